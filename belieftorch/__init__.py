@@ -6,7 +6,7 @@ and a program that uses only the heads never imports scikit-learn.
 
 from typing import TYPE_CHECKING
 
-from belieftorch.extras import lazy_exports
+from belieftorch.runtime.optional import lazy_exports
 
 if TYPE_CHECKING:
     from belieftorch.backbones import BackboneClassifier

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 
 __all__ = ["EpisodeSampler", "Episodes"]
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from belieftorch.devices import is_transforming, working_dtype
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.tracing import is_transforming
 
 
 @dataclass(frozen=True)

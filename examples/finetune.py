@@ -17,9 +17,9 @@ from tqdm import trange
 
 from belieftorch import BEKNN, BackboneClassifier
 from belieftorch.backbones import load_backbone
-from belieftorch.devices import resolve_device
 from belieftorch.episodes import EpisodeSampler
 from belieftorch.io import ImageFolder
+from belieftorch.runtime.devices import resolve_device
 from fewshot import datasets, evaluate
 from fewshot.results import Result
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 
-from belieftorch.devices import resolve_device
+from belieftorch.runtime.devices import resolve_device
 
 # A worker that dies closes its connections, and torchrun stops the others at once. This limit is
 # for one that freezes. It is long because the others may be waiting for its download.

@@ -8,9 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from belieftorch.devices import chunk_bytes, resolve_device
 from belieftorch.episodes import EpisodeSampler
-from belieftorch.state import at_least
+from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.runtime.devices import resolve_device
+from belieftorch.runtime.state import at_least
 from fewshot.preparation import Preparation, Prepared, as_split, evaluation_mode
 from fewshot.results import Results
 from fewshot.runners import runners

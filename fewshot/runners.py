@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes
 from belieftorch.heads import BEKNN, EKNN, KNN, Head
 from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.neighbors.pool import Pool, take
+from belieftorch.runtime.chunks import chunk_bytes
 from belieftorch.support import as_support
 from fewshot.preparation import Prepared
 from fewshot.tally import Answers

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from belieftorch.extras import lazy_exports
+from belieftorch.runtime.optional import lazy_exports
 
 if TYPE_CHECKING:
     from belieftorch.backbones.classifier import BackboneClassifier

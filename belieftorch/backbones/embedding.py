@@ -12,7 +12,7 @@ from tqdm import tqdm
 from belieftorch.backbones.pooling import evaluating
 from belieftorch.backbones.pretrained import Backbone
 from belieftorch.io.images import read_image
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 
 Paths = Sequence[str | os.PathLike[str]]
 

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from belieftorch.backbones.names import ALIASES, cache_name, is_model_folder
 from belieftorch.backbones.pooling import pooled_features
-from belieftorch.devices import resolve_device
-from belieftorch.extras import require
+from belieftorch.runtime.devices import resolve_device
+from belieftorch.runtime.optional import require
 
 Preprocess = Callable[[Any], Tensor]
 

@@ -11,11 +11,11 @@ import numpy as np
 from belieftorch import persistence
 from belieftorch.cli.data import Labelled, Recipe
 from belieftorch.decision import Assessment
-from belieftorch.devices import resolve_device
 from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.io.tables import Schema
 from belieftorch.io.tables.records import quote, quote_some
+from belieftorch.runtime.devices import resolve_device
 
 _KEY, _VERSION = "belieftorch.cli", 1
 _FOLDS = 10

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.temperature import fit_temperature
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 
 __all__ = ["expected_calibration_error", "fit_temperature", "reliability_bins"]
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, full_precision
 from belieftorch.mass import Mass
+from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.runtime.precision import full_precision
 
 
 def expected_cost(mass: Mass, costs: Any, *, criterion: str = "pignistic") -> Tensor:

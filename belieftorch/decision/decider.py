@@ -16,7 +16,7 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.memory import MemoryHead
 from belieftorch.heads.temperature import fit_temperature
 from belieftorch.mass import Mass
-from belieftorch.state import Stateful, at_least
+from belieftorch.runtime.state import Stateful, at_least
 from belieftorch.support import as_support
 
 Array = TypeVar("Array")

@@ -13,11 +13,12 @@ from sklearn.utils import Tags, check_random_state
 from torch import Tensor
 
 from belieftorch.decision import Assessment, Decider, Explanation
-from belieftorch.devices import chunk_bytes, concatenate, resolve_device
 from belieftorch.estimators.columns import Category, Columns, Matrix
 from belieftorch.estimators.labels import encode_labels, learn_labels
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
+from belieftorch.runtime.chunks import chunk_bytes, concatenate
+from belieftorch.runtime.devices import resolve_device
 
 # A neighbour search reads the whole support for each chunk, which must be worth it.
 _LEAST_ROWS = 4096

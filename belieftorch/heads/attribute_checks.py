@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from belieftorch.devices import working_dtype
+from belieftorch.runtime.precision import working_dtype
 from belieftorch.support import Support
 
 # Or four times the rows, which lets a fold keep its table's codes. More is a raw identifier.

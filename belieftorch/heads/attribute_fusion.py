@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, free_to_read, working_dtype
 from belieftorch.heads import attribute_checks as checks
 from belieftorch.heads import memberships
 from belieftorch.heads.attribute_checks import MissingAttributeWarning
@@ -15,9 +14,11 @@ from belieftorch.heads.membership_fitting import VALUES_PER_COMPONENT, Recipe, T
 from belieftorch.heads.memberships import Memberships, surely_all
 from belieftorch.mass import RULES, DenseMass, Mass, ProductMass, combine
 from belieftorch.mixture import Mixtures
-from belieftorch.mixture.chunks import Index, join_each, map_chunks, take
 from belieftorch.mixture.starts import STARTS, draw_seed
-from belieftorch.state import at_least
+from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import at_least
+from belieftorch.runtime.tracing import free_to_read
 from belieftorch.support import Support, common_batch
 
 __all__ = ["AttributeFusion", "MissingAttributeWarning"]

@@ -7,9 +7,9 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from belieftorch.devices import free_to_read
 from belieftorch.mass import Mass
-from belieftorch.state import Stateful, at_least, switch
+from belieftorch.runtime.state import Stateful, at_least, switch
+from belieftorch.runtime.tracing import free_to_read
 from belieftorch.support import Support, as_support
 
 State = TypeVar("State")

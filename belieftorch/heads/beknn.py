@@ -11,7 +11,7 @@ from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.per_class import ClassIndex
 from belieftorch.neighbors.table import DistanceTable
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 from belieftorch.support import Support
 
 

@@ -11,7 +11,7 @@ from belieftorch.heads.base import Contributions
 from belieftorch.heads.memory import MemoryHead
 from belieftorch.heads.sources import NAMES, SHARES, Sources, source_evidence
 from belieftorch.mass import ProductMass
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 from belieftorch.support import Support
 
 # Without validation classes the weights sum to this times 1 + ln N, for a support of N samples.

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 
-from belieftorch.devices import full_precision, is_tracing
 from belieftorch.neighbors.groups import class_blocks, take_rows
+from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.tracing import is_tracing
 from belieftorch.support import Support
 
 # Past this many samples a class the ridge grows with them, or every hull would fill the space.

@@ -11,7 +11,7 @@ from belieftorch.mass import SingletonMass
 from belieftorch.neighbors.overall import FlatIndex
 from belieftorch.neighbors.table import DistanceTable
 from belieftorch.neighbors.votes import Votes
-from belieftorch.state import at_least, switch
+from belieftorch.runtime.state import at_least, switch
 from belieftorch.support import Support
 
 # The paper gives the plain heads as many neighbours in all as BEKNN has.

@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.devices import chunk_bytes
 from belieftorch.heads.memberships import Memberships
 from belieftorch.mixture import Mixtures
-from belieftorch.mixture.chunks import join_each
 from belieftorch.mixture.em import Stopping, run_em
 from belieftorch.mixture.gaussian import either, widen
 from belieftorch.mixture.samples import recording_step, rounding, standardize, tally
 from belieftorch.mixture.starts import start, uniform
 from belieftorch.neighbors.groups import Block, class_blocks
+from belieftorch.runtime.chunks import chunk_bytes, join_each
 from belieftorch.support import Support, class_counts
 
 # K Gaussians have 3K - 1 parameters. A class with no more values than that gets one Gaussian.

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.devices import free_to_read, tracks_grad
 from belieftorch.heads.attribute_checks import refuse_infinity
 from belieftorch.mass.logspace import safe_log
 from belieftorch.mixture import Mixtures
-from belieftorch.mixture.chunks import Index, take
+from belieftorch.runtime.chunks import Index, take
+from belieftorch.runtime.tracing import free_to_read, tracks_grad
 
 _QUADRATURE_NODES = 12
 

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from belieftorch.devices import chunk_bytes, free_to_read, in_chunks, is_tracing, working_dtype
 from belieftorch.heads.base import Contributions, Head, check_query
 from belieftorch.mass import Mass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.state import at_least
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import at_least
+from belieftorch.runtime.tracing import free_to_read, is_tracing
 from belieftorch.support import Support, as_support
 
 Index = TypeVar("Index")

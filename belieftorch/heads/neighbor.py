@@ -14,7 +14,7 @@ from belieftorch.neighbors.distances import METRICS, choose_centre
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.shards import Shards
 from belieftorch.neighbors.table import DistanceTable
-from belieftorch.state import switch
+from belieftorch.runtime.state import switch
 from belieftorch.support import Support, as_support
 from belieftorch.transforms import UnitLength
 

@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 from torch.nn.functional import pad
 
-from belieftorch.devices import full_precision, working_dtype
 from belieftorch.heads.beknn import least_mean_distance, neighbor_evidence
 from belieftorch.heads.hull import Hulls
 from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.distances import Points, squared_distances
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.per_class import ClassIndex
+from belieftorch.runtime.precision import full_precision, working_dtype
 from belieftorch.support import Support, class_means
 from belieftorch.transforms import Center, Compose, Sphere, Transform, Whiten
 

@@ -8,11 +8,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from belieftorch.extras import require
 from belieftorch.io.download import is_web_page
 from belieftorch.io.limits import MAX_COMPRESSION, ContentError, check_size
 from belieftorch.io.pickles import load_pickle, load_torch, unwrap
 from belieftorch.io.signatures import array_format
+from belieftorch.runtime.optional import require
 
 _OLD_TORCH = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
 _PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!")

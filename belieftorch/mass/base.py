@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read, working_dtype
 from belieftorch.mass.checks import Subset, as_mask, check_range, check_weights
 from belieftorch.mass.logspace import one_minus_exp
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.tracing import free_to_read
 
 if TYPE_CHECKING:
     from belieftorch.mass.dense import DenseMass

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read, working_dtype
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.tracing import free_to_read
 
 #: Class indices, or a boolean mask ``(..., C)``.
 Subset = Iterable[int] | Tensor

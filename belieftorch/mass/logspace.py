@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read, tracks_grad
+from belieftorch.runtime.tracing import free_to_read, tracks_grad
 
 # PyTorch's AVX-512 expm1 and log1p take several times as long in float32 as in float64.
 _FLOAT32_IS_SLOW = torch.backends.cpu.get_cpu_capability() == "AVX512"

@@ -10,9 +10,10 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, is_tracing
 from belieftorch.mass.logspace import log_negligible
 from belieftorch.mass.ties import sum_alike
+from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.runtime.tracing import is_tracing
 
 # For each precision: the most nodes, and where to cut the integrand off, in units of its decay.
 _BUDGET = {torch.float32: (8, 16.0), torch.float64: (16, 30.0)}

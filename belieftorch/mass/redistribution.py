@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes
 from belieftorch.mass import subsets
 from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.runtime.chunks import chunk_bytes
 
 MAX_DUBOIS_PRADE_CLASSES = 12
 MAX_PCR6_CHOICES = 2**22

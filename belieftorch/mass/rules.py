@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from belieftorch.devices import working_dtype
 from belieftorch.mass import redistribution, subsets
 from belieftorch.mass.base import Mass, batch_dim, broadcast_batches, check_compatible
 from belieftorch.mass.dense import DenseMass, least_weights
 from belieftorch.mass.distance import check_jaccard_size, distances_between
 from belieftorch.mass.singleton import SingletonMass
 from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.runtime.precision import working_dtype
 
 
 def combine(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from belieftorch.devices import is_tracing
+from belieftorch.runtime.tracing import is_tracing
 
 
 def sum_alike(values: Tensor, dim: int) -> Tensor:

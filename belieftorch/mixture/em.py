@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, free_to_read, tracks_grad, working_dtype
-from belieftorch.mixture.chunks import Index, join_each, map_chunks
 from belieftorch.mixture.gaussian import Mixtures, either, exp_relative, log_joint, widen
 from belieftorch.mixture.samples import Samples, recording_step, standardize
 from belieftorch.mixture.starts import STARTS, draw_seed, start
-from belieftorch.state import at_least
+from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import at_least
+from belieftorch.runtime.tracing import free_to_read, tracks_grad
 
 # In standard units: a component this narrow has collapsed, however finely the values are recorded.
 _NARROWEST = 1e-6

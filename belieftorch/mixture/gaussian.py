@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.devices import tracks_grad
 from belieftorch.mass.logspace import log_negligible, safe_log
+from belieftorch.runtime.tracing import tracks_grad
 
 _ROOT_TAU = math.sqrt(math.tau)
 

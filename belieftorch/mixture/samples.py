@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.devices import free_to_read
 from belieftorch.mixture.gaussian import Mixtures
+from belieftorch.runtime.tracing import free_to_read
 
 
 class Samples(NamedTuple):

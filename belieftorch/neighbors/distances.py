@@ -14,16 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
-from belieftorch.devices import (
-    chunk_bytes,
-    free_to_read,
-    full_precision,
-    in_chunks,
-    is_tracing,
-    tracks_grad,
-    working_dtype,
-)
 from belieftorch.mass.logspace import safe_root
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.runtime.tracing import free_to_read, is_tracing, tracks_grad
 
 METRICS = ("euclidean", "cosine")
 

@@ -7,9 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, concatenate, in_chunks, is_tracing, working_dtype
 from belieftorch.neighbors.distances import Points, choose_centre, prepare
 from belieftorch.neighbors.shards import Shards
+from belieftorch.runtime.chunks import chunk_bytes, concatenate, in_chunks
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.tracing import is_tracing
 from belieftorch.support import Support, common_batch
 
 DEFAULT_MEMORY = 2**29

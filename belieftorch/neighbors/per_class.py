@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.devices import concatenate, is_tracing, tracks_grad
 from belieftorch.neighbors.distances import Points, from_squared, prepare, squared_distances
 from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.neighbors.index import Cut, Index
 from belieftorch.neighbors.selection import smallest
 from belieftorch.neighbors.votes import padding_penalty
+from belieftorch.runtime.chunks import concatenate
+from belieftorch.runtime.tracing import is_tracing, tracks_grad
 from belieftorch.support import Support
 
 

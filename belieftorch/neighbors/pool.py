@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, concatenate, full_precision
 from belieftorch.neighbors.distances import (
     Points,
     choose_centre,
@@ -12,6 +11,8 @@ from belieftorch.neighbors.distances import (
     squared_distances,
 )
 from belieftorch.neighbors.table import DistanceTable
+from belieftorch.runtime.chunks import chunk_bytes, concatenate
+from belieftorch.runtime.precision import full_precision
 
 # Up to this size all the pairs cost no more than the usual 10,000 episodes. The choice ignores the
 # number of episodes, so that an episode's rounding does too.

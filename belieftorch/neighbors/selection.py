@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read
+from belieftorch.runtime.tracing import free_to_read
 
 # On a CPU, topk spends some 100 ns on a column. Minima and maxima of whole rows spend far less,
 # but take more calls, so they pay only for small k and many values.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, in_chunks
 from belieftorch.neighbors.distances import choose_centre, from_squared, prepare, squared_distances
 from belieftorch.neighbors.groups import class_blocks, take_rows
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.support import Support
 
 # The pairs of a larger class are too many, and this many rows fix their mean to about 1%.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read
+from belieftorch.runtime.tracing import free_to_read
 
 
 class Votes(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from belieftorch.devices import resolve_device
 from belieftorch.persistence import container, values
 from belieftorch.persistence.container import FilePath
+from belieftorch.runtime.devices import resolve_device
 
 # The only classes that a file can name, and where each is today. The names are part of the format.
 _CLASSES = {

@@ -10,7 +10,7 @@ from belieftorch.decision import Explanation
 from belieftorch.mass import Mass
 from belieftorch.plot import canvas
 from belieftorch.plot.canvas import AGAINST, FOR, NEUTRAL, as_array, literal
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 
 
 def plot_evidence(

@@ -12,7 +12,7 @@ from torch import Tensor
 from belieftorch.decision import Explanation
 from belieftorch.plot import canvas
 from belieftorch.plot.canvas import AGAINST, FOR, as_array, literal
-from belieftorch.state import at_least
+from belieftorch.runtime.state import at_least
 
 _COLUMNS = 6
 _PITCH = (1.12, 1.45)  # from one image to the next, across and down, with room for the caption

@@ -6,8 +6,8 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from belieftorch.devices import working_dtype
-from belieftorch.state import Stateful
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import Stateful
 
 
 class Transform(Stateful):

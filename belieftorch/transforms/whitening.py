@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 
-from belieftorch.devices import full_precision
+from belieftorch.runtime.precision import full_precision
 from belieftorch.transforms.base import Transform, row_mean
 
 # "auto" gives the sphere the weight of this many samples for each feature.

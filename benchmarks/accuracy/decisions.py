@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
-from belieftorch.extras import require
+from belieftorch.runtime.optional import require
 from benchmarks.paper.data import Table, load_table
 
 TABLES = (

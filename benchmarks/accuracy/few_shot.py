@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from belieftorch.devices import working_dtype
 from belieftorch.heads import BEKNN, BestHead, Prototype
 from belieftorch.heads.adaptation import recipe
 from belieftorch.heads.sources import NAMES
+from belieftorch.runtime.precision import working_dtype
 from belieftorch.transforms import Center, Compose, UnitLength
 from benchmarks.accuracy.logistic import tune
 from fewshot import evaluate

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from belieftorch.devices import resolve_device
+from belieftorch.runtime.devices import resolve_device
 from benchmarks.paper import examples, experiments, published
 from benchmarks.paper.report import Report
 from benchmarks.paper.runner import Runner, environment

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes
 from belieftorch.mass import ProductMass, combine
+from belieftorch.runtime.chunks import chunk_bytes
 from benchmarks.speed.harness import Row, Settings, Side, compare
 
 SOURCES, CLASSES = 20, 10

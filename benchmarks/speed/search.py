@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.testing import assert_close
 
 from belieftorch import BEKNN, BEKNNClassifier
-from belieftorch.devices import chunk_bytes
 from belieftorch.neighbors.distances import products
+from belieftorch.runtime.chunks import chunk_bytes
 from benchmarks.speed.harness import Row, Settings, Side, compare
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import torch
 
-from belieftorch.devices import resolve_device
 from belieftorch.io.atomic import atomic_path
+from belieftorch.runtime.devices import resolve_device
 from benchmarks.speed.harness import Row, Settings
 
 SUITES = ("episodes", "process", "fusion", "mixtures", "tables", "search")

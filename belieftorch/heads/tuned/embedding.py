@@ -6,12 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from belieftorch.devices import chunk_bytes, full_precision, in_chunks, working_dtype
 from belieftorch.heads.tuned.curves import Curves, fit_curves
 from belieftorch.heads.tuned.gaps import fill_gaps, fit_precision
 from belieftorch.heads.tuned.kernel import label_gradients
 from belieftorch.heads.tuned.rows import Rows
-from belieftorch.state import Stateful
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.runtime.state import Stateful
 from belieftorch.transforms import Whiten
 
 # For each scaling, the curve of a numeric column.

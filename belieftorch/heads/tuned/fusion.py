@@ -6,13 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from belieftorch.devices import in_chunks
 from belieftorch.heads.base import Contributions, Head, check_query
 from belieftorch.heads.tuned.rows import seed_of, shuffled
 from belieftorch.heads.tuned.search import search
 from belieftorch.heads.tuned.sources import Sources
 from belieftorch.mass import ProductMass
-from belieftorch.state import at_least
+from belieftorch.runtime.chunks import in_chunks
+from belieftorch.runtime.state import at_least
 from belieftorch.support import Support, as_support
 
 _CELLS = 2**21

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read
+from belieftorch.runtime.tracing import free_to_read
 
 _WIDEST = 256
 _LEAST_SHRINKAGE = 0.05

@@ -6,12 +6,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from belieftorch.devices import full_precision
 from belieftorch.heads.tuned.embedding import MOST_AXES, whitening_axes
 from belieftorch.heads.tuned.rows import Rows
 from belieftorch.mass.logspace import log1p
 from belieftorch.neighbors.groups import class_blocks, take_rows
-from belieftorch.state import Stateful
+from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.state import Stateful
 from belieftorch.support import class_means
 
 # The degrees of freedom of each class's Student distribution. Saved models rely on this value.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from belieftorch.devices import full_precision
 from belieftorch.heads.tuned.rows import Rows
-from belieftorch.state import Stateful
+from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.state import Stateful
 
 # The rates u and v.
 LAPLACE, GAUSS = (1.0, 0.0), (0.0, 2.0)

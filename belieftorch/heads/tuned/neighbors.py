@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from belieftorch.devices import free_to_read
 from belieftorch.heads.base import Contributions, Head, check_query
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.eknn import EKNN
@@ -14,6 +13,7 @@ from belieftorch.heads.tuned.embedding import Embedding
 from belieftorch.heads.tuned.neighbor_search import RULES, search_neighbors
 from belieftorch.heads.tuned.rows import Rows, seed_of, shuffled
 from belieftorch.mass import Mass
+from belieftorch.runtime.tracing import free_to_read
 from belieftorch.support import Support, as_support
 
 Inner = BEKNN | EKNN

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.devices import working_dtype
 from belieftorch.heads.attribute_checks import refuse_infinity
 from belieftorch.mixture.starts import draw_seed, uniform
+from belieftorch.runtime.precision import working_dtype
 from belieftorch.support import Support, as_support, class_counts
 
 FOLDS = 5

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor, nn
 
-from belieftorch.devices import free_to_read, working_dtype
 from belieftorch.heads.attribute_checks import refuse_infinity
 from belieftorch.heads.attribute_fusion import AttributeFusion
 from belieftorch.heads.tuned.attributes import attribute_evidence, fit_attributes
@@ -14,7 +13,9 @@ from belieftorch.heads.tuned.kernel import GAUSS, LAPLACE
 from belieftorch.heads.tuned.possibility import relative
 from belieftorch.heads.tuned.rows import MOST_ROWS, Rows, varying
 from belieftorch.heads.tuned.view import SOURCES, View
-from belieftorch.state import Stateful
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.tracing import free_to_read
 
 # Three scalings that fail on different tables, each with its kernel.
 VIEWS = {"standard": LAPLACE, "relevance": LAPLACE, "discriminant": GAUSS}

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.devices import chunk_bytes, in_chunks
 from belieftorch.heads.beknn import neighbor_evidence
 from belieftorch.heads.tuned.embedding import Embedding
 from belieftorch.heads.tuned.gaussians import Gaussians
@@ -18,7 +17,8 @@ from belieftorch.heads.tuned.rows import Rows
 from belieftorch.neighbors.groups import Block, class_blocks, take_rows
 from belieftorch.neighbors.selection import smallest
 from belieftorch.neighbors.votes import padding_penalty
-from belieftorch.state import Stateful
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.state import Stateful
 from belieftorch.support import Support
 
 # Saved models rely on these three.

@@ -9,9 +9,9 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from belieftorch.extras import require
 from belieftorch.io.tables.cells import STORED
 from belieftorch.io.tables.records import Record, Records, quote, quote_some
+from belieftorch.runtime.optional import require
 
 MAX_WORKBOOK_BYTES = 2**31
 _SHEET_ROWS = 2**20  # The format's own limit.

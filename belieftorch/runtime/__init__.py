@@ -1,0 +1,1 @@
+"""Devices, precision, chunks, module state and optional imports: what every layer builds on."""

@@ -1,0 +1,54 @@
+"""Whether a tensor's values can be looked at, and what looking costs."""
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+
+def is_tracing() -> bool:
+    """Whether tensors are stand-ins, in a captured graph or a ``torch.func`` transform.
+
+    They have no values to read, and a loop must not depend on a batch size.
+    """
+    return is_capturing() or is_transforming()
+
+
+def is_capturing() -> bool:
+    """Whether ``torch.compile``, ``torch.export`` or ``torch.jit`` is recording a graph."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_transforming() -> bool:
+    """Whether this runs inside ``torch.func.grad``, ``torch.vmap`` or the like."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def tracks_grad(*tensors: Tensor) -> bool:
+    """Whether a derivative may pass through any of these. A stand-in does not always show it."""
+    return any(tensor.requires_grad for tensor in tensors) or is_tracing()
+
+
+def free_to_read(tensor: Tensor) -> bool:
+    """Whether looking at the values costs no wait for a device and breaks no graph."""
+    return not is_tracing() and type(tensor) is Tensor and tensor.is_cpu
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether ``tensor`` holds real values, on any device. This guards input checks.
+
+    On a GPU, reading the values makes the host wait for the device. A check pays that price.
+    """
+    return not (is_tracing() or tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def is_cheap_to_read(tensor: Tensor) -> bool:
+    """Whether the values can be read without waiting for a device. This guards shortcuts.
+
+    The code behind it may skip work that would change nothing, and must give the same answer.
+    """
+    return tensor.is_cpu and has_values(tensor)
+
+
+def is_plain_cpu(tensor: Tensor) -> bool:
+    """Whether NumPy and oneDNN can work on the tensor's memory. This guards faster CPU kernels."""
+    return not is_tracing() and type(tensor) is Tensor and tensor.is_cpu
