@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The tests import a small part of what is installed, so that part is compiled on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: eval test lint paper bench api
+.PHONY: eval test lint paper bench docs
 
 eval: $(VENV)/.base
 	$(BIN)/python -m fewshot.eval $(ARGS)
@@ -24,8 +24,8 @@ paper: $(VENV)/.base
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-api: $(VENV)/.dev
-	$(BIN)/python -m tests.api_reference
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

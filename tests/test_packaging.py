@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -8,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.api_reference import MODULES
-
+ROOT = Path(__file__).parents[1]
+MODULES = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
 HEAVY = {"sklearn", "scipy", "pandas", "matplotlib", "timm", "torchvision", "sympy", "requests"}
 
 
@@ -22,7 +23,7 @@ def python(*arguments, **options):
 
 
 def test_the_wheel_runs_the_evaluation_from_another_folder_without_heavy_imports(tmp_path):
-    python("-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, Path(__file__).parents[1])
+    python("-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT)
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
