@@ -6,6 +6,14 @@ from pathlib import Path
 
 ALIASES = {"resnet18": "timm/resnet18.a1_in1k", "dinov2": "facebook/dinov2-small"}
 
+_SAW_IMAGENET = re.compile(
+    r"torchvision/.*"  # All of its classifiers.
+    r"|(timm/)?[^/]*[._]in(1|12|21|22)k([._][^/]*)?"  # timm names the training data in the tag.
+    r"|facebook/(dino|dinov2|deit|convnext|convnextv2|vit-mae)-.*"
+    r"|google/(vit|efficientnet)-.*"
+    r"|microsoft/(resnet|swin|swinv2|beit)-.*"
+)
+
 
 def is_model_folder(name: str) -> bool:
     """Whether ``name`` is the path of a model that timm or transformers saved."""
@@ -27,3 +35,20 @@ def cache_name(name: str) -> str:
         )
     short = next((alias for alias, full in ALIASES.items() if full == name), name)
     return short.replace("/", "--")
+
+
+def pretrained_on_imagenet(name: str) -> bool:
+    """Whether the backbone of this name is known to have seen ImageNet's images in training.
+
+    Few-shot benchmarks share classes with ImageNet, so the accuracy of such a backbone cannot be
+    compared with published results. The answer is False where the name does not tell, as for a
+    local folder. Nothing is loaded.
+
+    Args:
+        name: A name that `load_backbone` takes, or its `cache_name`.
+
+    Example:
+        >>> pretrained_on_imagenet("resnet18"), pretrained_on_imagenet("conv4")
+        (True, False)
+    """
+    return bool(_SAW_IMAGENET.fullmatch(ALIASES.get(name, name).replace("--", "/")))

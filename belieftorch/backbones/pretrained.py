@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from belieftorch.backbones.names import ALIASES, cache_name, is_model_folder
 from belieftorch.backbones.pooling import pooled_features
+from belieftorch.backbones.resnet18 import load_resnet18
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.optional import require
 
@@ -67,6 +68,8 @@ def load_backbone(name: str, *, device: str | torch.device = "cpu") -> Backbone:
 
 
 def _load(name: str) -> tuple[nn.Module, Preprocess]:
+    if name == ALIASES["resnet18"]:
+        return load_resnet18()
     if is_model_folder(name):
         by_timm = "pretrained_cfg" in json.loads(Path(name, "config.json").read_bytes())
         return _timm(f"local-dir:{name}") if by_timm else _transformers(name)
