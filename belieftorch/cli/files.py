@@ -2,9 +2,11 @@
 
 import re
 import zipfile
+from argparse import Namespace
 from pathlib import Path
 from typing import Literal
 
+from belieftorch.io.atomic import check_output
 from belieftorch.io.signatures import array_format
 
 Kind = Literal["table", "features", "images"]
@@ -49,14 +51,13 @@ def _has_list_column(path: Path) -> bool:
         return False  # The table reader reports it.
 
 
-def check_output(output: Path, *inputs: Path) -> None:
-    """Refuse to write over an input, under whatever name."""
-    if not output.is_file():
-        return
-    for path in inputs:
-        if path.is_dir():
-            clash = output.resolve().is_relative_to(path.resolve()) and kind_of(output) == "images"
-        else:
-            clash = path.exists() and output.samefile(path)
-        if clash:
-            raise ValueError(f"{output} is an input, and would be lost. Give -o another path.")
+def check_not_read(args: Namespace, *others: str | Path | None) -> None:
+    """Refuse an output that is DATA, one of its images, the backbone, or one of ``others``."""
+    check_output(args.output, args.data, reads=lambda file: kind_of(file) == "images")
+    check_output(args.output, args.backbone, *others, reads=_belongs_to_backbone)
+
+
+def _belongs_to_backbone(file: Path) -> bool:
+    return file.suffix in (".json", ".safetensors", ".bin", ".pt", ".pth", ".txt") or (
+        file.name.endswith(("piece.model", "bpe.model", "tokenizer.model"))
+    )

@@ -3,14 +3,14 @@
 from argparse import Namespace
 
 from belieftorch.cli.data import inform, read_labelled
-from belieftorch.cli.files import check_output
+from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import LEAST_TO_CALIBRATE, Model, choose, train
 from belieftorch.cli.terminal import say, working
 from belieftorch.io.atomic import atomic_path
 
 
 def run(args: Namespace) -> None:
-    check_output(args.output, args.data)
+    check_not_read(args)
     # Opened first, so that a path that cannot be written costs no training.
     with atomic_path(args.output) as temporary:
         data = read_labelled(args)

@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from belieftorch.cli.data import inform, read_unlabelled
-from belieftorch.cli.files import check_output
+from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import Model, natural_order
 from belieftorch.cli.spreadsheet import cell, spell_set
 from belieftorch.cli.terminal import working
@@ -25,10 +25,12 @@ _CHUNK_CELLS = 2**18
 def run(args: Namespace) -> None:
     output = None if args.output == Path("-") else args.output
     if output:
-        check_output(output, args.data, args.model)
+        check_not_read(args, args.model)
         if output.suffix.lower() in _NOT_CSV:
             raise ValueError(f"predictions are written as CSV, so do not name them {output.name}.")
     model = Model.load(args.model, args.device)
+    if output:
+        check_not_read(args, model.recipe.backbone)
     layout = _Layout(model.classes)
     step = max(1, _CHUNK_CELLS // len(model.classes))
     rows = novel = 0

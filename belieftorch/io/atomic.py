@@ -1,26 +1,90 @@
-"""Writing a file so that it is either complete or untouched."""
+"""Writing files safely: never over an input, and either completely or not at all."""
 
+import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from belieftorch.io.companions import labels_beside
+from belieftorch.io.signatures import array_format
+
+FilePath = str | os.PathLike[str]
+
+#: Errors that only a write can cause. The system reports them without a file name.
+_WRITE_ERRORS = {errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EROFS}
+
+
+def check_output(
+    output: FilePath,
+    *inputs: FilePath | None,
+    option: str = "-o",
+    reads: Callable[[Path], bool] | None = None,
+) -> None:
+    """Refuse an output path that would replace a file that the command reads.
+
+    Files are compared by identity, so ``..``, ``~``, symbolic links and hard links are all seen
+    through. An output that does not exist yet is always allowed.
+
+    Args:
+        output: The file about to be written.
+        *inputs: What the command reads. A bare array of features also stands for the file of
+            labels beside it, and a folder for the files in it, at any depth. None and paths that
+            do not exist, such as a backbone given by name, are skipped.
+        option: How the user sets the output, for the error message.
+        reads: Which files of a folder are read, such as ``is_image``. By default, all of them.
+
+    Raises:
+        ValueError: ``output`` is one of the inputs.
+    """
+    target = Path(os.path.realpath(Path(output).expanduser()))
+    if not target.is_file():
+        return
+    for given in filter(None, inputs):
+        path = Path(given).expanduser()
+        for file in _files_read(path):
+            same = file.exists() and file.samefile(target)
+            if same and (reads is None or not path.is_dir() or reads(file)):
+                raise ValueError(
+                    f"{output} is an input, and would be lost. Give {option} another path."
+                )
+
+
+def _files_read(path: Path) -> Iterator[Path]:
+    if path.is_file():
+        yield path
+        with path.open("rb") as file:
+            kind = array_format(file.read(1024))
+        # The other formats name their arrays, and so hold their own labels.
+        bare = kind in ("npy", "pickle", "zip") and path.suffix.lower() != ".npz"
+        if bare and (labels := labels_beside(path)):
+            yield labels
+    visited = set()
+    for parent, folders, names in os.walk(path, followlinks=True):
+        if (real := os.path.realpath(parent)) in visited:
+            folders.clear()
+        else:
+            visited.add(real)
+            yield from (Path(parent, name) for name in names)
+
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_path(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path to write, which becomes ``path`` if the block ends without an error.
 
     The temporary path has the same suffix, for writers that go by it. Missing folders are made. A
     file that is replaced keeps its permissions, and a link keeps pointing at it. A device or a
-    pipe, such as ``/dev/stdout``, cannot be replaced and is yielded as it is.
+    pipe, such as ``/dev/stdout``, cannot be replaced and is yielded as it is. When the write
+    fails, the ``OSError`` names ``path`` and not the temporary file.
     """
     target = Path(path).expanduser()
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the path of a file to write.")
     if target.exists() and not target.is_file():
-        yield target
+        with _blaming(path, target):
+            yield target
         return
     target = target.resolve()
     temporary = target.with_name(f".{os.urandom(6).hex()}.{target.name[-50:]}")
@@ -30,13 +94,14 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     except OSError as error:
         raise type(error)(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     try:
-        if target.exists():
-            shutil.copymode(target, temporary)
-        yield temporary
-        # Otherwise a power cut can leave the new name on a file whose content was never written.
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
+        with _blaming(path, temporary):
+            if target.exists():
+                shutil.copymode(target, temporary)
+            yield temporary
+            # Otherwise a power cut can leave the new name on a file with no content.
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -47,6 +112,21 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         staging = Path(scratch, folder.name)
-        staging.mkdir()
-        yield staging
-        staging.replace(folder)
+        with _blaming(folder, staging):
+            staging.mkdir()
+            yield staging
+            staging.replace(folder)
+
+
+@contextmanager
+def _blaming(path: FilePath, temporary: Path) -> Iterator[None]:
+    """Report a failure to write ``temporary`` as a failure to write ``path``."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno in _WRITE_ERRORS:
+            raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+        if (name := str(error.filename)).startswith(str(temporary)):
+            name = os.fspath(path) + name.removeprefix(str(temporary))
+            raise type(error)(error.errno, error.strerror, name) from None
+        raise
