@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.simulated import simulated
+
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -40,3 +42,23 @@ def _isolated(monkeypatch, tmp_path_factory, _closed_port):
     monkeypatch.setenv("BELIEFTORCH_MIRROR", f"http://127.0.0.1:{_closed_port}")
     monkeypatch.setenv("BELIEFTORCH_CACHE", str(tmp_path_factory.mktemp("cache")))
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def cuda():
+    """A simulated CUDA device, for the length of the test."""
+    with simulated("cuda") as simulation:
+        yield simulation
+
+
+@pytest.fixture
+def mps():
+    """A simulated Apple GPU, which refuses float64."""
+    with simulated("mps") as simulation:
+        yield simulation
+
+
+@pytest.fixture(params=["cuda", "mps"])
+def gpu(request):
+    """Each simulated device in turn."""
+    return request.getfixturevalue(request.param)
