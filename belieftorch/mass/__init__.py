@@ -4,7 +4,7 @@ from belieftorch.mass.base import Mass
 from belieftorch.mass.dense import DenseMass
 from belieftorch.mass.distance import jousselme_distance
 from belieftorch.mass.product import ProductMass
-from belieftorch.mass.rules import RULES, combine
+from belieftorch.mass.rules import RULES, check_rule, combine
 from belieftorch.mass.singleton import SingletonMass
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Mass",
     "ProductMass",
     "SingletonMass",
+    "check_rule",
     "combine",
     "jousselme_distance",
 ]

@@ -36,8 +36,7 @@ def combine(
             out where it is False, which under most rules differs from being vacuous. No source at
             all gives total ignorance.
     """
-    if rule not in _RULES:
-        raise ValueError(f"Unknown rule {rule!r}. Use one of: {', '.join(_RULES)}.")
+    check_rule(rule)
     if isinstance(masses, Mass) and dim is not None:
         return _combine_along(masses, rule, batch_dim(dim, len(masses.batch_shape)), where)
     if isinstance(masses, Mass) or dim is not None or where is not None:
@@ -52,6 +51,13 @@ def combine(
         if rule in ("dempster", "cautious"):
             return _conjoin_mixed(masses, rule)
     return _combine_along(Mass.stack(masses), rule, 0, None)
+
+
+def check_rule(rule: str) -> str:
+    """Return ``rule`` if ``combine`` knows a rule of that name, and raise ``ValueError`` if not."""
+    if not isinstance(rule, str) or rule not in _RULES:
+        raise ValueError(f"Unknown rule {rule!r}. Use one of: {', '.join(_RULES)}.")
+    return rule
 
 
 def _combine_along(mass: Mass, rule: str, dim: int, where: Tensor | None) -> Mass:

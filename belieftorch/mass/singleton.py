@@ -40,6 +40,7 @@ class SingletonMass(TabulatedMass):
         weights: Tensor,
         ignorance: float | Tensor | None = None,
         *,
+        weight_of_conflict: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> Self:
         """Masses in proportion to weights, such as votes. No weight at all is total ignorance.
@@ -47,14 +48,21 @@ class SingletonMass(TabulatedMass):
         Args:
             weights: ``(..., C)``, at least 0.
             ignorance: The weight of X, which broadcasts against the batch. By default 0.
+            weight_of_conflict: ``(...)``: conflict to carry over from another mass function.
         """
         weights = as_values("weights", weights)
         check_weights("weights", weights, validate_args)
         if ignorance is None:
-            return cls._of(*_from_weights(weights, weights.new_zeros(1)))
-        ignorance = torch.as_tensor(ignorance, dtype=weights.dtype, device=weights.device)
-        check_weights("ignorance", ignorance, validate_args)
-        return cls._of(*_from_weights(weights, ignorance[..., None]))
+            ignorance = weights.new_zeros(())
+        else:
+            ignorance = torch.as_tensor(ignorance, dtype=weights.dtype, device=weights.device)
+            check_weights("ignorance", ignorance, validate_args)
+        classes, shared, offset = _from_weights(weights, ignorance[..., None])
+        if weight_of_conflict is not None:
+            name = "weight_of_conflict"
+            check_range(name, weight_of_conflict, 0, math.inf, "at least 0", validate_args)
+            offset = offset - weight_of_conflict[..., None]
+        return cls._of(classes, shared, offset)
 
     @classmethod
     def from_log_doubt(cls, log_doubt: Tensor, *, validate_args: bool | None = None) -> Self:
