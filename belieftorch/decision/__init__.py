@@ -8,6 +8,7 @@ from belieftorch.decision.calibration import (
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.decider import Assessment, Decider
 from belieftorch.decision.explanation import Explanation
+from belieftorch.decision.sets import u65, u80
 
 __all__ = [
     "Assessment",
@@ -17,4 +18,6 @@ __all__ = [
     "expected_cost",
     "fit_temperature",
     "reliability_bins",
+    "u65",
+    "u80",
 ]

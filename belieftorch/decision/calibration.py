@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.temperature import fit_temperature
+from belieftorch.runtime.precision import widened
 from belieftorch.runtime.state import at_least
+from belieftorch.runtime.sums import sum_by_index
 
 __all__ = ["expected_calibration_error", "fit_temperature", "reliability_bins"]
 
@@ -20,7 +22,8 @@ def reliability_bins(confidence: Tensor, correct: Tensor, bins: int = 15) -> Ten
         bins: The number of bins. Each holds its upper edge.
 
     Returns:
-        ``(3, bins)`` in float64: for each bin the count, the summed confidence and the hits.
+        ``(3, bins)``: for each bin the count, the summed confidence and the number of right
+        predictions. It is float64, or float32 on a device that has no float64.
     """
     bins = at_least(1, "bins", bins)
     if confidence.shape != correct.shape:
@@ -28,20 +31,17 @@ def reliability_bins(confidence: Tensor, correct: Tensor, bins: int = 15) -> Ten
             f"confidence is {tuple(confidence.shape)} but correct is {tuple(correct.shape)}. Pass "
             "one of each for every prediction, such as probabilities.amax(-1)."
         )
-    confidence = confidence.detach().flatten().double()
+    confidence = widened(confidence.detach().flatten())
     slot = (confidence * bins).ceil_().long().sub_(1).clamp_(0, bins - 1)
-    sums = confidence.new_zeros(3, bins)
-    sums[0].scatter_add_(0, slot, confidence.new_ones(1).expand_as(confidence))
-    sums[1].scatter_add_(0, slot, confidence)
-    sums[2].scatter_add_(0, slot, correct.flatten().double())
-    return sums
+    tallies = torch.ones_like(confidence), confidence, correct.flatten().to(confidence)
+    return torch.stack([sum_by_index(tally, slot, bins, 0) for tally in tallies])
 
 
 def expected_calibration_error(sums: Tensor) -> Tensor:
     """The gap between confidence and accuracy, averaged over the bins by their counts.
 
     Args:
-        sums: ``(..., 3, bins)``, from :func:`reliability_bins`.
+        sums: ``(..., 3, bins)``, from `reliability_bins`.
 
     Returns:
         ``(...)``, a fraction.

@@ -1,12 +1,19 @@
-"""Decisions that name several classes, and the thresholds that give them a stated rate."""
+"""Decisions that name several classes: conformal sets, interval dominance, and their scores."""
 
 import math
 from fractions import Fraction
 from numbers import Real
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from belieftorch.mass import Mass
+from belieftorch.support import class_counts
+
+# Equal rows can score a few roundings apart in batches of different shapes, and must stay tied.
+_ROUNDINGS = 32
 
 
 def as_rate(name: str, value: float) -> Fraction:
@@ -25,24 +32,88 @@ def conformal_rank(count: int, rate: Fraction) -> int:
     return math.ceil((count + 1) * rate)
 
 
-def conformal_set(log_probabilities: Tensor, scores: Tensor, coverage: float) -> Tensor:
-    """The classes at least as probable as the truth was on most held-out samples.
+def within(scores: Tensor, threshold: Tensor) -> Tensor:
+    """Whether each score is at most the threshold, up to rounding. NaN is not."""
+    eps = max(torch.finfo(scores.dtype).eps, torch.finfo(threshold.dtype).eps)
+    return scores <= threshold + _ROUNDINGS * eps * threshold.abs().nan_to_num()
+
+
+def conformal_set(
+    log_probabilities: Tensor, scores: Tensor, coverage: float, labels: Tensor | None = None
+) -> Tensor:
+    """The classes that are at least as probable as the truth was on most held-out samples.
 
     Args:
         log_probabilities: ``(..., C)``.
         scores: ``(n,)``, ascending: minus the log-probability of each held-out sample's class.
         coverage: The rate at which the set holds the truth.
+        labels: ``(n,)``: those samples' classes. With them, each class takes its threshold from
+            its own samples (Mondrian conformal prediction), and so is covered at the rate.
 
     Returns:
-        ``(..., C)``, boolean. Every class is in when n is too small for that coverage.
+        ``(..., C)``, boolean. A class is in when it has too few scores for that coverage, or when
+        its probability is NaN.
     """
-    rank = conformal_rank(len(scores), as_rate("coverage", coverage))
-    threshold = scores[rank - 1] if rank <= len(scores) else math.inf
-    return -log_probabilities <= threshold
+    rate, counts = as_rate("coverage", coverage), np.array([len(scores)])
+    if labels is not None:
+        counts = class_counts(labels, log_probabilities.shape[-1]).numpy(force=True)
+        scores = scores[labels.argsort(stable=True)]
+    ranks = np.array([conformal_rank(count, rate) for count in counts.tolist()])
+    places = np.where(ranks <= counts, counts.cumsum() - counts + ranks - 1, len(scores))
+    scores = torch.cat([scores, scores.new_full((1,), math.inf)])
+    threshold = scores[torch.from_numpy(places).to(scores.device)]
+    return within(-log_probabilities, threshold) | log_probabilities.isnan()
 
 
 def undominated(mass: Mass) -> Tensor:
     """Interval dominance: ``(..., C)``, the classes whose plausibility reaches every belief."""
     belief, plausibility = mass.intervals()
-    # Rounding can leave a plausibility just under its own belief.
-    return plausibility.maximum(belief) >= belief.amax(-1, keepdim=True)
+    # Rounding can leave a plausibility just under its own belief. NaN rules no class out.
+    return ~(plausibility.maximum(belief) < belief.amax(-1, keepdim=True))
+
+
+def u65(sets: Any, labels: Any, *, classes: Any = None) -> float:
+    """The mean utility of set predictions, where a right set of two classes is worth 0.65.
+
+    A set of k classes scores ``1.6 / k - 0.6 / k²`` if it holds the truth, and 0 if not (Zaffalon,
+    Corani and Mauá, 2012). For sets of one class this is the accuracy.
+
+    Args:
+        sets: ``(..., C)``, boolean, as ``predict_set`` returns them.
+        labels: ``(...)``: the true classes, as positions ``0..C-1`` unless ``classes`` is given.
+        classes: The label of each column, such as an estimator's ``classes_``.
+
+    Example:
+        >>> round(u65([[True, True], [True, False]], ["b", "a"], classes=["a", "b"]), 3)
+        0.825
+    """
+    return _utility(sets, labels, classes, 1.6)
+
+
+def u80(sets: Any, labels: Any, *, classes: Any = None) -> float:
+    """As `u65`, but kinder to caution: a right set scores ``2.2 / k - 1.2 / k²``, 0.8 for two."""
+    return _utility(sets, labels, classes, 2.2)
+
+
+def _utility(sets: Any, labels: Any, classes: Any, slope: float) -> float:
+    sets, labels = _on_host(sets), _on_host(labels)
+    if sets.dtype != bool or sets.size == 0 or sets.shape[:-1] != labels.shape:
+        raise ValueError(
+            f"sets must be a boolean (rows, classes) with one label for each row, but it is "
+            f"{sets.dtype} {sets.shape} with labels {labels.shape}."
+        )
+    names = np.arange(sets.shape[-1]) if classes is None else _on_host(classes)
+    if names.shape != sets.shape[-1:]:
+        raise ValueError(f"There are {sets.shape[-1]} classes, but {names.size} names for them.")
+    truth = labels[..., None] == names
+    if not (known := truth.any(-1)).all():
+        raise ValueError(
+            f"The label {labels[~known].tolist()[0]!r} is not one of the classes, such as "
+            f"{names[:5].tolist()}. Pass classes=model.classes_."
+        )
+    share = (sets & truth).any(-1) / sets.sum(-1).clip(1)
+    return float(np.mean(slope * share - (slope - 1) * share**2))
+
+
+def _on_host(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)

@@ -4,9 +4,10 @@ from itertools import combinations
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from belieftorch.decision import costs as costs_module
-from belieftorch.decision import expected_cost
+from belieftorch.decision import expected_cost, u65, u80
 from belieftorch.decision.sets import conformal_set, undominated
 from belieftorch.mass import DenseMass, ProductMass, SingletonMass
 
@@ -79,3 +80,56 @@ def test_coverage_is_exact_over_every_choice_of_the_new_sample(n, coverage, cove
 def test_bad_coverage(coverage):
     with pytest.raises(ValueError, match="coverage must be"):
         conformal_set(torch.zeros(2), torch.ones(5), coverage)
+
+
+def test_the_worst_case_under_total_conflict_and_with_equal_costs():
+    costs = torch.tensor([[0, 3.0], [5, 3], [1, 3]])
+    void = ProductMass(torch.full((2, 3), -torch.inf))
+    for mass in (void, void.to_dense()):
+        torch.testing.assert_close(
+            expected_cost(mass, costs, criterion="worst"), costs.amax(0).expand(2, 2)
+        )
+    flat = expected_cost(void.to_dense(), costs[:, 1:], criterion="worst")
+    assert flat.tolist() == [[3], [3]]
+
+
+@pytest.mark.parametrize("kind", [ProductMass, SingletonMass.from_log_doubt])
+def test_the_worst_case_is_quadratic_in_the_classes(kind):
+    def work(classes):
+        with Elements() as counted:
+            mass = kind(torch.rand(3, classes).log())
+            expected_cost(mass, torch.rand(classes, classes), criterion="worst")
+        return counted.total
+
+    assert work(100) < 4.2 * work(50)
+
+
+class Elements(TorchDispatchMode):
+    total = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.total += result.numel() if isinstance(result, torch.Tensor) else 0
+        return result
+
+
+def test_each_class_takes_the_threshold_of_its_own_samples():
+    scores, labels = torch.rand(60).sort().values, torch.tensor([0] * 40 + [1] * 15 + [3] * 5)
+    labels = labels[torch.randperm(60)]
+    logs = -torch.rand(200, 4)
+    found = conformal_set(logs, scores, 0.9, labels)
+    for c in (0, 1):
+        assert torch.equal(found[:, c], conformal_set(logs, scores[labels == c], 0.9)[:, c])
+    assert found[:, 2:].all()
+
+
+@pytest.mark.parametrize(("score", "pair", "triple"), [(u65, 0.65, 7 / 15), (u80, 0.8, 0.6)])
+def test_utilities_are_the_published_ones(score, pair, triple):
+    sets = torch.tensor([[1, 0, 0], [1, 1, 0], [1, 1, 1], [0, 1, 1], [0, 0, 0]]).bool()
+    expected = pytest.approx((1 + pair + triple) / 5)
+    assert score(sets, torch.zeros(5).long()) == expected
+    assert score(sets.numpy(), ["x"] * 5, classes=["x", "y", "z"]) == expected
+    with pytest.raises(ValueError, match="classes=model.classes_"):
+        score(sets, ["x"] * 5)
+    with pytest.raises(ValueError, match="boolean"):
+        score(sets.float(), [0] * 5)
