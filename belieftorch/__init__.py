@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
     from belieftorch.heads import BEKNN, EKNN, KNN, AttributeFusion, BestHead, Head, Prototype
     from belieftorch.mass import DenseMass, Mass, ProductMass, SingletonMass, combine
-    from belieftorch.persistence import load, save
+    from belieftorch.persistence import load, register, save
+    from belieftorch.sources import Source
 
 __version__ = "0.1.0"
 
@@ -35,8 +36,10 @@ __all__ = [
     "ProductMass",
     "Prototype",
     "SingletonMass",
+    "Source",
     "combine",
     "load",
+    "register",
     "save",
 ]
 
@@ -46,7 +49,8 @@ _MODULES = {
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
     "heads": ("BEKNN", "EKNN", "KNN", "AttributeFusion", "BestHead", "Head", "Prototype"),
     "mass": ("DenseMass", "Mass", "ProductMass", "SingletonMass", "combine"),
-    "persistence": ("load", "save"),
+    "persistence": ("load", "register", "save"),
+    "sources": ("Source",),
 }
 
 __getattr__, __dir__ = lazy_exports(__name__, _MODULES)

@@ -12,6 +12,8 @@ from torch.nn.functional import one_hot
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.tracing import is_transforming
 
+__all__ = ["Support", "as_support", "labelled_rows"]
+
 
 @dataclass(frozen=True)
 class Support:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from belieftorch.episodes import EpisodeSampler
 from belieftorch.heads.sources import NAMES, SHARES, Sources, source_evidence
-from belieftorch.heads.temperature import fit_temperature, golden_section
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.pool import take
 from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.selection.temperature import fit_temperature, golden_section
 from belieftorch.support import as_support, labelled_rows
 from belieftorch.transforms import Center, Compose, Power, Sphere, Whiten
 

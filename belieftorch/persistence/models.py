@@ -2,39 +2,15 @@
 
 import json
 import os
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from belieftorch.persistence import container, values
+from belieftorch.persistence import classes, container, values
 from belieftorch.persistence.container import FilePath
 from belieftorch.runtime.devices import resolve_device
-
-# The only classes that a file can name, and where each is today. The names are part of the format.
-_CLASSES = {
-    "AttributeFusion": "belieftorch.heads.attribute_fusion",
-    "BEKNN": "belieftorch.heads.beknn",
-    "BestHead": "belieftorch.heads.best",
-    "EKNN": "belieftorch.heads.eknn",
-    "KNN": "belieftorch.heads.knn",
-    "Prototype": "belieftorch.heads.prototype",
-    "TunedFusion": "belieftorch.heads.tuned",
-    "TunedNeighbors": "belieftorch.heads.tuned",
-    "Center": "belieftorch.transforms",
-    "Compose": "belieftorch.transforms",
-    "Power": "belieftorch.transforms",
-    "Sphere": "belieftorch.transforms",
-    "Standardize": "belieftorch.transforms",
-    "UnitLength": "belieftorch.transforms",
-    "Whiten": "belieftorch.transforms",
-    "Decider": "belieftorch.decision",
-    "AttributeFusionClassifier": "belieftorch.estimators",
-    "BEKNNClassifier": "belieftorch.estimators",
-    "EKNNClassifier": "belieftorch.estimators",
-}
 
 
 def save(model: Any, path: FilePath, *, metadata: dict[str, Any] | None = None) -> None:
@@ -69,9 +45,13 @@ def load(path: FilePath, *, device: str | torch.device = "cpu") -> Any:
         model = _Reader(tensors).model(document["model"]["model"])
     except _UnknownError as error:
         raise ValueError(
-            f"{path} holds {error}, which this release does not know. If a newer release saved it, "
-            "upgrade belieftorch."
+            f"{path} holds {error}, which this release does not know. If that is a class of your "
+            "own, pass it to belieftorch.register first. If a newer release saved it, upgrade "
+            "belieftorch."
         ) from None
+    except OSError:
+        # A backbone's weights are missing or are not the saved ones, and the error says so.
+        raise
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
         # The checksum passed, so this is what was written: a new option, value or tensor, say.
         cause = " ".join(str(e).split())
@@ -79,7 +59,7 @@ def load(path: FilePath, *, device: str | torch.device = "cpu") -> Any:
             f"{path} is intact, but this release cannot build its model ({cause}). If a newer "
             "release saved it, upgrade belieftorch."
         ) from e
-    module = model if isinstance(model, nn.Module) else getattr(model, "decider_", None)
+    module = model if hasattr(model, "to") else getattr(model, "decider_", None)
     if module is not None:
         module.to(target)
     return model
@@ -101,19 +81,21 @@ class _Writer:
         self._seen: dict[tuple[Any, ...], tuple[str, Tensor]] = {}
 
     def model(self, model: Any) -> dict[str, Any]:
-        kind, name = type(model), type(model).__name__
-        if name not in _CLASSES or kind is not _class(name):
+        name = classes.name_of(type(model))
+        if name is None:
             raise ValueError(
-                f"Cannot save a {name}: save takes belieftorch's own heads, transforms, deciders "
-                "and estimators, and no subclass. From a BackboneClassifier save its .head, and "
-                "from a Pipeline or a search the belieftorch step. For any other module, keep its "
-                "state_dict()."
+                f"Cannot save a {type(model).__name__}: save takes belieftorch's own classes, and "
+                "no subclass or other class unless it was passed to belieftorch.register. From a "
+                "BackboneClassifier save its .head, and from a Pipeline or a search the "
+                "belieftorch step. For any other module, keep its state_dict()."
             )
-        if isinstance(model, nn.Module):
-            options = model.options()  # type: ignore[operator]
-            state = {key: self._tensor(tensor) for key, tensor in model.state_dict().items()}
+        options = model.options() if hasattr(model, "options") else model.get_params(deep=False)
+        if hasattr(model, "fitted_state"):
+            state = self._fields(model.fitted_state())
+        elif not isinstance(model, nn.Module):
+            state = self._fields(model._fitted())
         else:
-            options, state = model.get_params(deep=False), self._fields(model._fitted())
+            state = {key: self._tensor(tensor) for key, tensor in model.state_dict().items()}
         return {"model": {"class": name, "options": self._fields(options), "state": state}}
 
     def _fields(self, fields: dict[str, Any]) -> dict[str, Any]:
@@ -150,14 +132,15 @@ class _Reader:
         self._tensors = tensors
 
     def model(self, node: dict[str, Any]) -> Any:
-        if node["class"] not in _CLASSES:
+        kind = classes.named(node["class"])
+        if kind is None:
             raise _UnknownError(f"the class {node['class']!r:.60}")
-        model = _class(node["class"])(**self._fields(node["options"]))
+        model = kind(**self._fields(node["options"]))
         state = self._fields(node["state"])
-        if isinstance(model, nn.Module):
+        if isinstance(model, nn.Module) and not hasattr(model, "fitted_state"):
             model.load_state_dict(state)
         elif state:
-            model._restore(**state)
+            (model.restore if hasattr(model, "restore") else model._restore)(**state)
         return model
 
     def _fields(self, fields: dict[str, Any]) -> dict[str, Any]:
@@ -169,10 +152,6 @@ class _Reader:
         if tag == "model":
             return self.model(content)
         raise _UnknownError(f"a value of the type {tag!r:.60}")
-
-
-def _class(name: str) -> type:
-    return getattr(import_module(_CLASSES[name]), name)
 
 
 def _checked_metadata(metadata: Any) -> dict[str, Any]:

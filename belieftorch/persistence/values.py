@@ -32,6 +32,8 @@ def encode(value: Any, other: Callable[[Any], Any]) -> Any:
         return [encode(item, other) for item in value]
     if kind in (tuple, range):
         return {"tuple": encode(list(value), other)}
+    if kind is slice:
+        return {"slice": encode([value.start, value.stop, value.step], other)}
     if kind is dict:
         return {"dict": [encode([key, item], other) for key, item in value.items()]}
     if kind is np.ndarray and value.ndim == 1 and value.dtype.kind in "biufUSmMO":
@@ -54,6 +56,8 @@ def decode(node: Any, other: Callable[[str, Any], Any]) -> Any:
     ((tag, content),) = node.items()
     if tag == "tuple":
         return tuple(decode(content, other))
+    if tag == "slice":
+        return slice(*decode(content, other))
     if tag == "dict":
         return dict(decode(content, other))
     if tag == "array":

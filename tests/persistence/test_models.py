@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 import belieftorch as bt
 from belieftorch import heads, transforms
-from belieftorch.persistence import container, models, read_metadata
+from belieftorch.persistence import classes, container, read_metadata
 from tests.devices import needs_cuda
 from tests.persistence.examples import EXAMPLES, FOLDER, QUERY, X, Y, answers, blobs
 
@@ -56,17 +56,17 @@ def test_files_of_every_format_still_give_their_answers(file):
 def test_the_current_format_has_a_file_for_every_class():
     files = (FOLDER / f"format{container.FORMAT}").iterdir()
     documents = "".join(str(container.read(file)[0]) for file in files)
-    assert [name for name in models._CLASSES if f"'class': '{name}'" not in documents] == []
+    assert [name for name in classes.BUILT_IN if f"'class': '{name}'" not in documents] == []
 
 
 def test_every_public_head_and_transform_can_be_named():
     public = {*heads.__all__, *transforms.__all__} - {"Head", "Transform", "Contributions"}
-    assert public <= set(models._CLASSES)
+    assert public <= set(classes.BUILT_IN)
 
 
-@pytest.mark.parametrize("name", sorted(set(models._CLASSES) - {"Compose", "Decider"}))
+@pytest.mark.parametrize("name", sorted(set(classes.BUILT_IN) - {"Compose", "Decider"}))
 def test_an_unfitted_model_keeps_its_options(name, path):
-    model = models._class(name)()
+    model = classes.named(name)()
     assert repr(reloaded(model, path)) == repr(model)
 
 
@@ -81,7 +81,7 @@ def test_a_loaded_head_can_be_refitted_and_extended(path):
 
 
 @pytest.mark.parametrize(
-    "classes",
+    "names",
     [
         np.array([3, 70, 200], np.uint8),
         np.array([2**62 + 1, 2**62 + 2, -1]),
@@ -94,10 +94,10 @@ def test_a_loaded_head_can_be_refitted_and_extended(path):
         np.array([datetime.date(2020, 1, 1), Decimal("1.10"), datetime.datetime(2020, 1, 2, 3)]),
         pd.Series([(1, "a"), (1, "b"), (2, "a")]).to_numpy(),
     ],
-    ids=lambda classes: str(classes.dtype),
+    ids=lambda names: str(names.dtype),
 )
-def test_labels_keep_their_type(classes, path):
-    model = bt.BEKNNClassifier().fit(X, classes[Y.numpy()])
+def test_labels_keep_their_type(names, path):
+    model = bt.BEKNNClassifier().fit(X, names[Y.numpy()])
     found, expected = reloaded(model, path).predict(X), model.predict(X)
     assert found.dtype == expected.dtype
     assert list(map(repr, found)) == list(map(repr, expected))

@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 
 from belieftorch.heads.beknn import fuse_neighbors
 from belieftorch.heads.eknn import EKNN, denoeux_log_doubt
-from belieftorch.heads.temperature import fit_temperature
 from belieftorch.heads.tuned.embedding import SCALINGS, Embedding
 from belieftorch.heads.tuned.rows import MOST_ROWS, Rows
 from belieftorch.mass import Mass, SingletonMass
@@ -19,6 +18,7 @@ from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.overall import FlatIndex
 from belieftorch.neighbors.per_class import ClassIndex
 from belieftorch.neighbors.votes import Votes
+from belieftorch.selection.temperature import fit_temperature
 from belieftorch.support import Support
 
 # For each rule, the values of k. The scalings are compared at the first.

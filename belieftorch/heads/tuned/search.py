@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.heads.temperature import fit_temperature
 from belieftorch.heads.tuned.attributes import (
     attribute_evidence,
     cross_validate_attributes,
@@ -18,6 +17,7 @@ from belieftorch.heads.tuned.sources import NOVELTY_VIEW, VIEWS, Choices, prior_
 from belieftorch.heads.tuned.stacking import fit_weights
 from belieftorch.heads.tuned.view import SOURCES, View
 from belieftorch.mass import ProductMass
+from belieftorch.selection.temperature import fit_temperature
 
 # For a source scaled to unit spread: its weight before any data, and how firmly it is held there.
 _USUAL = 0.1

@@ -1,0 +1,1 @@
+"""Choosing on held-out rows: folds, temperatures and the weights of sources."""

@@ -1,0 +1,81 @@
+"""Stratified folds, the same on every device."""
+
+import torch
+from torch import Tensor
+
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+
+
+def class_order(labels: Tensor, priority: Tensor | None = None) -> Tensor:
+    """The positions of `(*batch, N)` rows, class by class, with the padding (-1) last.
+
+    Dealing the rows to the folds in this order, one to each in turn, makes stratified folds.
+
+    Args:
+        labels: The classes.
+        priority: Integers from 0 and below 2³¹ that order the rows of a class. None keeps the
+            order that they came in.
+    """
+    keys = labels.masked_fill(labels < 0, 2**31 - 1)
+    return (keys if priority is None else keys * 2**31 + priority).argsort(stable=True)
+
+
+def assign_folds(
+    labels: Tensor,
+    folds: int,
+    *,
+    priority: Tensor | None = None,
+    groups: Tensor | None = None,
+    features: Tensor | None = None,
+) -> Tensor:
+    """`(N,)`: the fold of each row, with each class spread evenly over the folds.
+
+    Args:
+        labels: `(N,)` in `0..C-1`.
+        folds: The number of folds. With few rows or groups the last folds stay empty.
+        priority: See `class_order`.
+        groups: `(N,)` integers. The rows of a group share a fold.
+        features: `(N, D)`. Copies of a row then share a fold, since a model that was fitted on one
+            copy would look too good on the other. Not used when `groups` are given.
+    """
+    if groups is None and features is not None:
+        groups = _copies(features, folds)
+    if groups is None:
+        return class_order(labels, priority).argsort() % folds
+    first = _first_of_each(groups)
+    leads = first == torch.arange(len(first), device=first.device)
+    return class_order(labels.where(leads, -1), priority).argsort()[first] % folds
+
+
+def row_hashes(features: Tensor) -> Tensor:
+    """`(N,)`: 64-bit hashes of the rows of `(N, D)`. Equal rows of one dtype get equal hashes."""
+    dtype = features.dtype if features.dtype == torch.float64 else torch.float32
+    words = features.shape[-1] * dtype.itemsize // 4
+    generator = torch.Generator().manual_seed(0)
+    factors = torch.randint(2**62, (words,), generator=generator, device="cpu") * 2 + 1
+    factors = factors.to(features.device)
+
+    def hashed(rows: Tensor) -> Tensor:
+        # Adding 0 turns -0.0 into 0.0, and every NaN is given the same bits.
+        rows = (rows.to(dtype) + 0.0).masked_fill(rows != rows, torch.nan).contiguous()
+        return (rows.view(torch.int32) * factors).sum(-1)
+
+    return in_chunks(hashed, features.detach(), chunk_bytes(features.device) // (8 * words), 0)
+
+
+def _copies(features: Tensor, folds: int) -> Tensor:
+    """A group for each set of equal rows.
+
+    A row that would fill half a fold is a common value of discrete data rather than a copy. New
+    data will hold it too, so its repeats are spread over the folds like any other rows.
+    """
+    first = _first_of_each(row_hashes(features))
+    repeats = torch.zeros_like(first).scatter_add_(0, first, torch.ones_like(first))[first]
+    common = repeats > max(4, len(first) // (2 * folds))
+    return torch.arange(len(first), device=first.device).where(common, first)
+
+
+def _first_of_each(keys: Tensor) -> Tensor:
+    """`(N,)`: for each row, the position of the first row with the same key."""
+    ordered, order = keys.sort(stable=True)
+    return order[torch.searchsorted(ordered, keys.contiguous())]

@@ -1,0 +1,47 @@
+import math
+
+import pytest
+import torch
+
+from belieftorch import BEKNN
+from belieftorch.selection.cross_fitting import cross_fitted
+from belieftorch.selection.folds import assign_folds, row_hashes
+
+
+def test_each_class_is_spread_evenly():
+    labels = torch.randint(4, (103,))
+    fold = assign_folds(labels, 5, priority=torch.randperm(103))
+    table = torch.zeros(4, 5).index_put_((labels, fold), torch.ones(103), accumulate=True)
+    assert (table.amax(1) - table.amin(1)).max() <= 1
+    assert sorted(table.sum(0).tolist()) == [20, 20, 21, 21, 21]
+
+
+def test_a_group_stays_in_one_fold():
+    groups = torch.randint(-9, 9, (100,)) * 1000
+    fold = assign_folds(torch.randint(3, (100,)), 4, groups=groups)
+    assert (fold[:, None] == fold)[groups[:, None] == groups].all()
+    assert fold.unique().tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64, torch.int64])
+def test_hashes_are_equal_exactly_for_equal_rows(dtype):
+    rows = torch.randint(-2, 3, (400, 4)).to(dtype)
+    hashes = row_hashes(rows)
+    assert torch.equal(hashes[:, None] == hashes, (rows[:, None] == rows).all(-1))
+
+
+def test_the_sign_of_zero_or_nan_makes_no_other_row():
+    assert len(row_hashes(torch.tensor([[0.0, math.nan], [-0.0, -math.nan]])).unique()) == 1
+
+
+def test_no_copy_of_a_held_out_row_is_trained_on():
+    features, labels = torch.randn(30, 3).repeat(2, 1), torch.arange(60) % 3
+    parts = list(cross_fitted(BEKNN(1), features, labels, num_classes=3, folds=10))
+    assert sorted(torch.cat([rows for _, rows in parts]).tolist()) == list(range(60))
+    assert all(head.novelty_score(features[rows]).min() > 0 for head, rows in parts)
+
+
+def test_a_common_value_of_discrete_data_is_in_every_fold():
+    labels = torch.arange(100) % 2
+    fold = assign_folds(labels, 5, features=labels[:, None].float())
+    assert fold[labels == 0].bincount().tolist() == [10] * 5
