@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from belieftorch.runtime import compiling
 from tests.simulated import simulated
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -62,3 +63,24 @@ def mps():
 def gpu(request):
     """Each simulated device in turn."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The graphs that ``compiled()`` captures. They run as they are, without the C++ compiler."""
+    captured, real = [], torch.compile
+
+    def backend(graph, _):
+        captured.append(graph)
+        return graph
+
+    monkeypatch.setattr(
+        torch,
+        "compile",
+        lambda f, **kw: real(f, fullgraph=True, dynamic=kw["dynamic"], backend=backend),
+    )
+    monkeypatch.setattr(compiling, "_failed", set())
+    compiling._compile.cache_clear()
+    yield captured
+    compiling._compile.cache_clear()
+    torch.compiler.reset()

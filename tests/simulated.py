@@ -13,7 +13,7 @@ rounding or batch limits, and neither has a backward pass. Leaving the context u
 
 import sys
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -87,6 +87,8 @@ def simulated(kind="cuda"):
         "get_device_name": "simulated",
         "get_device_capability": (9, 0),
         "synchronize": None,
+        "current_stream": _Stream(),
+        "stream": nullcontext(),
         "manual_seed_all": None,
         "reset_peak_memory_stats": None,
         "memory_allocated": 0,
@@ -106,6 +108,7 @@ def simulated(kind="cuda"):
 
         for name, answer in answers.items():
             patch(torch.cuda, name, answer)
+        patches.setattr(torch.cuda, "Stream", _Stream)
         patch(torch.backends.mps, "is_available", kind == "mps")
         patch(torch.mps, "synchronize", None)
         patches.setattr(torch.Tensor, "pin_memory", torch.clone)
@@ -123,6 +126,19 @@ def simulated(kind="cuda"):
         _active.append(Simulation(kind))
         stack.callback(_active.pop)
         yield _active[-1]
+
+
+class _Stream:
+    """Every simulated operation is finished when it returns, so there is nothing to order."""
+
+    def __init__(self, device=None):
+        pass
+
+    def record_event(self):
+        return object()
+
+    def wait_event(self, event):
+        pass
 
 
 class OnDevice(torch.Tensor):
@@ -174,6 +190,9 @@ class OnDevice(torch.Tensor):
             raise TypeError(f"can't convert {self.device} device type tensor to numpy")
         _count("waits", _caller())
         return self.host.numpy(force=True).copy()
+
+    def record_stream(self, stream):
+        pass
 
     def data_ptr(self):
         return self.host.data_ptr()

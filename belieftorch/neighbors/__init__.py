@@ -4,5 +4,7 @@ Results put the queries last, ``(..., C, k, Q)``, so that every later step runs 
 """
 
 from belieftorch.neighbors.distances import pairwise_distances
+from belieftorch.neighbors.pool import Pool
+from belieftorch.neighbors.table import DistanceTable
 
-__all__ = ["pairwise_distances"]
+__all__ = ["DistanceTable", "Pool", "pairwise_distances"]

@@ -1,28 +1,42 @@
-"""Work on a batch of any shape a piece at a time, to bound memory and stay in the cache."""
+"""Work on a batch one chunk at a time, to bound memory and to stay in the cache.
+
+`spans` decides where every chunk begins and ends. `in_chunks` applies it to the rows of one tensor,
+and `map_chunks` to a batch of several dimensions.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any, TypeVar, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.runtime.streaming import moved, streamed
 from belieftorch.runtime.tracing import is_plain_cpu, is_tracing
 
 Result = TypeVar("Result")
 Index = tuple[slice, ...]
 
-# glibc gives freed memory back to the system once it passes twice the largest block freed so far,
-# up to 32 MB, and each chunk then faults its temporaries in again. Freeing one untouched block of
-# that size ends this from the start, as any large array would later.
-np.empty(2**25 - 2**16, np.uint8)
-
 
 def chunk_bytes(device: torch.device) -> int:
-    """The size of temporary that ``device`` handles best: a CPU wants it to stay in the cache."""
+    """The size of temporary that ``device`` handles best.
+
+    It is 4 MB on a CPU, to stay in the cache, and 256 MB on a GPU, to need few kernel launches.
+    """
     return 2**22 if device.type == "cpu" else 2**28
+
+
+def spans(length: int, step: int) -> list[slice]:
+    """The fewest slices of at most ``step`` that cover ``length``, in nearly equal sizes.
+
+    There is always one at least. While tracing there is only one, since a graph must not depend on
+    the batch size.
+    """
+    if is_tracing() or length <= max(step, 1):
+        return [slice(None)]
+    count = -(-length // max(step, 1))
+    return [slice(i * length // count, (i + 1) * length // count) for i in range(count)]
 
 
 def in_chunks(
@@ -30,25 +44,75 @@ def in_chunks(
     rows: Tensor,
     step: int,
     join: int | Callable[[list[Result]], Result],
+    *,
+    dim: int = -2,
+    device: torch.device | None = None,
 ) -> Result:
-    """``function`` of ``(..., N, D)``, taken over chunks of at most ``step`` rows.
+    """Apply ``function`` to chunks of ``rows``, and join the results.
 
     Args:
-        join: Puts the results together. For tensors, the dimension that runs over the rows.
+        function: Takes a chunk, which has all the dimensions of ``rows``.
+        rows: The tensor to split.
+        step: The most rows in a chunk. A chunk always has one at least.
+        join: The dimension of the results that runs over the rows, if they are tensors. Otherwise,
+            a function that joins a list of results.
+        dim: The dimension to split.
+        device: Move each chunk there first. On CUDA, copying overlaps the work.
+
+    Example:
+        >>> in_chunks(lambda rows: rows.sum(-1), torch.ones(5, 3), 2, 0)
+        tensor([3., 3., 3., 3., 3.])
     """
-    if is_tracing() or rows.shape[-2] <= max(step, 1):
-        return function(rows)
-    results: Any = map(function, rows.tensor_split(-(-rows.shape[-2] // max(step, 1)), -2))
+    parts = spans(rows.shape[dim], step)
+    moving = device is not None and device != rows.device
+    if len(parts) == 1:
+        return function(moved(rows, device) if device is not None and moving else rows)
+    chunks: Iterator[Tensor] = (rows.narrow(dim, s.start, s.stop - s.start) for s in parts)
+    results: Any = map(function, streamed(chunks, device) if device and moving else chunks)
     if isinstance(join, int):
-        return cast(Result, concatenate(results, join, rows.shape[-2]))
+        return cast(Result, concatenate(results, join, rows.shape[dim]))
     return join(list(results))
 
 
-def concatenate(parts: Iterator[Tensor], dim: int, size: int) -> Tensor:
-    """``torch.cat`` to a length of ``size``, letting go of each part before the next is made.
+def map_chunks(
+    function: Callable[[Index], Result],
+    shape: Sequence[int],
+    limit: int,
+    join: Callable[[list[Result], int], Result] | None = None,
+) -> Result:
+    """Apply ``function`` to chunks of a batch of any shape, and join the results.
 
-    Small results that outlive the large temporaries between them stop the allocator from reusing
-    those, which can cost gigabytes.
+    Args:
+        function: Takes one slice for each dimension of ``shape``. Its result starts with those
+            dimensions.
+        shape: The shape of the batch.
+        limit: The most members of the batch in one chunk. A chunk always has one at least.
+        join: Concatenates a list of results along a dimension. Tensors need none.
+    """
+
+    def visit(index: Index) -> Result:
+        dim = len(index)
+        rest = (slice(None),) * (len(shape) - dim)
+        if dim == len(shape) or is_tracing() or math.prod(shape[dim:]) <= limit:
+            return function(index + rest)
+        parts = spans(shape[dim], limit // math.prod(shape[dim + 1 :]))
+        whole_rows = math.prod(shape[dim + 1 :]) <= limit
+        found: Any = (
+            function((*index, part, *rest[1:])) if whole_rows else visit((*index, part))
+            for part in parts
+        )
+        if len(parts) == 1:
+            return next(found)
+        return join(list(found), dim) if join else cast(Result, concatenate(found, dim, shape[dim]))
+
+    return visit(())
+
+
+def concatenate(parts: Iterator[Tensor], dim: int, size: int) -> Tensor:
+    """Like ``torch.cat`` to a length of ``size``, but frees each part before the next is made.
+
+    Small results that stay alive between large temporaries fragment the CPU's heap, which can cost
+    gigabytes.
     """
     first = next(parts)
     if first.shape[dim] == size:
@@ -66,40 +130,11 @@ def concatenate(parts: Iterator[Tensor], dim: int, size: int) -> Tensor:
     return whole
 
 
-def map_chunks(
-    function: Callable[[Index], Result],
-    shape: Sequence[int],
-    limit: int,
-    join: Callable[[list[Result], int], Result],
-) -> Result:
-    """Call ``function`` on pieces of a batch, and put the results together.
-
-    Args:
-        function: Takes one slice for each dimension of ``shape``, and keeps those dimensions.
-        shape: The batch's.
-        limit: The most members of the batch in one piece, which always has one at least.
-        join: Concatenates results along a dimension.
-    """
-
-    def visit(index: Index) -> Result:
-        dim = len(index)
-        if dim == len(shape) or is_tracing() or math.prod(shape[dim:]) <= limit:
-            return function(index + (slice(None),) * (len(shape) - dim))
-        pieces = math.ceil(shape[dim] / max(1, limit // math.prod(shape[dim + 1 :])))
-        size = math.ceil(shape[dim] / pieces)
-        found = [
-            function((*index, slice(i, i + size), *(slice(None),) * (len(shape) - dim - 1)))
-            if size > 1
-            else visit((*index, slice(i, i + 1)))
-            for i in range(0, shape[dim], size)
-        ]
-        return found[0] if len(found) == 1 else join(found, dim)
-
-    return visit(())
-
-
 def take(tensor: Tensor, index: Index, event_dims: int) -> Tensor:
-    """One piece of a tensor whose batch, all but its last ``event_dims``, broadcasts."""
+    """The chunk ``index`` of a tensor that broadcasts to the batch.
+
+    Its last ``event_dims`` dimensions are no part of the batch.
+    """
     batch = tensor.shape[: tensor.ndim - event_dims]
     own = zip(index[len(index) - len(batch) :], batch, strict=True)
     return tensor[tuple(part if size > 1 else slice(None) for part, size in own)]

@@ -1,4 +1,7 @@
-"""Whether a tensor's values can be looked at, and what looking costs."""
+"""Whether a tensor's values can be read, and what reading costs.
+
+This is the only module that may use private parts of PyTorch.
+"""
 
 import torch
 from torch import Tensor
@@ -6,9 +9,9 @@ from torch._subclasses.fake_tensor import FakeTensor
 
 
 def is_tracing() -> bool:
-    """Whether tensors are stand-ins, in a captured graph or a ``torch.func`` transform.
+    """Whether this runs in a captured graph or a ``torch.func`` transform.
 
-    They have no values to read, and a loop must not depend on a batch size.
+    There the tensors have no values to read, and a loop must not depend on a batch size.
     """
     return is_capturing() or is_transforming()
 
@@ -24,7 +27,7 @@ def is_transforming() -> bool:
 
 
 def tracks_grad(*tensors: Tensor) -> bool:
-    """Whether a derivative may pass through any of these. A stand-in does not always show it."""
+    """Whether a derivative may pass through any of these. A traced tensor does not always say."""
     return any(tensor.requires_grad for tensor in tensors) or is_tracing()
 
 
@@ -52,3 +55,14 @@ def is_cheap_to_read(tensor: Tensor) -> bool:
 def is_plain_cpu(tensor: Tensor) -> bool:
     """Whether NumPy and oneDNN can work on the tensor's memory. This guards faster CPU kernels."""
     return not is_tracing() and type(tensor) is Tensor and tensor.is_cpu
+
+
+def vary_sizes(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """An alias of ``tensor`` that makes ``torch.compile`` leave open the sizes of ``dims``."""
+    if not dims:
+        return tensor
+    from torch._dynamo import maybe_mark_dynamic
+
+    alias = tensor.detach()
+    maybe_mark_dynamic(alias, [dim % tensor.ndim for dim in dims])
+    return alias

@@ -1,0 +1,108 @@
+"""Running the few hot formulas through ``torch.compile``, when the user asks for it."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from belieftorch.runtime.tracing import has_values, vary_sizes
+
+Formula = TypeVar("Formula", bound=Callable[..., Any])
+
+_wanted: ContextVar[bool] = ContextVar("compiled", default=False)
+# The formulas that failed to compile in this process. They are not tried again.
+_failed: set[Callable[..., Any]] = set()
+
+
+@contextmanager
+def compiled(enabled: bool = True) -> Iterator[None]:
+    """Run the library's hot formulas through ``torch.compile`` inside this block.
+
+    The same source runs with and without it, and the results agree to rounding. The first call of
+    each formula compiles it, which can take half a minute. PyTorch caches the code on disk, so a
+    later process needs only a few seconds, and another number of rows needs no new code.
+
+    If compiling fails, as it does without a C++ compiler, there is one warning and the formulas
+    run eagerly. They also do so where a gradient is needed. The setting belongs to the current
+    thread, as ``torch.no_grad`` does.
+
+    Args:
+        enabled: False turns compiling off inside the block.
+
+    Example:
+        >>> from belieftorch import BEKNN
+        >>> head = BEKNN().fit(torch.eye(3), torch.arange(3))
+        >>> with compiled():
+        ...     head.predict(torch.eye(3))
+        tensor([0, 1, 2])
+    """
+    token = _wanted.set(enabled)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def wants_compiling() -> bool:
+    """Whether this runs inside `compiled`, and outside any graph that is being captured."""
+    return not torch.compiler.is_compiling() and _wanted.get()
+
+
+def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
+    """Mark a pure function of tensors as one that `compiled` compiles.
+
+    The function must not read values, nor change its arguments in a way that its caller relies on.
+
+    Args:
+        varying: For each of the first arguments, the dimensions whose size changes with the batch.
+            One piece of code serves all their sizes. Every other size is built into the code.
+    """
+
+    def decorate(formula: Formula) -> Formula:
+        @wraps(formula)
+        def run(*arguments: Any) -> Any:
+            if not wants_compiling() or formula in _failed or not _suits(arguments, varying):
+                return formula(*arguments)
+            try:
+                with torch.no_grad():
+                    marked = map(vary_sizes, arguments, varying)
+                    return _compile(formula)(*marked, *arguments[len(varying) :])
+            except Exception as error:
+                # A fault of the input is raised again here, and is no reason to give up.
+                result = formula(*arguments)
+                _give_up(formula, error)
+                return result
+
+        return cast(Formula, run)
+
+    return decorate
+
+
+def _suits(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]) -> bool:
+    tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return False
+    # PyTorch would compile again for a size of 0 or 1.
+    sizes = [arguments[i].shape[dim] for i, dims in enumerate(varying) for dim in dims]
+    return min(sizes, default=2) > 1 and has_values(tensors[0])
+
+
+@cache
+def _compile(formula: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(formula, fullgraph=True, dynamic=False)
+
+
+def _give_up(formula: Callable[..., Any], error: Exception) -> None:
+    first = not _failed
+    _failed.add(formula)
+    if first:
+        reason = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+        warnings.warn(
+            f"Compiling failed, so the work runs eagerly, with the same results. ({reason})",
+            stacklevel=3,
+        )

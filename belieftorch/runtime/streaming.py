@@ -1,0 +1,54 @@
+"""Copying chunks to a GPU while it works on the chunk before."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+
+import torch
+from torch import Tensor
+
+from belieftorch.runtime.precision import widest_dtype
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """``tensor`` on ``device``. Where the device has no float64, that becomes float32."""
+    if tensor.dtype == torch.float64:
+        tensor = tensor.to(widest_dtype(device))
+    return tensor.to(device)
+
+
+def streamed(chunks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
+    """Each chunk on ``device``.
+
+    Chunks go from the CPU to a CUDA device through pinned memory, on a stream of their own, and
+    one chunk ahead of their use. The copy then overlaps the work, and the host does not wait.
+    """
+    stream = _copy_stream(device)
+    if stream is None:
+        yield from (moved(chunk, device) for chunk in chunks)
+        return
+
+    def send(chunk: Tensor) -> tuple[Tensor, torch.cuda.Event | None]:
+        if not chunk.is_cpu or chunk.requires_grad:
+            return chunk.to(device), None
+        pinned = torch.empty(chunk.shape, dtype=chunk.dtype, pin_memory=True).copy_(chunk)
+        with torch.cuda.stream(stream):
+            return pinned.to(device, non_blocking=True), stream.record_event()
+
+    for (chunk, arrived), _ in pairwise(chain(map(send, chunks), [None])):  # type: ignore[misc]
+        if arrived is not None:
+            working = torch.cuda.current_stream(device)
+            working.wait_event(arrived)
+            # Without this, the allocator could give the memory to the next copy too early.
+            chunk.record_stream(working)
+        yield chunk
+
+
+def _copy_stream(device: torch.device) -> torch.cuda.Stream | None:
+    """A stream for the copies, or None if the device has none or memory cannot be pinned."""
+    if device.type != "cuda":
+        return None
+    try:
+        torch.empty(1, pin_memory=True)
+        return torch.cuda.Stream(device)
+    except RuntimeError:
+        return None
