@@ -10,6 +10,7 @@ output: null # a folder, or an .npz file for one split; by default in the cache
 splits: [base, val, novel]
 batch_size: 32
 device: auto
+accept_imagenet_terms: false # true allows the download of miniImageNet's images
 
 hydra:
   output_subdir: null

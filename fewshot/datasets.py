@@ -1,16 +1,19 @@
 """From the names of a data set and its features to the features themselves."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
-from belieftorch.backbones.names import ALIASES, cache_name, is_model_folder
-from belieftorch.io.features import read_splits
-from belieftorch.io.locations import roots
+from belieftorch.backbones.names import ALIASES, cache_name, is_model_folder, pretrained_on_imagenet
+from belieftorch.io import data_roots, read_arrays, read_splits
+from fewshot.acquisition import DEFAULT_BACKBONE, Acquired, acquire
+from fewshot.agreement import from_all
 from fewshot.digits import digits_file, read_digits
+from fewshot.image_sources import check_consent
 from fewshot.published import BENCHMARKS
-from fewshot.s2m2 import download_s2m2
+from fewshot.s2m2 import SECOND_COPY
 from fewshot.splits import Splits, novel_file, siblings
 
 __all__ = ["Splits", "load"]
@@ -19,10 +22,12 @@ _SUFFIXES = (
     *(".npz", ".npy", ".safetensors", ".h5", ".hdf5", ".parquet", ".gzip"),
     *(".plk", ".pkl", ".pickle", ".pt", ".pt11", ".pth", ".csv"),
 )
+_PAPER = ("s2m2", SECOND_COPY)
 _PRETRAINED = (
-    "A backbone pretrained on ImageNet or the web has seen classes like the novel ones, so these "
+    "This backbone was pretrained on ImageNet, which has classes like the novel ones, so these "
     "figures cannot be set beside published few-shot results."
 )
+_NOVEL_ONLY = "This copy of the paper's features has only the novel classes."
 
 
 def load(
@@ -30,28 +35,41 @@ def load(
     features: str | os.PathLike[str] = "auto",
     *,
     device: str | torch.device = "auto",
+    accept_imagenet_terms: bool = False,
+    distributed: bool = False,
 ) -> Splits:
     """Find, download or extract the features of a data set.
 
+    ``features="auto"`` takes the first of these that works: features on disk, images on disk, the
+    paper's Drive folder, a second copy of its CUB features, and downloading the images. Images are
+    embedded with ``resnet18``. A step that fails says why on standard error.
+
     Args:
-        dataset: ``digits``, ``cub``, ``miniimagenet``, or another folder under ``features/`` in
-            ``$BELIEFTORCH_DATA`` or the cache.
-        features: ``auto`` (what is on disk, else the paper's), ``s2m2`` (the paper's), a backbone's
-            name, or the path of a feature file or of a folder of splits.
+        dataset: ``digits``, ``cub``, ``miniimagenet``, or another folder under ``features/`` or
+            ``images/`` in ``$BELIEFTORCH_DATA`` or the cache.
+        features: ``auto``, ``s2m2`` (the paper's, and never any others), a backbone's name, or the
+            path of a feature file or of a folder of splits.
         device: Where a backbone runs, if one has to. The features are returned on the CPU.
+        accept_imagenet_terms: Agree to ImageNet's terms of access. Without this, the images of
+            miniImageNet are not downloaded.
+        distributed: Make every process of the default process group end with the same features.
+            All of them must make this call.
     """
+    check_consent(accept_imagenet_terms)
     if isinstance(features, os.PathLike) or _is_path(dataset, str(features)):
         return _from_path(dataset, Path(os.fspath(features)).expanduser().absolute())
     features = str(features)
     if dataset == "digits" and features in ("auto", "pixels"):
         return Splits(read_digits(), dataset, "pixels", digits_file())
-    if features == "auto":
-        features = next((name for name in _stored(dataset) if _on_disk(dataset, name)), "s2m2")
-    name = features if features in _stored(dataset) else cache_name(features)
-    file = _on_disk(dataset, name) or novel_file(_produce(dataset, features, device))
-    if file is None:
-        raise ValueError(f"The images of {dataset} hold none of its novel classes.")
-    return _read(file, dataset, name, None if name == "s2m2" else _PRETRAINED)
+    found = _on_disk(dataset, features, distributed=distributed) or acquire(
+        dataset,
+        features,
+        device=device,
+        accept_imagenet_terms=accept_imagenet_terms,
+        distributed=distributed,
+    )
+    splits = _read(found.file, dataset, found.name, backbone=found.name)
+    return replace(splits, origin=found.origin, failures=found.failures)
 
 
 def _is_path(dataset: str, features: str) -> bool:
@@ -72,28 +90,26 @@ def _is_path(dataset: str, features: str) -> bool:
 
 def _stored(dataset: str) -> list[str]:
     """The names of the data set's feature folders, in the order that ``auto`` prefers."""
-    names = {p.name for root in roots() for p in (root / "features" / dataset).glob("[!.]*/")}
-    return sorted(names, key=lambda name: (name != "s2m2", name != "resnet18", name))
+    names = {p.name for root in data_roots() for p in (root / "features" / dataset).glob("[!.]*/")}
+    preferred = [name for name in (*_PAPER, DEFAULT_BACKBONE) if name in names]
+    return preferred + sorted(names - set(preferred))
 
 
-def _on_disk(dataset: str, name: str) -> Path | None:
-    files = (novel_file(root / "features" / dataset / name) for root in roots())
-    return next(filter(None, files), None)
-
-
-def _produce(dataset: str, features: str, device: str | torch.device) -> Path:
-    if features != "s2m2":
-        from fewshot.extraction import extract
-
-        return extract(dataset=dataset, features=features, device=device)
-    if dataset in BENCHMARKS:
-        return download_s2m2(dataset)
-    if dataset == "digits":
-        raise ValueError(f"The paper's features exist for dataset={' and '.join(BENCHMARKS)} only.")
-    raise ValueError(
-        f"Unknown data set {dataset!r}. Use digits, {', '.join(BENCHMARKS)}, or "
-        "features=path/to/file for your own."
-    )
+def _on_disk(dataset: str, features: str, *, distributed: bool) -> Acquired | None:
+    """The first stored features that ``features`` stands for, and that every process has."""
+    names = _stored(dataset)
+    if features == "s2m2":
+        names = list(_PAPER)
+    elif features != "auto":
+        names = [features if features in names else cache_name(features)]
+    # Processes may list different names, so each first offers all that it has.
+    offers = from_all(names, distributed=distributed)
+    for name in (name for name in offers[0] if all(name in offer for offer in offers)):
+        files = (novel_file(root / "features" / dataset / name) for root in data_roots())
+        file = next(filter(None, files), None)
+        if all(from_all(file is not None, distributed=distributed)) and file:
+            return Acquired(file, name, "found on disk")
+    return None
 
 
 def _from_path(dataset: str, path: Path) -> Splits:
@@ -103,14 +119,18 @@ def _from_path(dataset: str, path: Path) -> Splits:
             f"{path} has no novel split, such as novel.npz. Give a feature file, or embed a folder "
             f"of images first: python -m fewshot.extract images={path}"
         )
-    # The digits are only the default: a file is theirs no more than anyone else's.
-    return _read(file, path.stem if dataset == "digits" else dataset, path.name, None)
+    # "digits" is only the default of dataset=, so the results are named after the file instead.
+    dataset = path.stem if dataset == "digits" else dataset
+    recorded = read_arrays(file, ["backbone"]) if file.suffix == ".npz" else {}
+    return _read(file, dataset, path.name, backbone=str(recorded.get("backbone", "")))
 
 
-def _read(file: Path, dataset: str, name: str, caveat: str | None) -> Splits:
+def _read(file: Path, dataset: str, name: str, *, backbone: str) -> Splits:
     splits = read_splits(file)
     novel = splits.pop("novel")
-    notes = [caveat] if caveat else []
+    notes = [_PRETRAINED] if pretrained_on_imagenet(backbone) else []
+    if name == SECOND_COPY:
+        notes.append(_NOVEL_ONLY)
     if splits:
         sizes = "/".join(str(len(s.classes)) for s in (*splits.values(), novel))
         notes.append(f"{file.name} is read as EASY's: {sizes} base/val/novel classes, in order.")

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from belieftorch.io.atomic import atomic_folder
-from belieftorch.io.features import FeatureSet
+from belieftorch.io import FeatureSet, atomic_folder
 
 
 def digits_file() -> Path:
-    """The table inside scikit-learn, found without the second that importing it takes."""
+    """The file of digits that ships with scikit-learn, found without its slow import."""
     spec = find_spec("sklearn")
     if spec is None or spec.origin is None:
         raise ImportError("The digits come with scikit-learn. Run `pip install scikit-learn`.")

@@ -24,6 +24,7 @@ def main(config: DictConfig) -> None:
             splits=list(splits),
             batch_size=config.batch_size,
             device=world.device,
+            accept_imagenet_terms=config.accept_imagenet_terms,
         )
         if world.rank == 0:
             print(f"To evaluate: python -m fewshot.eval features={shlex.quote(str(output))}")

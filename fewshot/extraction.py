@@ -10,8 +10,8 @@ import shutil
 import sys
 import time
 import zipfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,13 +19,13 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
+from belieftorch.backbones import Backbone, load_backbone
 from belieftorch.backbones.embedding import embed_batches
 from belieftorch.backbones.names import cache_name
-from belieftorch.backbones.pretrained import Backbone, load_backbone
-from belieftorch.io.atomic import atomic_path
-from belieftorch.io.features import write_features
-from belieftorch.io.locations import cache_dir
-from fewshot.images import Sample, image_source, split_images, unique_name
+from belieftorch.io import atomic_path, cache_dir, check_output, file_lock, write_features
+from fewshot.agreement import from_all, in_group, together
+from fewshot.image_sources import check_consent, image_source, unique_name
+from fewshot.images import Sample, split_images
 from fewshot.published import SPLITS
 
 _SECONDS_BETWEEN_SAVES = 5.0
@@ -41,6 +41,7 @@ def extract(
     splits: Sequence[str] = SPLITS,
     batch_size: int = 32,
     device: str | torch.device = "auto",
+    accept_imagenet_terms: bool = False,
 ) -> Path:
     """Write ``{base,val,novel}.npz`` and return their folder. conf/extract.yaml has the options.
 
@@ -48,26 +49,58 @@ def extract(
     """
     if not splits or set(splits) - set(SPLITS):
         raise ValueError(f"splits must be some of {', '.join(SPLITS)}, not {list(splits)}.")
-    name = cache_name(features)
-    fetch = image_source(dataset, images)
-    if output is None:
-        entry = dataset or unique_name(images or Path())
-        output = cache_dir() / "features" / entry / name
-    single = output.suffix == ".npz"
-    files = {split: output if single else output / f"{split}.npz" for split in SPLITS}
-    for file in files.values():
-        _refuse_foreign(file, name)
-    backbone = load_backbone(features, device=device)
-    root = fetch()
-    found = {split: part for split, part in split_images(root, dataset).items() if split in splits}
-    if not found:
-        raise ValueError(f"{root} has no images of the splits {', '.join(splits)}.")
-    if single and len(found) > 1:
-        raise ValueError(f"{root} has {len(found)} splits, so output= must be a folder.")
-    for split, samples in found.items():
-        keys = [_key(name, sample.path, root) for sample in samples]
-        _extract_split(backbone, name, samples, keys, files[split], batch_size)
-    return output
+    check_consent(accept_imagenet_terms)
+    name, cached = cache_name(features), output is None
+    folder = output or cache_dir() / "features" / (dataset or unique_name(images or Path())) / name
+    single = folder.suffix == ".npz" and not cached
+    files = {split: folder if single else folder / f"{split}.npz" for split in SPLITS}
+
+    def prepare() -> tuple[Backbone, Path, dict[str, list[Sample]]]:
+        fetch = image_source(dataset, images, accept_imagenet_terms=accept_imagenet_terms)
+        archive = images if images and images.is_file() else None
+        for file in (folder, *files.values()):
+            check_output(file, archive, option="output=")
+        if folder.is_file() and not single:
+            raise FileExistsError(f"{folder} is a file. Give output= a folder, or an .npz file.")
+        for file in files.values():
+            _refuse_foreign(file, name)
+        backbone, root = load_backbone(features, device=device), fetch()
+        found = {s: part for s, part in split_images(root, dataset).items() if s in splits}
+        if not found:
+            raise ValueError(f"{root} has no images of the splits {', '.join(splits)}.")
+        if single and len(found) > 1:
+            raise ValueError(f"{root} has {len(found)} splits, so output= must be a folder.")
+        # Another job that wants the same cache entry waits here, and then finds the rows saved.
+        if cached and (not in_group() or dist.get_rank() == 0):
+            stack.enter_context(file_lock(folder))
+        return backbone, root, found
+
+    with ExitStack() as stack, _share_of_the_cores():
+        backbone, root, found = together(prepare, distributed=in_group())
+        for split, samples in found.items():
+            keys = [_key(name, sample.path, root) for sample in samples]
+            _extract_split(backbone, name, samples, keys, files[split], batch_size)
+    return folder
+
+
+@contextmanager
+def _share_of_the_cores() -> Iterator[None]:
+    """Under torchrun, divide the machine's cores between its processes.
+
+    torchrun limits each process to one thread unless ``OMP_NUM_THREADS`` is set. One thread cannot
+    decode images as fast as a GPU embeds them.
+    """
+    processes, before = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.get_num_threads()
+    if processes == 1 or before > 1:
+        yield
+        return
+    # Only Linux says which cores this process may use.
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    torch.set_num_threads(max(1, cores // processes))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _extract_split(
@@ -78,12 +111,14 @@ def _extract_split(
     file: Path,
     batch_size: int,
 ) -> None:
-    rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    rank, size = (dist.get_rank(), dist.get_world_size()) if in_group() else (0, 1)
     parts = file.with_name(f".{file.stem}.parts")
     parts.mkdir(parents=True, exist_ok=True)
     known = _saved_rows([file, *parts.glob("[!.]*.npz")])
     mine = range(rank, len(samples), size)
     missing = {keys[i]: samples[i].path for i in mine if keys[i] not in known}
+    if missing and rank == 0:
+        print(f"Embedding the {len(samples):,} {file.stem} images with {name}", file=sys.stderr)
     with tqdm(
         desc=file.stem,
         total=len(mine),
@@ -93,10 +128,8 @@ def _extract_split(
     ) as bar:
         known |= _embed_and_save(backbone, missing, parts, batch_size, bar)
     rows = {i: known[keys[i]] for i in mine if keys[i] in known}
-    if size > 1:
-        shares: list[dict[int, np.ndarray]] = [{}] * size
-        dist.all_gather_object(shares, rows)
-        rows = dict(sorted(item for share in shares for item in share.items()))
+    shares = from_all(rows, distributed=size > 1)
+    rows = dict(sorted(item for share in shares for item in share.items()))
     if not rows:
         raise ValueError(f"None of the {len(samples)} images for {file.name} could be read.")
     # One process on each machine writes, since the machines may not share a disk.
@@ -166,7 +199,7 @@ def _saved_rows(files: list[Path]) -> dict[int, np.ndarray]:
 
 
 def _refuse_foreign(file: Path, backbone: str) -> None:
-    """Only this backbone's own earlier output may be replaced."""
+    """Refuse to replace any file but an earlier extraction with the same backbone."""
     with suppress(*_DAMAGE), np.load(file) as saved:
         if str(saved["backbone"]) == backbone:
             return

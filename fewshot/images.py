@@ -1,20 +1,12 @@
-"""Finding a data set's images, in the layouts that they are published in, and splitting them."""
+"""Reading a folder of images in any of the usual layouts, and dividing it into splits."""
 
 import csv
-import hashlib
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from filelock import FileLock
-
-from belieftorch.io.archives import unpack
-from belieftorch.io.download import DownloadError, download, mirrored
-from belieftorch.io.images import ImageFolder, is_image, subfolders
-from belieftorch.io.locations import cache_dir, find
-from fewshot.digits import write_digit_images
+from belieftorch.io import ImageFolder, is_image, subfolders
 from fewshot.published import BENCHMARKS, SPLIT_NAMES, SPLITS
 
 _SPLIT_OF = {name: split for split, names in SPLIT_NAMES.items() for name in names}
@@ -25,44 +17,6 @@ class Sample(NamedTuple):
 
     path: Path
     label: str
-
-
-def image_source(dataset: str | None, images: Path | None) -> Callable[[], Path]:
-    """A function that gives the folder of images, downloading or unpacking them if it must.
-
-    Images that cannot be had are refused at once, before anything slow begins.
-    """
-    if images is not None:
-        if not images.exists():
-            raise FileNotFoundError(f"There is no folder or archive of images at {images}.")
-        if images.is_dir():
-            return lambda: images
-        name = unique_name(images, images.stat().st_size, images.stat().st_mtime_ns)
-        return lambda: _cached(name, lambda folder: unpack(images, folder))
-    if dataset is None:
-        raise ValueError("Say what to embed: images=<folder of class folders>, or dataset=cub.")
-    if found := find(f"images/{dataset}"):
-        return lambda: found
-    if dataset == "digits":
-        return lambda: _cached(dataset, write_digit_images)
-    if dataset in BENCHMARKS and BENCHMARKS[dataset].url:
-        return lambda: _cached(dataset, lambda folder: unpack(_archive(dataset), folder))
-    why = (
-        "their terms of use allow no download"
-        if dataset in BENCHMARKS
-        else "it is not a known data set"
-    )
-    raise FileNotFoundError(
-        f"The images of {dataset} are not on disk, and {why}. Embed your own copy with `python -m "
-        f"fewshot.extract dataset={dataset} images=<folder or archive>`, or put it at "
-        f"{cache_dir() / 'images' / dataset}."
-    )
-
-
-def unique_name(path: Path, *details: int) -> str:
-    """The last part of a path, with a suffix that tells it from others of that name."""
-    path = path.resolve()
-    return f"{path.stem}-{hashlib.sha256(repr((str(path), details)).encode()).hexdigest()[:8]}"
 
 
 def split_images(root: Path, dataset: str | None) -> dict[str, list[Sample]]:
@@ -88,11 +42,11 @@ def _as_laid_out(root: Path) -> dict[str, list[Sample]]:
         for path in lists:
             found[_SPLIT_OF[path.stem.lower()]] += _read_list(path, root / "images")
         return found
-    # One such name among others is a class: a train is also a vehicle.
+    # A single folder called "train" among other folders is a class, such as a kind of vehicle.
     splits = [folder for folder in folders if folder.name.lower() in _SPLIT_OF]
     if (len(splits) > 1 or splits == folders) and any(map(subfolders, splits)):
         if others := ", ".join(folder.name for folder in folders if folder not in splits):
-            warnings.warn(f"Left out of {root}, as no split's name: {others}.", stacklevel=2)
+            warnings.warn(f"Left out of {root}, not being splits: {others}.", stacklevel=2)
         for folder in splits:
             found[_SPLIT_OF[folder.name.lower()]] += _class_folders(folder)
         return found
@@ -112,7 +66,7 @@ def _class_folders(root: Path) -> list[Sample]:
 
 
 def _read_list(path: Path, images: Path) -> list[Sample]:
-    """Ravi and Larochelle's ``filename,label``."""
+    """The samples of a CSV file with the columns ``filename,label``, as miniImageNet has."""
     lines = path.read_text("utf-8-sig", errors="replace").splitlines()
     delimiter = max(",;\t", key="".join(lines[:2]).count)
     rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
@@ -130,30 +84,3 @@ def _read_list(path: Path, images: Path) -> list[Sample]:
             )
         samples.append(Sample(images / name, label))
     return list(dict.fromkeys(samples))
-
-
-def _cached(name: str, make: Callable[[Path], object]) -> Path:
-    """``images/<name>`` in the cache, made by one process while any others wait."""
-    folder = cache_dir() / "images" / name
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_name(f".{name}.lock")):
-        if not folder.exists():
-            make(folder)
-    return folder
-
-
-def _archive(dataset: str) -> Path:
-    url = str(BENCHMARKS[dataset].url)
-    relative = f"images/{Path(url.partition('?')[0]).name}"
-    path = find(relative) or cache_dir() / relative
-    try:
-        return download(mirrored(relative) or url, path, BENCHMARKS[dataset].checksum)
-    except DownloadError as error:
-        raise DownloadError(
-            f"The images of {dataset} are not on disk. {error}\n"
-            "Run the command again to continue, or do one of these:\n"
-            f"  - download {url} in a browser, and save it as {path}\n"
-            f"  - embed a copy that you have: python -m fewshot.extract dataset={dataset} "
-            "images=<folder or archive>\n"
-            "  - use the data set that needs no download: dataset=digits"
-        ) from None

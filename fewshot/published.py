@@ -14,6 +14,15 @@ SPLIT_NAMES = {
 
 
 @dataclass(frozen=True)
+class RemoteFile:
+    """A published file: its name in the cache, its address, and its checksum if one is known."""
+
+    name: str
+    url: str
+    checksum: str | None = None
+
+
+@dataclass(frozen=True)
 class Benchmark:
     """A published data set.
 
@@ -21,19 +30,21 @@ class Benchmark:
         novel_classes: How many classes its standard novel split has.
         split: Gives each class's split, from the sorted names of the classes that were found.
         drive_name: Its folder among the paper's features.
-        url: The official archive of its images, if anyone may download them.
-        checksum: That archive's.
+        images: One archive of its images, or pickles of them.
+        imagenet_terms: Whether the user must accept ImageNet's terms before they are downloaded.
+        second_copy: The paper's novel features from another place than Drive, if there is one.
     """
 
     novel_classes: int
     split: Callable[[Sequence[str]], list[str]]
     drive_name: str
-    url: str | None = None
-    checksum: str | None = None
+    images: tuple[RemoteFile, ...]
+    imagenet_terms: bool = False
+    second_copy: RemoteFile | None = None
 
 
 def _split_cub(classes: Sequence[str]) -> list[str]:
-    """By the number that starts each name, so that a missing class shifts no other."""
+    """Split by the number that starts each name, so that a missing class moves no other."""
     numbers = [name[:3] for name in classes]
     if all(number.isdecimal() for number in numbers):
         return [("novel", "base", "val", "base")[int(number) % 4] for number in numbers]
@@ -83,10 +94,30 @@ BENCHMARKS = {
         novel_classes=50,
         split=_split_cub,
         drive_name="CUB",
-        url="https://data.caltech.edu/records/65de6-vp158/files/CUB_200_2011.tgz?download=1",
-        checksum="md5:97eceeb196236b17998738112f37df78",
+        images=(
+            RemoteFile(
+                "CUB_200_2011.tgz",
+                "https://data.caltech.edu/records/65de6-vp158/files/CUB_200_2011.tgz?download=1",
+                "md5:97eceeb196236b17998738112f37df78",
+            ),
+        ),
+        # That repository states no licence, so the file is fetched and never shipped.
+        second_copy=RemoteFile(
+            "novel_features.plk",
+            "https://raw.githubusercontent.com/allenhaozhu/protoLP/"
+            "311100cef73efcae38fa6f560b533746a330cac4/CUB/WideResNet28_10_S2M2_R/last/output.plk",
+            "git:62a7c9bee531d04bdf75a0556180c36e2ea68d49",
+        ),
     ),
     "miniimagenet": Benchmark(
-        novel_classes=20, split=_split_miniimagenet, drive_name="miniImagenet"
+        novel_classes=20,
+        split=_split_miniimagenet,
+        drive_name="miniImagenet",
+        # learn2learn's copies of Ren et al.'s 84 × 84 images.
+        images=tuple(
+            RemoteFile(name, f"https://zenodo.org/record/7978538/files/{name}")
+            for name in (f"mini-imagenet-cache-{s}.pkl" for s in ("train", "validation", "test"))
+        ),
+        imagenet_terms=True,
     ),
 }

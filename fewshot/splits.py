@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from belieftorch.io.features import FeatureSet, read_features
+from belieftorch.io import FeatureSet, read_features
 from fewshot.published import SPLIT_NAMES
 
 
@@ -20,6 +20,15 @@ class Splits:
         name: What to call the features.
         source: The file that ``novel`` came from.
         note: A caveat to print beside any figure, or None.
+        others: The ``base`` and ``val`` splits that exist, or their files.
+        origin: How this call came by the features: found on disk, downloaded or extracted.
+        failures: One line for each way of getting them that was tried first, and failed.
+
+    Example:
+        >>> from fewshot.datasets import load
+        >>> digits = load("digits")
+        >>> tuple(digits.novel.features.shape), digits.base
+        ((1797, 64), None)
     """
 
     novel: FeatureSet = field(repr=False)
@@ -28,6 +37,13 @@ class Splits:
     source: Path
     note: str | None = None
     others: dict[str, FeatureSet | Path] = field(default_factory=dict, repr=False)
+    origin: str = "found on disk"
+    failures: tuple[str, ...] = ()
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file that holds one of the splits."""
+        return [self.source, *(path for path in self.others.values() if isinstance(path, Path))]
 
     @cached_property
     def base(self) -> FeatureSet | None:

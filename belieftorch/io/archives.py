@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 from typing import IO
 
+from tqdm import tqdm
+
 from belieftorch.io.atomic import atomic_folder
 from belieftorch.io.limits import MAX_COMPRESSION, ContentError
 
@@ -22,8 +24,8 @@ _DAMAGE = (
 )
 
 
-def unpack(archive: Path, folder: Path) -> Path:
-    """Unpack ``archive`` as ``folder``, which appears only once it is complete.
+def unpack_archive(archive: Path, folder: Path) -> Path:
+    """Unpack a tar or zip archive as ``folder``, which appears only once it is complete.
 
     Raises:
         ValueError: It is damaged or too large, or has a link or a path that leaves the folder.
@@ -31,7 +33,8 @@ def unpack(archive: Path, folder: Path) -> Path:
     with atomic_folder(folder) as staging:
         room = min(shutil.disk_usage(staging).free, archive.stat().st_size * MAX_COMPRESSION)
         try:
-            for count, (name, size, content) in enumerate(_files(archive)):
+            files = tqdm(_files(archive), f"Unpacking {archive.name}", unit=" files", disable=None)
+            for count, (name, size, content) in enumerate(files):
                 room -= size
                 if room < 0 or count >= MAX_MEMBERS:
                     raise ContentError(

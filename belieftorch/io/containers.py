@@ -8,10 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from belieftorch.io.download import is_web_page
 from belieftorch.io.limits import MAX_COMPRESSION, ContentError, check_size
 from belieftorch.io.pickles import load_pickle, load_torch, unwrap
-from belieftorch.io.signatures import array_format
+from belieftorch.io.signatures import array_format, is_web_page
 from belieftorch.runtime.optional import require
 
 _OLD_TORCH = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")

@@ -1,8 +1,7 @@
 """Feature files: reading those of other projects, and writing our own."""
 
 import os
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.io.atomic import atomic_path
+from belieftorch.io.companions import labels_beside
 from belieftorch.io.containers import open_container
 from belieftorch.io.layouts import (
     FEATURE_NAMES,
@@ -39,6 +39,11 @@ class FeatureSet(NamedTuple):
         features: ``(N, D)``, finite, in float32 (float64 if they were saved so).
         labels: ``(N,)`` int64, in ``0..C-1``.
         classes: The C labels as the file has them, sorted: row i is of ``classes[labels[i]]``.
+
+    Example:
+        >>> birds = FeatureSet(torch.zeros(3, 8), torch.tensor([1, 0, 1]), ("auk", "wren"))
+        >>> birds.classes[birds.labels[0]]
+        'wren'
     """
 
     features: Tensor
@@ -65,9 +70,14 @@ def read_features(
         return _checked(*_rows(file, labels)[:2])
 
 
-def read_splits(path: Path) -> dict[str, FeatureSet]:
-    """A file's rows as ``novel``, or as all three splits if it is one of EASY's tensors."""
-    with _reading(path):
+def read_splits(path: str | os.PathLike[str]) -> dict[str, FeatureSet]:
+    """Read a feature file as the splits of a few-shot benchmark.
+
+    Returns:
+        All the rows under ``"novel"``. A tensor ``(classes, images, D)`` of 100 or 200 classes, as
+        the EASY project saves it, is instead divided into ``"base"``, ``"val"`` and ``"novel"``.
+    """
+    with _reading(Path(path).expanduser()) as path:
         features, labels, blocks = _rows(path, None)
         if blocks not in _EASY_SPLITS:
             return {"novel": _checked(features, labels)}
@@ -82,8 +92,32 @@ def read_vectors(path: str | os.PathLike[str]) -> Tensor:
         return _checked(_rows(file, None, unlabelled=True)[0], None).features
 
 
+def read_arrays(path: str | os.PathLike[str], names: Collection[str]) -> dict[str, Any]:
+    """Read named arrays from a file in any format of `read_features`, running none of its code.
+
+    Returns:
+        A NumPy array for each of ``names`` that the file has, or a dict of arrays where the file
+        has a dict. A file that holds one bare array has no names.
+    """
+
+    def plain(value: Any) -> np.ndarray:
+        value = unwrap(value)
+        return value if isinstance(value, np.ndarray) else as_array(value)
+
+    with _reading(Path(path).expanduser()) as file:
+        content = unwrap(open_container(file, {name.lower() for name in names}))
+        entries = content.items() if isinstance(content, Mapping) else ()
+        return {
+            name: {k: plain(v) for k, v in value.items()}
+            if isinstance(value, dict)
+            else plain(value)
+            for name, value in entries
+            if name in names
+        }
+
+
 def write_features(path: str | os.PathLike[str], features: Any, labels: Any, **extra: Any) -> None:
-    """Write an ``.npz`` file that :func:`read_features` and ``numpy.load`` read.
+    """Write an ``.npz`` file that `read_features` and ``numpy.load`` read.
 
     Args:
         path: Where to write. It is replaced only once the new file is complete.
@@ -142,7 +176,7 @@ def _rows(
         raise ContentError(f"it holds {array.dtype} of shape {array.shape}, not rows of features.")
     if unlabelled:
         return array, None, 0
-    beside = Path(labels).expanduser() if labels else _labels_beside(path)
+    beside = Path(labels).expanduser() if labels else labels_beside(path)
     if beside:
         with _reading(beside):
             given = as_array(open_container(beside, ()))
@@ -158,16 +192,6 @@ def _rows(
         f"it holds an array of shape {array.shape} and no labels. Save them beside it as "
         f"{path.stem}_labels{path.suffix}."
     )
-
-
-def _labels_beside(path: Path) -> Path | None:
-    stems = [
-        f"{path.stem}_labels",
-        re.sub(r"(?i)features|feats|embeddings", "labels", path.stem),
-        *(re.sub(r"(?i)(?<![a-z])x(?![a-z])", y, path.stem) for y in "yY"),
-    ]
-    files = (path.with_stem(stem) for stem in stems if stem != path.stem)
-    return next((file for file in files if file.is_file()), None)
 
 
 def _checked(features: np.ndarray, labels: np.ndarray | None) -> FeatureSet:

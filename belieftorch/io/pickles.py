@@ -19,7 +19,7 @@ from belieftorch.io.limits import ContentError, check_size
 
 
 def load_pickle(data: bytes) -> Any:
-    """The containers, numbers, text, tensors and arrays (see :func:`unwrap`) in a pickle."""
+    """The containers, numbers, text, tensors and arrays (see `unwrap`) in a pickle."""
     _check_claims(data)
     return _Unpickler(io.BytesIO(data), encoding="latin1").load()
 

@@ -1,4 +1,4 @@
-"""The first bytes of the file formats that hold arrays."""
+"""The first bytes of the file formats that hold arrays, and of web pages."""
 
 import re
 
@@ -16,3 +16,9 @@ _SIGNATURES = {
 def array_format(start: bytes) -> str | None:
     """The name of the format that opens with these bytes, if there is one."""
     return next((name for name, s in _SIGNATURES.items() if re.match(s, start, re.DOTALL)), None)
+
+
+def is_web_page(start: bytes) -> bool:
+    """Whether a file that begins with these bytes is HTML."""
+    text = start.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    return text.startswith((b"<!doctype html", b"<html", b"<head", b"<body", b"<!--"))

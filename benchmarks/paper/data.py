@@ -13,7 +13,7 @@ from sklearn import datasets
 
 from belieftorch.io import locations
 from belieftorch.io.atomic import atomic_path
-from belieftorch.io.download import download
+from belieftorch.io.download import download, mirrored
 
 UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases"
 OPENML = "https://www.openml.org/data/get_csv"
@@ -91,7 +91,7 @@ def load_table(name: str) -> Table:
     cell for a missing value. Iris, Wine and the sets in ``REMOTE`` need no such file.
     """
     relative = f"tables/{name}.csv"
-    path = locations.find(relative)
+    path = locations.find_data(relative)
     if path is None and name in BUNDLED:
         bunch = BUNDLED[name](as_frame=True)
         classes = tuple(map(str, bunch.target_names))
@@ -103,7 +103,10 @@ def load_table(name: str) -> Table:
                 f"use one of {', '.join(sorted([*BUNDLED, *REMOTE]))}."
             )
         path = locations.cache_dir() / relative
-        _fetch(REMOTE[name], path)
+        if mirror := mirrored(relative):
+            download(mirror, path, validate=lambda file: _check(REMOTE[name], pd.read_csv(file)))
+        else:
+            _fetch(REMOTE[name], path)
     return _read(name, path)
 
 
@@ -146,6 +149,13 @@ def _parse(remote: Remote, raw: Path) -> pd.DataFrame:
             frame = pd.read_csv(file, **options)
     else:
         frame = pd.read_csv(raw, **options)
+    _check(remote, frame)
+    names = [*(f"attribute_{i + 1}" for i in range(remote.attributes)), "class"]
+    return frame.set_axis(names, axis=1)
+
+
+def _check(remote: Remote, frame: pd.DataFrame) -> None:
+    """Refuse a table that does not have the published shape, with its labels last."""
     sizes = frame.iloc[:, -1].value_counts()
     if frame.shape[1] != remote.attributes + 1 or sorted(sizes) != sorted(remote.class_sizes):
         raise ValueError(
@@ -155,5 +165,3 @@ def _parse(remote: Remote, raw: Path) -> pd.DataFrame:
         )
     if not np.isfinite(frame.iloc[:, :-1].to_numpy(dtype=np.float64)).all():
         raise ValueError("some of its values are missing.")
-    names = [*(f"attribute_{i + 1}" for i in range(remote.attributes)), "class"]
-    return frame.set_axis(names, axis=1)

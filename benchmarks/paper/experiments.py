@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from belieftorch.io import locations
+from belieftorch.io import data_roots
 from benchmarks.paper import baselines, methods, plots, published, significance
 from benchmarks.paper.data import Table
 from benchmarks.paper.methods import ABLATION, EVIDENTIAL, NEIGHBORS, PAPER
@@ -28,6 +28,14 @@ RECONSTRUCTED = (
 _REPEATS_A_TASK = 10
 _NO_SETS = Report(notes=["The paper runs this experiment on none of the chosen sets."])
 _IMAGE_SETS = {"miniimagenet": "miniImageNet", "cub": "CUB"}
+#: The few-shot features that are reported where they are on disk, and what to say of each.
+_FEATURES = {
+    "s2m2": "These are the paper's features.",
+    "s2m2-novel": None,
+    "conv4": "Like the paper's network, this one was trained on the base classes alone. It is much "
+    "smaller, so only the order of the classifiers carries over.",
+    "resnet18": None,
+}
 
 
 def _by_fold(settings: Settings, runner: Runner, tables: dict[str, Table]) -> dict[str, Any]:
@@ -246,41 +254,52 @@ def neighbors(settings: Settings, runner: Runner) -> Report:
 
 
 def few_shot(settings: Settings, runner: Runner) -> Report:
-    """The same four on 5-shot episodes, with whichever features are on disk."""
-    present, notes = {}, []
+    """The same four on 5-shot episodes, with each kind of features that is on disk."""
+    present: dict[str, dict[str, datasets.Splits]] = {}
+    notes = []
     for name, title in _IMAGE_SETS.items():
-        if not any(any(root.glob(f"features/{name}/*/novel*")) for root in locations.roots()):
+        kinds = [kind for kind in _FEATURES if _has_features(name, kind)]
+        if not kinds and not _has_features(name, "*"):
             notes.append(
                 f"{title} is left out: none of its features are on disk. "
-                f"`python -m fewshot.eval dataset={name}` downloads the paper's."
+                f"`python -m fewshot.eval dataset={name}` gets some."
             )
             continue
-        present[name] = splits = datasets.load(name, device="cpu")
-        notes.append(f"{title}: `{splits.name}` features. {splits.note or ''}".strip())
-    if not present:
-        return Report(notes=notes)
+        for kind in kinds or ["auto"]:
+            splits = datasets.load(name, kind, device="cpu")
+            present.setdefault(splits.name, {})[name] = splits
+    tables = [_few_shot_table(kind, sets, settings, runner) for kind, sets in present.items()]
+    features = {kind: list(sets) for kind, sets in present.items()}
+    return Report(tables, notes, details={"features": features})
+
+
+def _has_features(dataset: str, kind: str) -> bool:
+    return any(any(root.glob(f"features/{dataset}/{kind}/novel*")) for root in data_roots())
+
+
+def _few_shot_table(
+    kind: str, sets: dict[str, datasets.Splits], settings: Settings, runner: Runner
+) -> Comparison:
     tasks = {
         (name, way): partial(
             methods.few_shot_accuracy,
-            present[name].novel.features,
-            present[name].novel.labels,
+            sets[name].novel.features,
+            sets[name].novel.labels,
             way=way,
             episodes=settings.episodes,
             seed=settings.seed,
             device=settings.device,
         )
         for name, way in published.FEW_SHOT
-        if name in present
+        if name in sets
     }
-    found = runner.run("few-shot", tasks)
-    table = Comparison(
-        "Few-shot classification: accuracy (%)",
-        [f"{_IMAGE_SETS[name]}, {way}-way (ours: {present[name].name})" for name, way in found],
+    found = runner.run(f"few-shot, {kind}", tasks)
+    notes = dict.fromkeys([_FEATURES.get(kind), *(splits.note for splits in sets.values())])
+    return Comparison(
+        f"Few-shot classification with `{kind}` features: accuracy (%)",
+        [f"{_IMAGE_SETS[name]}, {way}-way" for name, way in found],
         NEIGHBORS,
         [published.FEW_SHOT[key] for key in found],
         list(found.values()),
-        f"Means over {settings.episodes} 5-shot episodes. The paper's features are `s2m2`: on any "
-        "others, only the order of the classifiers carries over.",
-    )
-    features = {name: splits.name for name, splits in present.items()}
-    return Report([table.with_mean()], notes, details={"features": features})
+        " ".join([f"Means over {settings.episodes:,} 5-shot episodes.", *filter(None, notes)]),
+    ).with_mean()

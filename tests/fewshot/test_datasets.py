@@ -1,9 +1,5 @@
-import socket
-from pathlib import Path
-
 import numpy as np
 import pytest
-import requests
 import torch
 from sklearn.datasets import load_digits
 
@@ -11,9 +7,6 @@ from belieftorch.io import write_features
 from belieftorch.io.locations import cache_dir
 from fewshot.datasets import load
 from fewshot.published import BENCHMARKS
-from fewshot.s2m2 import DRIVE_FOLDER
-from tests.io.writers import s2m2_bytes
-from tests.server import serve
 
 X = np.random.default_rng(0).normal(size=(100, 4)).astype(np.float32)
 Y = np.arange(100) // 2
@@ -23,10 +16,6 @@ Y = np.arange(100) // 2
 def _offline(monkeypatch, tmp_path):
     monkeypatch.delenv("BELIEFTORCH_DATA", raising=False)
     monkeypatch.chdir(tmp_path)
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        monkeypatch.setenv("BELIEFTORCH_MIRROR", f"http://127.0.0.1:{closed.getsockname()[1]}")
-        yield
 
 
 def test_digits_are_scikit_learns():
@@ -88,7 +77,7 @@ def test_one_cache_keeps_data_sets_and_backbones_apart():
     for offset, name in enumerate(["owner/model", "timm/resnet18.a1_in1k", "s2m2"]):
         splits = load("cub", name)
         assert np.array_equal(splits.novel.features, X + offset)
-        assert ("cannot be set beside" in (splits.note or "")) == (name != "s2m2")
+        assert ("cannot be set beside" in (splits.note or "")) == name.startswith("timm")
     assert "50 novel classes, and the standard split" in load("miniimagenet").note
 
 
@@ -107,7 +96,7 @@ def test_an_easy_file_gives_all_three_splits():
         ("cub", "res net", "not a backbone's name"),
         ("miniimagenet", "resnet18", "images=<folder or archive>"),
         ("cub", ".", "no novel split"),
-        ("cub", "auto", r"(?s)cannot be reached.*novel_features\.plk.*s2m2.*features=resnet18"),
+        ("cub", "s2m2", r"(?s)cannot be reached.*novel_features\.plk.*s2m2.*features=resnet18"),
     ],
 )
 def test_mistakes_are_explained(dataset, features, message):
@@ -120,90 +109,3 @@ def test_standard_splits_match_the_real_features(data_dir, dataset):
     for split in ("base", "val", "novel"):
         labels = np.load(data_dir / f"features/{dataset}/resnet18/{split}.npz")["labels"]
         assert set(BENCHMARKS[dataset].split(np.unique(labels).tolist())) == {split}
-
-
-def drive_page(server, folder, tree, title="shared"):
-    """Serve ``tree`` in the form of Drive's folder view, and return where each file is."""
-    links, where = [], {}
-    for name, content in tree.items():
-        key = f"{folder}-{name.replace('.', '_')}"
-        if isinstance(content, dict):
-            links.append(f'<a href="https://drive.google.com/drive/folders/{key}">{name}</a>')
-            where |= {f"{name}/{k}": v for k, v in drive_page(server, key, content, name).items()}
-        else:
-            links.append(f'<a href="https://drive.google.com/file/d/{key}/view">{name}</a>')
-            where[name] = f"/uc?id={key}"
-            server.files[where[name]] = content
-    page = f"<html><title>{title}</title>{''.join(links)}</html>"
-    server.files[f"/embeddedfolderview?id={folder}"] = page.encode()
-    return where
-
-
-@pytest.fixture(params=["drive", "mirror"])
-def remote(request, monkeypatch):
-    """A loopback server with the paper's files, at the paths ``base`` and ``novel``."""
-    files = {"base_features.plk": s2m2_bytes(X, Y + 50), "novel_features.plk": s2m2_bytes(X, Y)}
-    with serve() as server:
-        if request.param == "mirror":
-            monkeypatch.setenv("BELIEFTORCH_MIRROR", server.url)
-            server.base, server.novel = (f"/features/cub/s2m2/{name}" for name in files)
-            server.files |= {server.base: files[Path(server.base).name]}
-            server.files |= {server.novel: files[Path(server.novel).name]}
-        else:
-            send = requests.Session.send
-
-            def to_loopback(session, prepared, **options):
-                local = prepared.copy()
-                local.url = server.url + prepared.path_url
-                return send(session, local, **options | {"proxies": {}})
-
-            monkeypatch.setattr(requests.Session, "send", to_loopback)
-            monkeypatch.delenv("BELIEFTORCH_MIRROR")
-            tree = {
-                "miniImagenet": dict.fromkeys(files, b"other data"),
-                "CUB": {"WideResNet28_10_S2M2_R": {"470.tar": b"weights", "last": files}},
-            }
-            where = drive_page(server, DRIVE_FOLDER, tree)
-            server.base, server.novel = (
-                where[f"CUB/WideResNet28_10_S2M2_R/last/{n}"] for n in files
-            )
-        yield server
-
-
-def fetched(server):
-    return [path for path, _ in server.requests if "folderview" not in path]
-
-
-def test_only_the_feature_files_are_downloaded_and_only_once(remote):
-    for _ in range(2):
-        splits = load("cub")
-        assert (splits.name, splits.note, splits.base.classes[0]) == ("s2m2", None, 50)
-        assert np.array_equal(splits.novel.features, X)
-    assert fetched(remote) == [remote.base, remote.novel]
-
-
-@pytest.mark.parametrize("fault", ["cut", "silent cut", "page", "error"])
-def test_a_failed_file_is_not_kept_and_is_all_that_the_next_run_fetches(remote, fault):
-    good = remote.files[remote.novel]
-    if "cut" in fault:
-        remote.cut[remote.novel], remote.lengths = 1000, fault == "cut"
-    else:
-        page = b'<html><p class="uc-error-subcaption">Too many users</p></html>'
-        remote.files[remote.novel] = page if fault == "page" else 500
-    with pytest.raises(OSError, match=r"(?s)novel_features\.plk.*in a browser"):
-        load("cub", "s2m2")
-    assert [p.name for p in cache_dir().rglob("*") if p.is_file()] == ["base_features.plk"]
-    remote.files[remote.novel] = good
-    remote.requests.clear()
-    assert load("cub").name == "s2m2"
-    assert fetched(remote) == [remote.novel]
-
-
-@pytest.mark.parametrize("remote", ["drive"], indirect=True)
-def test_an_empty_or_closed_folder_gives_the_steps_by_hand(remote):
-    drive_page(remote, DRIVE_FOLDER, {})
-    with pytest.raises(OSError, match=r"(?s)lists 0 files.*in a browser"):
-        load("cub")
-    remote.files.clear()
-    with pytest.raises(OSError, match=r"(?s)Cannot list.*404.*in a browser"):
-        load("cub")

@@ -4,6 +4,8 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -89,6 +91,41 @@ def test_other_features_are_never_overwritten(photos, tmp_path):
             extract(images=photos, features="dinov2", output=tmp_path / name)
 
 
+@pytest.mark.parametrize("name", ["photos.zip", "photos.npz", "out/novel.npz"])
+def test_the_archive_of_images_is_never_overwritten(photos, tmp_path, name):
+    (tmp_path / "out").mkdir()
+    archive = Path(shutil.make_archive(tmp_path / "packed", "zip", photos)).rename(tmp_path / name)
+    before = archive.read_bytes()
+    with pytest.raises(ValueError, match="is an input"):
+        extract(images=archive, output=tmp_path / "out" / ".." / name.partition("/")[0])
+    assert archive.read_bytes() == before
+    with pytest.raises(FileExistsError, match="is a file"):
+        extract(images=photos, output=photos / "a/0.jpg")
+
+
+def test_two_jobs_with_one_cache_embed_each_image_once(photos, backbone):
+    with ThreadPoolExecutor(2) as jobs:
+        first, second = jobs.map(lambda _: extract(images=photos, batch_size=2), range(2))
+    assert (first, backbone.seen) == (second, 15)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="imitates Linux's list of cores")
+def test_under_torchrun_the_cores_are_shared_out(photos, backbone, monkeypatch):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)))
+    decoders, preprocess, both = set(), backbone.preprocess, threading.Barrier(2, timeout=30)
+
+    def watched(image):
+        if threading.get_ident() not in decoders:
+            decoders.add(threading.get_ident())
+            both.wait()
+        return preprocess(image)
+
+    backbone.preprocess = watched
+    extract(images=photos)
+    assert (len(decoders), torch.get_num_threads()) == (2, 1)
+
+
 def test_cub_runs_from_its_archive(tmp_path, monkeypatch, backbone):
     names = [f"CUB_200_2011/images/{n:03}.Bird/{i}.jpg" for n in (1, 2, 3, 4, 8) for i in (0, 1)]
     root = write_images(tmp_path / "cub", [*names, "CUB_200_2011/images/.ipynb_checkpoints/0.jpg"])
@@ -96,7 +133,8 @@ def test_cub_runs_from_its_archive(tmp_path, monkeypatch, backbone):
     (root / "CUB_200_2011/parts").mkdir()
     archive = Path(shutil.make_archive(tmp_path / "archive", "gztar", root)).read_bytes()
     checksum = f"md5:{hashlib.md5(archive).hexdigest()}"
-    monkeypatch.setitem(BENCHMARKS, "cub", replace(BENCHMARKS["cub"], checksum=checksum))
+    images = (replace(BENCHMARKS["cub"].images[0], checksum=checksum),)
+    monkeypatch.setitem(BENCHMARKS, "cub", replace(BENCHMARKS["cub"], images=images))
     with serve() as server:
         monkeypatch.setenv("BELIEFTORCH_MIRROR", server.url)
         with pytest.raises(OSError, match=r"(?s)404.*save it as .*CUB_200_2011\.tgz"):
@@ -154,12 +192,22 @@ from tests.backbones.tiny import tiny_backbone
 backbone = tiny_backbone()
 extraction.load_backbone = lambda *_, **__: backbone
 extract.main()
-print("embedded", backbone.seen)
+embedded = backbone.seen
+
+# As on two machines: the features that each would prefer are missing on the other.
+import os
+from fewshot.datasets import load
+os.environ["BELIEFTORCH_DATA"] = f"machine{os.environ['RANK']}"
+print(load("cub", distributed=True).name)
+print("embedded", embedded)
 """
 
 
 def test_two_processes_write_what_one_does(photos, tmp_path):
     (photos / "a/1.jpg").write_bytes(b"not an image")
+    for machine, name in [(0, "s2m2-novel"), (1, "s2m2"), (0, "conv4"), (1, "conv4")]:
+        file = tmp_path / f"machine{machine}/features/cub/{name}/novel.npz"
+        write_features(file, torch.ones(2, 2), [0, 1])
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
@@ -180,6 +228,7 @@ def test_two_processes_write_what_one_does(photos, tmp_path):
         for worker in workers:
             worker.kill()
     assert [text.splitlines()[-1] for text in printed] == ["embedded 8", "embedded 6"]
+    assert [text.splitlines()[-2] for text in printed] == ["conv4", "conv4"]
     one, two = load(features=extract(images=photos)).novel, load(features=tmp_path / "two").novel
     torch.testing.assert_close(two.features, one.features)
     assert torch.equal(two.labels, one.labels)

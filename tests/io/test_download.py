@@ -1,12 +1,15 @@
 import hashlib
 import random
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from belieftorch.io import download as downloads
 from belieftorch.io.atomic import atomic_path
 from belieftorch.io.download import DownloadError, download
-from belieftorch.io.locations import cache_dir, find
-from tests.server import serve
+from belieftorch.io.locations import cache_dir, find_data
+from tests.server import kept, serve
 
 BODY = b"x" + random.Random(0).randbytes(300_000)
 MD5 = f"md5:{hashlib.md5(BODY).hexdigest()}"
@@ -40,7 +43,8 @@ def test_a_bad_reply_leaves_nothing(server, tmp_path, reply, message):
     server.files["/a"] = reply
     with pytest.raises(DownloadError, match=message):
         download(f"{server.url}/a", tmp_path / "a", MD5)
-    assert not list(tmp_path.iterdir())
+    assert kept(tmp_path) == []
+    assert not list(tmp_path.glob("*.part"))
 
 
 @pytest.mark.parametrize("ranges", [True, False])
@@ -51,14 +55,45 @@ def test_a_cut_off_download_continues(server, tmp_path, ranges):
     assert not (tmp_path / "a").exists()
     assert download(f"{server.url}/a", tmp_path / "a", MD5).read_bytes() == BODY
     assert int(server.requests[1][1][6:-1]) > 100_000
-    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+    assert {path.name for path in tmp_path.iterdir()} <= {"a", ".a.lock"}
 
 
-def test_without_a_checksum_no_part_is_trusted(server, tmp_path):
-    server.cut["/a"] = 200_000
+@pytest.mark.parametrize(("tags", "changed"), [(True, False), (True, True), (False, True)])
+def test_without_a_checksum_a_part_is_used_only_if_the_file_is_the_same(
+    server, tmp_path, tags, changed
+):
+    server.cut["/a"], server.tags = 200_000, tags
     with pytest.raises(DownloadError, match="cut off"):
         download(f"{server.url}/a", tmp_path / "a")
-    assert not list(tmp_path.iterdir())
+    server.files["/a"] = b"y" + BODY[1:] if changed else BODY
+    assert download(f"{server.url}/a", tmp_path / "a").read_bytes() == server.files["/a"]
+    assert (server.requests[1][1] is not None) == tags
+
+
+def test_a_git_blob_id_is_a_checksum(server, tmp_path):
+    server.files["/a"] = b"hello\n"
+    blob = "git:ce013625030ba8dba906f756967f9e9ca394464a"  # From `git hash-object`.
+    assert download(f"{server.url}/a", tmp_path / "a", blob).is_file()
+
+
+def test_a_silent_server_is_given_up_on(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(downloads, "TIMEOUT", (4, 0.05))
+    server.answering.clear()
+    with pytest.raises(DownloadError, match="stopped answering"):
+        download(f"{server.url}/a", tmp_path / "a")
+
+
+def test_of_two_downloads_one_waits_for_the_other(server, tmp_path, capsys):
+    server.answering.clear()
+    said, limit = "", time.monotonic() + 10
+    with ThreadPoolExecutor(2) as jobs:
+        both = [jobs.submit(download, f"{server.url}/a", tmp_path / "a") for _ in range(2)]
+        while "Waiting for another process" not in said and time.monotonic() < limit:
+            time.sleep(0.02)
+            said += capsys.readouterr().err
+        server.answering.set()
+    assert [job.result().read_bytes() for job in both] == [BODY] * 2
+    assert len(server.requests) == 1
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
@@ -84,8 +119,8 @@ def test_a_write_keeps_links_and_permissions(tmp_path):
 
 def test_the_data_folder_comes_before_the_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("BELIEFTORCH_DATA", str(tmp_path))
-    assert find("a") is None
+    assert find_data("a") is None
     (cache_dir() / "a").touch()
-    assert find("a") == cache_dir() / "a"
+    assert find_data("a") == cache_dir() / "a"
     (tmp_path / "a").touch()
-    assert find("a") == tmp_path / "a"
+    assert find_data("a") == tmp_path / "a"

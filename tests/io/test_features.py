@@ -296,3 +296,26 @@ def test_a_bad_file_of_labels_is_the_one_named(tmp_path, labels):
         np.save(tmp_path / "f_labels.npy", labels)
     with pytest.raises(ValueError, match=r"^Cannot read [^:]*:?[^:]*f_labels\.npy: "):
         read_features(tmp_path / "f.npy")
+
+
+@pytest.mark.parametrize("dtype", [">f2", ">f4", ">f8", ">i4"])
+@pytest.mark.parametrize("layout", ["npz", "npy", "pickle", "hdf5", "ours"])
+def test_big_endian_arrays_read_as_any_others(tmp_path, dtype, layout):
+    values, labels = np.arange(12).reshape(4, 3), np.array([300, 7, 300, 7])
+    arrays = {"features": values.astype(dtype), "labels": labels.astype(">i8")}
+    path = tmp_path / ("features.npy" if layout == "npy" else "features.npz")
+    if layout == "npz":
+        np.savez(path, **arrays)
+    elif layout == "npy":
+        for name, array in arrays.items():
+            np.save(tmp_path / name, array)
+    elif layout == "pickle":
+        path.write_bytes(pickle.dumps(arrays))
+    elif layout == "hdf5":
+        with pytest.importorskip("h5py").File(path, "w") as file:
+            file.update(arrays)
+    else:
+        write_features(path, **arrays)
+    found = read_features(path)
+    assert found.features.tolist() == values.tolist()
+    assert (found.labels.tolist(), found.classes) == ([1, 0, 1, 0], (7, 300))

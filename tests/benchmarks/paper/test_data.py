@@ -9,11 +9,13 @@ import pytest
 from belieftorch.io import locations
 from benchmarks.paper import data
 from benchmarks.paper.data import REMOTE, load_table
+from tests.server import serve
 
 
 @pytest.fixture
 def publish(tables, tmp_path, monkeypatch):
     """Serves the given text on loopback, in place of a set's published file."""
+    monkeypatch.delenv("BELIEFTORCH_MIRROR")
     site = tmp_path / "site"
     site.mkdir()
     handler = partial(SimpleHTTPRequestHandler, directory=site)
@@ -89,6 +91,17 @@ def test_a_bad_download_is_explained_and_not_kept(name, spoil, publish):
     assert not [path for path in locations.cache_dir().rglob("*") if path.is_file()]
     publish(name, text)
     assert len(load_table(name).labels) == sum(REMOTE[name].class_sizes)
+
+
+def test_a_mirror_replaces_the_published_address(tables, monkeypatch):
+    monkeypatch.setitem(data.REMOTE, "haberman", REMOTE["haberman"])
+    with serve() as mirror:
+        monkeypatch.setenv("BELIEFTORCH_MIRROR", mirror.url)
+        mirror.files["/tables/haberman.csv"] = b"a,b,c,class\n1,2,3,x\n"
+        with pytest.raises(OSError, match="should have 3 attributes and classes of"):
+            load_table("haberman")
+        mirror.files["/tables/haberman.csv"] += b"1,2,3,x\n" * 224 + b"4,5,6,y\n" * 81
+        assert load_table("haberman").features.shape == (306, 3)
 
 
 def test_a_file_comes_before_the_bundled_set(tables):

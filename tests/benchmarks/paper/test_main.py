@@ -102,10 +102,15 @@ def test_few_shot_names_the_features_that_it_finds(run, tables):
     write_features(tables.parent / "features/cub/apart/novel.npz", features, labels)
     record = run("fewshot")
     table = record["tables"][0]
-    assert table["rows"][:2] == ["CUB, 3-way (ours: apart)", "CUB, 5-way (ours: apart)"]
+    assert table["rows"][:2] == ["CUB, 3-way", "CUB, 5-way"]
+    assert "`apart` features" in table["title"]
     assert (sides(table)[1][:, 1:] == 100).all()
     assert "miniImageNet is left out" in record["notes"][0]
-    assert "cannot be set beside published" in record["notes"][1]
+    for kind in ("conv4", "resnet18"):
+        write_features(tables.parent / f"features/cub/{kind}/novel.npz", features, labels)
+    conv4, resnet18 = (table["note"] for table in run("fewshot")["tables"])
+    assert "base classes alone" in conv4
+    assert ["ImageNet" in note for note in (conv4, resnet18)] == [False, True]
 
 
 @pytest.mark.parametrize("name", ["timing", "conventional", "neighbors"])
