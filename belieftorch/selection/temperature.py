@@ -2,57 +2,149 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from belieftorch.mass import Mass
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import widest_dtype
 
-# Distances come in any unit, so the search spans 21 orders of magnitude, from the middle outward.
-_STEP = 2.0
-_GRID = tuple(sorted((_STEP * i for i in range(-12, 13)), key=abs))
 _TOLERANCE = 1e-3
+_GOLDEN = (math.sqrt(5) - 1) / 2
 # As in the usual log-loss, a probability under float64's epsilon counts as that epsilon. Otherwise
 # one wild sample would set the temperature for all.
 _LOG_FLOOR = math.log(torch.finfo(torch.float64).eps)
 
 
-@torch.no_grad()
+class Tempered(NamedTuple):
+    """For each candidate, its best temperature and its mean log-loss at that temperature."""
+
+    temperature: Tensor
+    loss: Tensor
+
+
 def fit_temperature(mass: Mass, labels: Tensor) -> float:
     """The temperature that minimises the log-loss of the pignistic probabilities.
 
     When all n samples are classified rightly the loss has no minimum, and the search stops at the
-    confidence that n successes justify, ``(n + 1) / (n + 2)``. When the temperature makes no
+    confidence that n successes justify, `(n + 1) / (n + 2)`. When the temperature makes no
     difference the answer is 1.
 
     Args:
         mass: Evidence at temperature 1, of any batch shape, on samples not used for fitting.
         labels: The true classes, broadcastable to that shape, with -1 for padding.
+
+    Example:
+        >>> from belieftorch import ProductMass
+        >>> mass = ProductMass(torch.tensor([0.0, -10.0]).expand(4, 2))  # too sure of class 0
+        >>> round(fit_temperature(mass, torch.tensor([0, 0, 0, 1])), 1)
+        14.4
     """
     labels = torch.as_tensor(labels, device=mass.device).long().expand(mass.batch_shape)
-    index = labels.clamp_min(0)[..., None]
+    return float(search_temperature(mass, labels).temperature)
 
-    def log_likelihood(log_temperature: float) -> Tensor:
-        tempered = mass.temper(math.exp(-log_temperature), validate_args=False)
-        return tempered.log_pignistic().gather(-1, index)[..., 0]
+
+@torch.no_grad()
+def search_temperature(
+    evidence: Mass | Tensor,
+    labels: Tensor,
+    *,
+    low: float = -24.0,
+    high: float = 24.0,
+    step: float = 2.0,
+    tolerance: float = _TOLERANCE,
+) -> Tempered:
+    """`fit_temperature` for many candidates at once. It reads nothing from the device.
+
+    The search tries a grid of log-temperatures, and then narrows the interval of one step on each
+    side of the best point by golden-section search. Distances come in any unit, so the default grid
+    spans 21 orders of magnitude.
+
+    Args:
+        evidence: A mass function of batch shape `(*candidates, *samples)`. Or scores
+            `(*candidates, *samples, C)`, whose softmax is a quick stand-in for the pignistic
+            probabilities.
+        labels: `(*samples)`: the true classes, with -1 for padding.
+        low: The grid's least log-temperature.
+        high: Its greatest.
+        step: Its spacing.
+        tolerance: The width at which the interval is narrow enough. With `2 * step` or more, the
+            best point of the grid is the answer.
+
+    Returns:
+        Two tensors of shape `(*candidates)`.
+    """
+    if isinstance(evidence, Tensor):
+        evidence = evidence - evidence.amax(-1, keepdim=True)
+        *batch, classes = evidence.shape
+    else:
+        batch, classes = list(evidence.batch_shape), evidence.num_classes
+    candidates = batch[: len(batch) - labels.ndim]
+    wide, index = widest_dtype(labels.device), labels.clamp_min(0)[..., None]
+
+    def log_likelihood(points: Tensor) -> Tensor:
+        """`(P, *candidates, samples)`, at the log-temperatures `(P, *candidates)`."""
+        weights = points.neg().exp().to(evidence.dtype).view(*points.shape, *[1] * labels.ndim)
+        found = _log_likelihood(evidence, weights, index)
+        return found.reshape(len(points), *candidates, labels.numel())
 
     # No temperature helps a sample whose class is ruled out.
-    counted = (labels >= 0) & log_likelihood(0.0).isfinite()
-    count = int(counted.sum())
-    if count == 0:
-        return 1.0
-    least = math.log1p(1 / (count + 1))
+    possible = log_likelihood(labels.new_zeros(1, *candidates, dtype=wide))[0].isfinite()
+    ignored = (labels.flatten() < 0) | ~possible
+    count = (~ignored).sum(-1).to(wide)
+    least = (1 / (count + 1)).log1p()
 
-    def excess(log_temperature: float) -> float:
-        terms = log_likelihood(log_temperature).clamp_min(_LOG_FLOOR).where(counted, 0)
-        loss = -terms.sum(dtype=torch.float64).item() / count
-        return abs(math.log(loss / least)) if loss > 0 else math.inf
+    def loss(points: Tensor) -> Tensor:
+        terms = log_likelihood(points).clamp_min(_LOG_FLOOR).masked_fill_(ignored, 0)
+        return -terms.sum(-1).to(wide) / count.clamp_min(1)
 
-    values = [excess(point) for point in _GRID]
-    if math.isclose(min(values), max(values), abs_tol=1e-6):
-        return 1.0
-    best = _GRID[values.index(min(values))]
-    return math.exp(golden_section(excess, best - _STEP, best + _STEP))
+    def excess(losses: Tensor) -> Tensor:
+        """How far the loss is from the least that the number of samples justifies."""
+        return (losses.clamp_min(0) / least).log().abs()
+
+    # From the middle outward, so that a tie goes to the most moderate temperature.
+    points = [low + step * i for i in range(round((high - low) / step) + 1)]
+    points.sort(key=lambda point: abs(point - (low + high) / 2))
+    grid = torch.tensor(points, dtype=wide).to(labels.device, non_blocking=True)
+    at_once = chunk_bytes(labels.device) // max(1, 32 * math.prod(batch) * classes)
+    trials = grid.view(-1, *[1] * len(candidates)).expand(-1, *candidates)
+    losses = in_chunks(loss, trials, at_once, 0, dim=0)
+    values = excess(losses)
+    best = values.argmin(0, keepdim=True)
+    found, at_found = trials.gather(0, best), losses.gather(0, best)
+    if tolerance < 2 * step:
+        found = _golden_section(lambda at: excess(loss(at)), found - step, 2 * step, tolerance)
+        at_found = loss(found)
+    flat = (values.amax(0) <= values.amin(0) + 1e-6) | (count == 0)
+    return Tempered(found[0].masked_fill(flat, 0).exp(), at_found[0])
+
+
+def _log_likelihood(evidence: Mass | Tensor, weights: Tensor, index: Tensor) -> Tensor:
+    """The log-probability of the classes `index`, once the evidence is tempered by `weights`."""
+    if isinstance(evidence, Mass):
+        logs = evidence.temper(weights, validate_args=False).log_pignistic()
+        return logs.gather(-1, index.expand(*logs.shape[:-1], 1))[..., 0]
+    own = evidence.gather(-1, index.expand(*evidence.shape[:-1], 1))[..., 0]
+    # The floor keeps subnormal numbers, which are slow, out of the sum.
+    odds = (weights[..., None] * evidence).clamp_min_(_LOG_FLOOR).exp_()
+    return weights * own - odds.sum(-1).log_()
+
+
+def _golden_section(
+    function: Callable[[Tensor], Tensor], low: Tensor, width: float, tolerance: float
+) -> Tensor:
+    """Where a batch of functions is least, each in its own interval `[low, low + width]`."""
+    at_left, at_right = (function(low + share * width) for share in (1 - _GOLDEN, _GOLDEN))
+    while True:
+        leftward = at_left < at_right
+        low = low.where(leftward, low + (1 - _GOLDEN) * width)
+        width *= _GOLDEN
+        if width <= tolerance:
+            return low + width / 2
+        new = function(torch.where(leftward, low + (1 - _GOLDEN) * width, low + _GOLDEN * width))
+        at_left, at_right = new.where(leftward, at_right), at_left.where(leftward, new)
 
 
 def golden_section(function: Callable[[float], float], low: float, high: float) -> float:

@@ -14,10 +14,10 @@ from belieftorch.heads.tuned.attributes import (
 )
 from belieftorch.heads.tuned.rows import MOST_ROWS, Rows, varying
 from belieftorch.heads.tuned.sources import NOVELTY_VIEW, VIEWS, Choices, prior_evidence
-from belieftorch.heads.tuned.stacking import fit_weights
 from belieftorch.heads.tuned.view import SOURCES, View
 from belieftorch.mass import ProductMass
 from belieftorch.selection.temperature import fit_temperature
+from belieftorch.selection.weights import fit_weights
 
 # For a source scaled to unit spread: its weight before any data, and how firmly it is held there.
 _USUAL = 0.1

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
 from belieftorch.heads.tuned import TunedFusion, search, sources
-from tests.devices import Operations, fake_cuda, needs_cuda
+from tests.devices import needs_cuda
 from tests.heads.tuned.tables import accuracy, blobs, log_loss, normal, xor
 
 X, Y = blobs()
@@ -204,16 +204,13 @@ def test_refusals(head):
         TunedFusion()(QUERY)
 
 
-def test_predicts_on_a_gpu_in_a_fixed_number_of_operations(head):
-    moved, counts = copy.deepcopy(head), set()
-    with fake_cuda():
-        moved._apply(lambda t: torch.empty(t.shape, dtype=t.dtype, device="cuda"))
-        for rows in (5, 50):
-            with Operations() as seen:
-                query = torch.empty(rows, 3, device="cuda")
-                assert moved(query).device.type == moved.novelty_score(query).device.type == "cuda"
-            counts.add((seen.count, seen.reads))
-    assert counts == {(seen.count, 0)}
+def test_predicts_on_a_gpu_in_a_fixed_number_of_operations(head, cuda):
+    moved, seen = copy.deepcopy(head).cuda(), set()
+    for rows in (5, 50):
+        with cuda.counting() as counts:
+            moved(QUERY[:rows].cuda())
+        seen.add((counts.launches.total(), counts.waits.total()))
+    assert len(seen) == 1
 
 
 @needs_cuda

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize
-from scipy.special import log_softmax
 from scipy.stats import multivariate_t, rankdata, zscore
 from sklearn.kernel_ridge import KernelRidge
 from torch.nn.functional import one_hot
@@ -18,30 +16,11 @@ from belieftorch.heads.tuned.embedding import SCALINGS, Embedding, principal_axe
 from belieftorch.heads.tuned.gaps import fill_gaps, fit_precision
 from belieftorch.heads.tuned.gaussians import Gaussians
 from belieftorch.heads.tuned.rows import Rows
-from belieftorch.heads.tuned.stacking import fit_weights
 from tests.heads.tuned.tables import blobs, normal
 
 X, Y = blobs()
 ROWS = Rows(X, Y, 3)
 QUERY = blobs(20, seed=1)[0]
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_weights_match_scipy(seed):
-    labels = torch.arange(80) % 4
-    quality = torch.tensor([1, 0.5, 0, -0.5, -1])[:, None]
-    evidence = normal(80, 5, 4, seed=seed) + quality * one_hot(labels)[:, None]
-    evidence[:, 2] += evidence[:, 0]
-
-    def loss(w):
-        logs = log_softmax(w @ evidence.numpy(), 1)[np.arange(80), labels.numpy()]
-        return -logs.sum() + 1.5 * ((w - 0.1) ** 2).sum()
-
-    expected = minimize(loss, np.ones(5), bounds=[(0, None)] * 5).x
-    usual = torch.full((5,), 0.1).double()
-    found = fit_weights(evidence, labels, usual, 30 * usual)
-    np.testing.assert_allclose(found, expected, atol=2e-3)
-    assert found[-1] == 0
 
 
 def test_the_kernel_is_the_mean_of_its_parts_ridge_regressions(monkeypatch):

@@ -1,0 +1,85 @@
+"""How far to trust each source, learned from its evidence on rows that it was not fitted on."""
+
+import torch
+from torch import Tensor
+
+from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.tracing import is_cheap_to_read
+
+_MOST_STEPS = 48
+# A GPU is asked whether the weights have converged only once in this many steps.
+_STEPS_PER_WAIT = 4
+# The line search tries these fractions of Newton's step, all at once.
+_FRACTIONS = (1, 2**-1, 2**-2, 2**-4, 2**-8, 2**-16)
+# The search ends when a step gains less than this, in nats over all the rows.
+_TOLERANCE = 1e-3
+# Smaller probabilities change nothing, and their products would be slow subnormal numbers.
+_LOG_FLOOR = -30.0
+
+
+@torch.no_grad()
+def fit_weights(
+    evidence: Tensor, labels: Tensor, usual: Tensor | float, stiffness: Tensor | float
+) -> Tensor:
+    """The weights w ≥ 0 that minimise the penalised log-loss of `softmax(Σ_s w_s · evidence_s)`.
+
+    The objective is the loss summed over the rows, plus `Σ_s stiffness_s · (w_s - usual_s)² / 2`.
+    It is convex, and the projected Newton method (Bertsekas, 1982) minimises it in a few steps.
+
+    Args:
+        evidence: `(*batch, n, S, C)`: each of S sources' finite score for each class, on n rows.
+            Each member of the batch is a separate problem.
+        labels: `(n,)`: the true classes.
+        usual: A number or `(S,)`: the weights that are returned in the absence of data.
+        stiffness: A number or `(S,)`, above 0: how firmly each weight is held at `usual`.
+
+    Returns:
+        `(*batch, S)`.
+
+    Example:
+        >>> right, wrong = torch.eye(2), 1 - torch.eye(2)
+        >>> fit_weights(torch.stack([right, wrong], 1), torch.tensor([0, 1]), 0.0, 1.0)
+        tensor([0.6748, 0.0000])
+    """
+    own = evidence.gather(-1, labels[:, None, None].expand(*evidence.shape[:-1], 1))
+    # Once the true class scores 0, a row's loss is the log-sum-exp of its scores.
+    margins = (evidence - own).movedim(-3, -1).contiguous()  # (*batch, S, C, n)
+    weights = margins.new_zeros(margins.shape[:-2]) + usual
+    usual, stiffness = weights, torch.zeros_like(weights) + stiffness
+    fractions = torch.tensor(_FRACTIONS, dtype=weights.dtype).to(weights.device, non_blocking=True)
+    identity = torch.eye(weights.shape[-1], dtype=torch.bool, device=weights.device)
+
+    def scores(trials: Tensor) -> tuple[Tensor, Tensor]:
+        """For weights `(*batch, T, S)`: unnormalised probabilities, and each row's loss."""
+        fused = (trials @ margins.flatten(-2)).unflatten(-1, margins.shape[-2:])
+        top = fused.amax(-2, keepdim=True)
+        odds = fused.sub_(top).clamp_min_(_LOG_FLOOR).exp_()
+        return odds, odds.sum(-2).log_().add_(top[..., 0, :])
+
+    def penalty(trials: Tensor) -> Tensor:
+        return (stiffness[..., None, :] * (trials - usual[..., None, :]).square()).sum(-1) / 2
+
+    searching = torch.ones_like(weights[..., :1], dtype=torch.bool)
+    with full_precision(weights.device):
+        for number in range(1, _MOST_STEPS + 1):
+            current = weights[..., None, :]
+            odds, losses = scores(current)
+            probabilities = odds / odds.sum(-2, keepdim=True)
+            expected = (margins * probabilities).sum(-2, keepdim=True)
+            gradient = expected.sum((-2, -1)) + stiffness * (weights - usual)
+            spread = (margins - expected).mul_(probabilities.sqrt()).flatten(-2)
+            hessian = spread @ spread.mT + stiffness.diag_embed()
+            # A weight that its own step would take below 0 is solved apart from the others.
+            free = weights * hessian.diagonal(dim1=-2, dim2=-1) >= gradient
+            coupled = (free[..., None] & free[..., None, :]) | identity
+            step = torch.linalg.solve_ex(hessian * coupled, gradient).result
+            trials = (current - fractions[:, None] * step[..., None, :]).clamp_min(0)
+            # Differences are taken row by row: float32 could not resolve them in the totals.
+            gains = (losses - scores(trials)[1]).sum(-1) + penalty(current) - penalty(trials)
+            gain, best = gains.nan_to_num(0).max(-1, keepdim=True)
+            chosen = trials.take_along_dim(best[..., None], -2)[..., 0, :]
+            weights = chosen.where(searching & (gain > 0), weights)
+            searching &= gain >= _TOLERANCE
+            if (is_cheap_to_read(gain) or number % _STEPS_PER_WAIT == 0) and not searching.any():
+                break
+    return weights
