@@ -10,8 +10,8 @@ import numpy as np
 
 from belieftorch.cli.files import kind_of
 from belieftorch.cli.terminal import note
-from belieftorch.io.tables import Dialect, Schema, read_chunks, read_table
-from belieftorch.io.tables.cells import is_number
+from belieftorch.io.tables import Dialect, Schema, Table, read_chunks, read_table
+from belieftorch.io.tables.cells import BOOLEANS, is_number
 from belieftorch.io.tables.records import count, quote, quote_some
 
 MAX_TABLE_CLASSES = 10_000
@@ -107,9 +107,23 @@ def _labelled_table(args: Namespace) -> Labelled:
     )
     for text in table.notes:
         inform(args, text)
+    if args.method in ("beknn", "eknn"):
+        table = _flags_as_numbers(table)
     rows = table.features.index
     origins = None if rows[-1] == len(rows) else rows.tolist()
     return Labelled(table.features, table.labels, Recipe(table.schema, args.missing, None, origins))
+
+
+def _flags_as_numbers(table: Table) -> Table:
+    """The table with TRUE and FALSE as 1 and 0, between which there is a distance."""
+    flags, categories = {}, {}
+    for name, values in table.schema.categories.items():
+        if all(value.lower() in BOOLEANS for value in values):
+            flags[name] = table.features[name].str.lower().map(BOOLEANS).astype(float)
+        else:
+            categories[name] = values
+    schema = replace(table.schema, categories=categories)
+    return replace(table, features=table.features.assign(**flags), schema=schema)
 
 
 def _check_target(args: Namespace, target: str, classes: list[str], rows: int) -> None:
@@ -164,10 +178,9 @@ def read_unlabelled(
         return
     if kind == "table":
         dialect = _dialect(args, args.missing or recipe.missing)
-        # An estimator fitted in Python does not record which of its numbers were booleans.
-        booleans = recipe.schema is None
+        # A model does not record which of its numbers were booleans.
         parts = read_chunks(
-            args.data, schema, dialect=dialect, booleans=booleans, notify=lambda n: inform(args, n)
+            args.data, schema, dialect=dialect, booleans=True, notify=lambda n: inform(args, n)
         )
     else:
         parts = _feature_chunks(args.data, schema)

@@ -15,11 +15,23 @@ from pandas.api.types import infer_dtype
 from sklearn.utils.validation import check_array
 from torch import Tensor
 
-Category = str | bool | int | float
+from belieftorch.estimators.categories import Category, category_codes, find_categories
+from belieftorch.io.tables.identifiers import is_identifier
+from belieftorch.io.tables.records import quote_some
+
+__all__ = ["Category", "Columns", "Matrix", "RowNumberWarning"]
+
 Matrix = np.ndarray | Tensor
 Table: TypeAlias = Matrix | pd.DataFrame
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+_TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+#: What `pandas.read_csv` leaves as text in a column of numbers, and the command reads as missing.
+_GAPS = ("?", "")
+
+
+class RowNumberWarning(UserWarning):
+    """A column seems to number the rows, and so says nothing about new ones."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +69,27 @@ class Columns:
         _check_distinct(names or ())
         columns = cls(owner, table.shape[1], names, {}, mixed)
         declared = columns._positions(categorical)
+        if names and isinstance(table, pd.DataFrame):
+            _warn_of_row_numbers(table)
         if not declared and _is_numeric(table):
             return columns
         frame = _as_frame(table)
-        categories = {}
+        categories, doubtful = {}, []
         for j in range(columns.width):
             column = frame.iloc[:, j]
             if j in declared or columns._is_categorical(column, j):
-                values = {_category(value) for value in column.dropna().unique()}
-                categories[j] = sorted(values, key=lambda v: (isinstance(v, str), v))
+                categories[j] = find_categories(column)
+                if j not in declared and infer_dtype(column) == "string":
+                    numbers = sum(map(_is_number, categories[j]))
+                    doubtful += [j] * (2 * numbers > len(categories[j]))
+        if doubtful:
+            others = f" So are {len(doubtful) - 1:,} more." * (len(doubtful) > 1)
+            warnings.warn(
+                f"The {columns.describe(doubtful[0])} is text that mostly looks like numbers, and "
+                f"is taken as categories.{others} Convert it with pandas.to_numeric, or list it "
+                "in categorical=.",
+                stacklevel=3,
+            )
         return replace(columns, categories=categories)
 
     def encode(self, X: Any) -> Matrix:
@@ -118,19 +142,13 @@ class Columns:
             return self.mixed and (
                 kind == "boolean" or (column.dtype == object and kind == "empty")
             )
+        if kind == "string" and _is_numbers_with_gaps(column):
+            return False
         if not self.mixed:
             raise ValueError(
                 f"{self.owner} measures distances, but {self.describe(j)} holds text or "
                 "categories. Encode it as numbers, leave it out, or use AttributeFusionClassifier."
             )
-        if kind == "string":
-            values = pd.Series(column.dropna().unique(), dtype=object)
-            if 2 * pd.to_numeric(values, errors="coerce").count() > len(values):
-                warnings.warn(
-                    f"The {self.describe(j)} is text that mostly looks like numbers, and is taken "
-                    "as categories. Convert it with pandas.to_numeric, or list it in categorical=.",
-                    stacklevel=4,
-                )
         return True
 
     def _aligned(self, table: Table) -> Table:
@@ -138,6 +156,12 @@ class Columns:
             given = table.columns.tolist()
             if tuple(given) != self.names and any(isinstance(name, str) for name in given):
                 wanted = set(self.names)
+                if not wanted.issubset(given):
+                    # The command drops the spaces around a name, and pandas keeps them.
+                    given = [
+                        n.strip() if isinstance(n, str) and n not in wanted else n for n in given
+                    ]
+                    table = table.set_axis(given, axis=1)
                 if absent := sorted(wanted.difference(given)):
                     raise ValueError(
                         f"X lacks the columns {absent}, which {self.owner} was fitted on. Columns "
@@ -154,15 +178,18 @@ class Columns:
 
     def _encode_column(self, column: pd.Series, j: int) -> np.ndarray:
         if j in self.categories:
-            return _codes(column, self.categories[j])
-        if column.dtype.kind in "mMc":
+            return category_codes(column, self.categories[j], self.describe(j))
+        kind = infer_dtype(column)
+        if column.dtype.kind in "mMc" or kind in _TIMES:
             raise ValueError(
-                f"The {self.describe(j)} holds {column.dtype} values. Turn them into real numbers, "
-                "or leave the column out."
+                f"The {self.describe(j)} holds {kind} values. Turn them into real numbers, or "
+                "leave the column out."
             )
         if column.dtype.kind in "biuf":
             return column.to_numpy(np.float64, na_value=np.nan)
         values = np.where(column.isna(), np.nan, column.to_numpy(object))
+        if kind not in ("floating", "integer", "mixed-integer-float"):
+            values[[isinstance(value, str) and value.strip() in _GAPS for value in values]] = np.nan
         try:
             return values.astype(np.float64)
         except (TypeError, ValueError) as error:
@@ -194,6 +221,7 @@ class Columns:
 
 
 def _as_table(X: Any) -> Table:
+    X = _in_native_order(_from_other_library(X))
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
     if isinstance(X, Tensor):
@@ -211,9 +239,32 @@ def _as_table(X: Any) -> Table:
         X = np.array(X, object)
     # scikit-learn refuses what is sparse, complex, empty or not a matrix, in its usual words.
     array = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
-    # Data frames of other libraries, such as polars, keep their names.
-    names = getattr(X, "column_names", getattr(X, "columns", None))
+    names = getattr(X, "columns", None)
     return array if names is None else pd.DataFrame(array, columns=list(names))
+
+
+def _from_other_library(X: Any) -> Any:
+    """A polars or Arrow table as a pandas one. As a single array, its dates would be numbers."""
+    if not (hasattr(X, "to_pandas") and hasattr(X, "columns")):
+        return X
+    try:
+        return X.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which may not be installed.
+        return pd.DataFrame({name: X[name].to_numpy() for name in X.columns})
+
+
+def _in_native_order(X: Any) -> Any:
+    """Big-endian numbers, as FITS and netCDF readers give them, in this machine's byte order."""
+    if isinstance(X, np.ndarray) and not X.dtype.isnative:
+        return X.astype(X.dtype.newbyteorder("="))
+    if isinstance(X, pd.DataFrame) and not all(getattr(t, "isnative", True) for t in set(X.dtypes)):
+        columns = (X.iloc[:, j] for j in range(X.shape[1]))
+        native = [
+            c.astype(c.dtype.newbyteorder("=")) if isinstance(c.dtype, np.dtype) else c
+            for c in columns
+        ]
+        return pd.concat(native, axis=1)
+    return X
 
 
 def _as_frame(table: Table) -> pd.DataFrame:
@@ -248,21 +299,22 @@ def _is_number(value: Any) -> bool:
     return True
 
 
-def _category(value: Any) -> Category:
-    """The value in a type that a saved file can hold."""
-    if isinstance(value, np.bool_ | np.integer | np.floating):
-        value = value.item()
-    if isinstance(value, float) and value.is_integer():
-        # A column of integers turns to floats as soon as one is missing.
-        return int(value)
-    return value if type(value) in (bool, int, float) else str(value)
+def _is_numbers_with_gaps(column: pd.Series) -> bool:
+    """Whether only marks such as ``?`` keep a column of text from being numbers."""
+    values = {value.strip() for value in column.dropna().unique()}
+    numbers = values.difference(_GAPS)
+    return 0 < len(numbers) < len(values) and all(map(_is_number, numbers))
 
 
-def _codes(column: pd.Series, categories: list[Category]) -> np.ndarray:
-    # A reader may give 1 in one file and "1" in the next, so the spelling is the second choice.
-    code: dict[Category, int] = {str(value): i for i, value in enumerate(categories)}
-    code.update({value: i for i, value in enumerate(categories)})
-    rows, distinct = pd.factorize(column)
-    found = [code.get(v, code.get(str(v), np.nan)) for v in map(_category, distinct)]
-    # A missing value is -1, which takes the last entry.
-    return np.array([*found, np.nan])[rows]
+def _warn_of_row_numbers(frame: pd.DataFrame) -> None:
+    whole = (name for name, dtype in frame.dtypes.items() if dtype.kind in "iu")
+    found = [
+        name for name in whole if is_identifier(name, frame[name].to_numpy(float, na_value=np.nan))
+    ]
+    if found:
+        warnings.warn(
+            f"X has row numbers in {quote_some(found)}. They are used like any attribute, which "
+            "makes later rows look novel. Leave such a column out of X.",
+            RowNumberWarning,
+            stacklevel=4,
+        )

@@ -1,5 +1,6 @@
 """Labels of any type, to and from the heads' ``0..C-1``."""
 
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import column_or_1d
 from torch import Tensor
 
+_COLLECTIONS = (Set, Mapping, list, np.ndarray)
+
 
 def learn_labels(y: Any, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """The classes, sorted and in the type that they came in, and each label's position in them."""
@@ -15,6 +18,7 @@ def learn_labels(y: Any, rows: int) -> tuple[np.ndarray, np.ndarray]:
     if labels.dtype.kind != "O":
         classes, codes = np.unique(labels, return_inverse=True)
     else:
+        _refuse_collections(labels)
         codes, classes = pd.factorize(labels)
         try:
             order = classes.argsort()
@@ -46,12 +50,24 @@ def encode_labels(y: Any, rows: int, classes: np.ndarray) -> np.ndarray:
     return np.array([position[label] for label in found], np.int64)[codes]
 
 
+def _refuse_collections(labels: np.ndarray) -> None:
+    """A set of classes is no class, although a frozenset would pass for one."""
+    if any(issubclass(kind, _COLLECTIONS) for kind in set(map(type, labels))):
+        row = next(i for i, label in enumerate(labels) if isinstance(label, _COLLECTIONS))
+        raise ValueError(
+            f"The label in row {row} is the {type(labels[row]).__name__} {labels[row]!r}. Give "
+            "each row one class, such as a number or a text."
+        )
+
+
 def _as_labels(y: Any, rows: int) -> np.ndarray:
     if y is None:
         raise ValueError("This classifier requires y to be passed, but the target y is None.")
     if isinstance(y, Tensor):
         y = (y.double() if y.is_floating_point() else y).numpy(force=True)
     labels = np.asarray(y)
+    if not labels.dtype.isnative:
+        labels = labels.astype(labels.dtype.newbyteorder("="))
     if labels.dtype.kind == "U" and isinstance(y, list | tuple):
         # NumPy turns the numbers of a mixed list into text.
         given = np.array(y, object)

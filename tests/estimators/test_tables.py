@@ -287,3 +287,37 @@ def test_a_column_of_many_categories_can_be_cross_validated():
     table = pd.DataFrame({"code": [f"x{i}" for i in range(5000)], "size": np.arange(5000.0) % 97})
     model = AttributeFusionClassifier(1).fit(table, np.arange(5000) % 2)
     assert model.is_novel(table[:5].assign(size=1e6)).all()
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+@pytest.mark.parametrize(
+    "value", [datetime.date(2020, 1, 1), datetime.timedelta(1), datetime.time(1)]
+)
+def test_other_libraries_keep_their_column_types(library, value):
+    module = pytest.importorskip(library)
+    make = module.DataFrame if library == "polars" else module.table
+    frame = FRAME.assign(colour=np.where(Y, "red", "blue"), flag=Y == 1)
+    columns = frame.to_dict("list")
+    np.testing.assert_allclose(probabilities(make(columns)), probabilities(frame))
+    with pytest.raises(ValueError, match=r"column 'when' holds (date|time)"):
+        probabilities(make({"a": columns["a"], "when": [value] * 150}))
+
+
+@pytest.mark.parametrize("collection", [frozenset, set, list])
+def test_a_set_of_classes_is_not_a_class(collection):
+    with pytest.raises(ValueError, match=f"row 0 is the {collection.__name__}"):
+        BEKNNClassifier().fit(X, pd.Series([collection([int(y), 3]) for y in Y]))
+
+
+@each
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame])
+def test_big_endian_arrays_read_like_others(kind, form):
+    model = kind().fit(form(X.astype(">f4")), Y.astype(">i4"))
+    expected = kind().fit(X.astype("f4"), Y).predict_proba(X.astype("f4"))
+    np.testing.assert_array_equal(model.predict_proba(form(X.astype(">f4"))), expected)
+    assert model.classes_.dtype.isnative
+
+
+def test_row_numbers_are_pointed_out():
+    with pytest.warns(UserWarning, match="row numbers in 'sample_no'"):
+        BEKNNClassifier().fit(FRAME.assign(sample_no=np.arange(150)), Y)

@@ -1,4 +1,4 @@
-"""Tables as people save them: delimited text, ARFF, KEEL, Parquet and xlsx.
+"""Tables as people save them: delimited text, ARFF, KEEL, libsvm, Parquet, xlsx and MATLAB.
 
 `read_table` reads labelled rows whole and works out what each column holds. `read_chunks` reads
 more rows of the same kind a chunk at a time, matched to the first table's `Schema`.

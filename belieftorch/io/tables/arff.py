@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from belieftorch.io.tables.records import MAX_COLUMNS, Record, Records, quote
+from belieftorch.io.tables.records import Record, Records, check_shape, quote
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNORECASE)
@@ -54,8 +54,7 @@ def read_arff(lines: Iterator[str], *, encoding: str) -> Records:
             else:
                 raise ValueError(f"line {number} declares the unsupported type {quote(kind)}.")
             names.append(_unquote(declared[1]))
-            if len(names) > MAX_COLUMNS:
-                raise ValueError(f"there are more columns than the limit of {MAX_COLUMNS:,}.")
+            check_shape(1, len(names))
         elif keyword not in ("@relation", "@input", "@inputs"):
             raise ValueError(f"line {number} is not an ARFF declaration: {quote(line)}.")
     raise ValueError("the ARFF header has no @data line. Is the file cut off?")

@@ -18,7 +18,7 @@ _SHEET_ROWS = 2**20  # The format's own limit.
 
 
 @contextmanager
-def _reading(what: str) -> Iterator[None]:
+def reading(what: str) -> Iterator[None]:
     """A damaged file makes these readers raise errors of every type."""
     try:
         with warnings.catch_warnings():
@@ -32,7 +32,7 @@ def _reading(what: str) -> Iterator[None]:
 
 def _guarded(items: Iterator[Any], what: str) -> Iterator[Any]:
     while True:
-        with _reading(what):
+        with reading(what):
             item = next(items, None)
         if item is None:
             return
@@ -45,7 +45,7 @@ def read_parquet(path: Path, stack: ExitStack) -> Records:
     from pyarrow import types
 
     stream = stack.enter_context(path.open("rb"))
-    with _reading("Parquet file"):
+    with reading("Parquet file"):
         file = parquet.ParquetFile(stream, buffer_size=2**20)
         fields = [f for f in file.schema_arrow if not f.name.startswith("__index_level_")]
     if nested := [field.name for field in fields if types.is_nested(field.type)]:
@@ -73,7 +73,7 @@ def _strings(column: Any) -> list[str]:
 
 def read_workbook(path: Path, stack: ExitStack, *, sheet: str | None, skip: int) -> Records:
     """The named sheet, or the first visible one that holds a table."""
-    with _reading("zip archive or workbook"), zipfile.ZipFile(path) as archive:
+    with reading("zip archive or workbook"), zipfile.ZipFile(path) as archive:
         members = archive.infolist()
     if not any(member.filename.startswith("xl/workbook.xml") for member in members):
         raise ValueError("this archive is not an xlsx workbook. Unpack it, or save it as CSV.")
@@ -84,7 +84,7 @@ def read_workbook(path: Path, stack: ExitStack, *, sheet: str | None, skip: int)
         )
     openpyxl = require("openpyxl", extra="formats", purpose="Reading xlsx")
     stream = stack.enter_context(path.open("rb"))  # Given a name, openpyxl trusts its suffix.
-    with _reading("workbook"):
+    with reading("workbook"):
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
     titles = [page.title for page in book.worksheets]
     for page in book.worksheets:

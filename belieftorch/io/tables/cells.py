@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MISSING = frozenset(
+MISSING = frozenset(
     ["", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
 )
 # "Na" and "none" are fine categories, so these count only among numbers.
-_MISSING_NUMBER = frozenset(mark.lower() for mark in _MISSING) | {"none", "n.a.", "-", "–", "."}
+_MISSING_NUMBER = frozenset(mark.lower() for mark in MISSING) | {"none", "n.a.", "-", "–", "."}
 
+BOOLEANS = {"true": "1", "false": "0"}
+_MIDNIGHT = re.compile(r"(?<=\d)[ t]00:00:00(\.0+)?$")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’ ])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’ ])\d{3}(\1\d{3})*(,\d*)?"),
@@ -74,11 +76,41 @@ def _thousands_points(cells: Sequence[str]) -> list[int]:
 
 
 def likeness(text: str) -> str | float:
-    """A key shared by spellings that probably mean one value: ``Dream`` and ``dream.``."""
+    """A key shared by spellings that probably mean one value.
+
+    Examples are ``Dream`` and ``dream.``, ``01`` and ``1.0``, ``TRUE`` and ``1``, and a date with
+    and without the time of midnight.
+    """
     number = to_number(text, ".")
     if number is not None:
         return number
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
+    key = " ".join(unicodedata.normalize("NFKC", trim(text)).casefold().rstrip(".").split())
+    return float(BOOLEANS[key]) if key in BOOLEANS else _MIDNIGHT.sub("", key)
+
+
+class Spellings:
+    """Finds a text among a column's categories: exactly, or as the only one that looks like it.
+
+    The command and the estimators both match categories with it, so they agree on a file.
+    """
+
+    def __init__(self, categories: Sequence[str]) -> None:
+        self._exact = {text: code for code, text in enumerate(categories)}
+        self._alike: dict[str | float, list[int]] = {}
+        for code, key in enumerate(map(likeness, categories)):
+            self._alike.setdefault(key, []).append(code)
+
+    def alike(self, text: str) -> list[int]:
+        """The positions of all the categories that look like ``text``."""
+        return self._alike.get(likeness(text), [])
+
+    def find(self, text: str) -> int:
+        """The position of the category that ``text`` means, or -1."""
+        for spelling in text, trim(text):
+            if spelling in self._exact:
+                return self._exact[spelling]
+        alike = self.alike(text)
+        return alike[0] if len(alike) == 1 else -1
 
 
 @dataclass(frozen=True)
@@ -97,7 +129,7 @@ class Notation:
         cell = trim(cell)
         if self.missing is not None:
             return not cell or cell in self.missing
-        return cell.lower() in _MISSING_NUMBER if among_numbers else cell in _MISSING
+        return cell.lower() in _MISSING_NUMBER if among_numbers else cell in MISSING
 
     def numbers(self, cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """The cells' values, NaN where there is none, and a mask of those that cannot be read."""
@@ -127,7 +159,7 @@ class Notation:
         try:
             return np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:
-            cells = ["nan" if cell in _MISSING else cell for cell in cells]
+            cells = ["nan" if cell in MISSING else cell for cell in cells]
         try:
             return np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:

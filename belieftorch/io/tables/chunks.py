@@ -3,13 +3,13 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from belieftorch.io.tables.cells import likeness, trim
+from belieftorch.io.tables.cells import BOOLEANS, Notation, Spellings, trim
 from belieftorch.io.tables.header import Expected
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
 from belieftorch.io.tables.schema import Schema, match_names
@@ -17,8 +17,6 @@ from belieftorch.io.tables.source import Source, open_source
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_BOOLEANS = {"true": "1", "false": "0"}
 
 
 def read_chunks(
@@ -54,31 +52,37 @@ def read_chunks(
     )
     with open_source(Path(path), dialect or Dialect(), expected, notify) as source:
         positions = _positions(source, schema, notify)
-        coders = {name: _Coder(values) for name, values in schema.categories.items()}
+        coders = {
+            name: _Coder(values, source.notation) for name, values in schema.categories.items()
+        }
         for block in source.blocks():
             columns: dict[str, Any] = {}
             for name, position in zip(schema.attributes, positions, strict=True):
-                cells = block.columns[position]
+                cells = ["0"] * len(block.rows) if position < 0 else block.columns[position]
                 if name in coders:
-                    codes = coders[name](source.notation.texts(cells))
+                    codes = coders[name](cells)
                     columns[name] = pd.Categorical.from_codes(codes, schema.categories[name])
                 else:
-                    if booleans:
-                        cells = [_BOOLEANS.get(trim(cell).lower(), cell) for cell in cells]
+                    if booleans and "e" in "".join(cells).lower():
+                        cells = [BOOLEANS.get(trim(cell).lower(), cell) for cell in cells]
                     columns[name] = source.numbers(block, position, cells, "")
             yield pd.DataFrame(columns, index=block.rows)
-    for name, coder in coders.items():
-        if coder.unknown:
-            warnings.warn(
-                f"In {quote(name)}, {count(coder.unknown, 'value')} such as {quote(coder.example)} "
-                "did not occur in training and counted as missing.",
-                stacklevel=2,
-            )
+    if unknown := [(name, coder) for name, coder in coders.items() if coder.unknown]:
+        total = sum(coder.unknown for _, coder in unknown)
+        warnings.warn(
+            f"In {quote_some([name for name, _ in unknown], 3)}, {count(total, 'value')} such as "
+            f"{quote(unknown[0][1].example)} did not occur in training and counted as missing.",
+            stacklevel=2,
+        )
 
 
 def _positions(source: Source, schema: Schema, notify: Callable[[str], None]) -> list[int]:
-    """Where each attribute stands in the file."""
-    if source.named:
+    """Where each attribute stands in the file, or -1 for a column of zeros that it omits."""
+    records = source.records
+    if records.omits and all(map(records.omits.fullmatch, schema.attributes)):
+        order = {name: position for position, name in enumerate(source.names)}
+        return [order.get(name, -1) for name in schema.attributes]
+    if source.named or records.names:
         found = match_names(schema.columns, source.names)
         absent = [name for name in schema.attributes if name not in found]
         if not absent:
@@ -90,15 +94,20 @@ def _positions(source: Source, schema: Schema, notify: Callable[[str], None]) ->
                 if is_first and times[written] > 1 and f"{name} (2)" not in known:
                     raise ValueError(f"{times[written]} columns are named {quote(written)}.")
             return [found[name] for name in schema.attributes]
-        if schema.named:
+        if schema.named and source.named:
             raise ValueError(
                 f"the model needs {quote_some(absent)}, but the columns are "
                 f"{quote_some(source.names, 30)}."
             )
     unlabelled = [name for name in schema.columns if name != schema.target]
-    readings = set()
-    for layout in schema.columns, unlabelled, schema.attributes:
-        if source.used <= len(layout) <= len(source.names):
+    readings, layouts = set(), [schema.columns, unlabelled, schema.attributes]
+    least, most = source.used, len(source.names)
+    if records.target and not records.named:
+        # These formats keep the labels apart from the matrix of attributes.
+        least = most = most - len(records.unused | {most - 1})
+        del layouts[0]
+    for layout in layouts:
+        if least <= len(layout) <= most:
             order = {name: position for position, name in enumerate(layout)}
             readings.add(tuple(order[name] for name in schema.attributes))
     if len(readings) > 1:
@@ -108,7 +117,7 @@ def _positions(source: Source, schema: Schema, notify: Callable[[str], None]) ->
         )
     if not readings:
         raise ValueError(
-            f"there are {count(source.used, 'column')} to match by position, but the model needs "
+            f"there are {count(least, 'column')} to match by position, but the model needs "
             f"{len(unlabelled)}, or {len(schema.columns)} with the target: "
             f"{quote_some(schema.columns)}."
         )
@@ -117,19 +126,20 @@ def _positions(source: Source, schema: Schema, notify: Callable[[str], None]) ->
 
 
 class _Coder:
-    """Turns texts into positions among the categories, forgiving a spelling that fits only one."""
+    """Turns cells into positions among a column's categories, and counts those that are none."""
 
-    def __init__(self, categories: list[str]) -> None:
-        self.exact = {text: code for code, text in enumerate(categories)}
-        self.alike: dict[str | float, int] = {}
-        for code, key in enumerate(map(likeness, categories)):
-            self.alike[key] = -1 if key in self.alike else code
+    def __init__(self, categories: list[str], notation: Notation) -> None:
+        self.spellings, self.notation = Spellings(categories), notation
+        # A model fitted in Python may have a category such as "?", which is then no missing value.
+        self.kept = set(map(trim, categories)) if notation.missing is None else set()
         self.unknown, self.example = 0, ""
 
-    def __call__(self, texts: np.ndarray) -> np.ndarray:
-        codes: dict[str | None, int] = {None: -1}
-        for text, times in Counter(filter(None, texts)).items():
-            codes[text] = self.exact.get(text, self.alike.get(likeness(text), -1))
-            if codes[text] < 0:
+    def __call__(self, cells: Sequence[str]) -> np.ndarray:
+        codes = {}
+        for cell, times in Counter(cells).items():
+            text = trim(cell)
+            missing = self.notation.is_missing(text) and text not in self.kept
+            codes[cell] = -1 if missing else self.spellings.find(text)
+            if codes[cell] < 0 and not missing:
                 self.unknown, self.example = self.unknown + times, self.example or text
-        return np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts))
+        return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))

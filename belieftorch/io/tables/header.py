@@ -65,6 +65,21 @@ def find_start(
     return Start(filled[found], filled[last] + 1)
 
 
+def has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether each row starts with a name that has no header cell, as R's ``write.table`` writes.
+
+    Row names are distinct, and are whole numbers or text. A first column of other numbers means
+    that the header lacks a name, and rows that all end in an empty cell have a spare separator.
+    """
+    rows = [row for row in rows if any(row)]
+    longer = [row for row in rows if len(row) == len(header) + 1]
+    names = {row[0] for row in longer} - {""}
+    if not (len(names) == len(longer) > len(rows) / 2 and any(row[-1] for row in longer)):
+        return False
+    # R numbers the repeats of row 7 as 7.1, 7.2 and so on.
+    return all(n.isdecimal() or not is_number(n) or n.rpartition(".")[0] in names for n in names)
+
+
 class _Sample:
     """Filled rows, of which the later ones show what data looks like."""
 

@@ -1,9 +1,11 @@
 """What every format is reduced to: numbered rows of text."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 MAX_COLUMNS = 100_000
+MAX_CELLS = 10**8
 
 Record = tuple[int, list[str]]
 """The line on which a row starts, and its cells."""
@@ -55,6 +57,10 @@ class Records:
         target: The declared column of labels.
         missing: The format's own marks for a missing value.
         separator: That of delimited text.
+        named: False if the reader made ``names`` up. Columns are then matched by position.
+        unused: The positions of the columns that the file marks as not being attributes.
+        length: The number of rows, if it is known before they are read.
+        omits: The names of the columns that the format leaves out when they hold only zeros.
     """
 
     rows: Iterator[Record]
@@ -65,6 +71,18 @@ class Records:
     target: str | None = None
     missing: tuple[str, ...] | None = None
     separator: str | None = None
+    named: bool = True
+    unused: set[int] = field(default_factory=set)
+    length: int = 0
+    omits: re.Pattern[str] | None = None
+
+
+def check_shape(rows: int, columns: int) -> None:
+    """Refuse a table that is too large to hold in memory."""
+    if columns > MAX_COLUMNS:
+        raise ValueError(f"there are more columns than the limit of {MAX_COLUMNS:,}.")
+    if rows * columns > MAX_CELLS:
+        raise ValueError(f"a table that is read whole is limited to {MAX_CELLS:,} cells.")
 
 
 def quote(text: str) -> str:

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from belieftorch.io.tables import arff, binary, delimited, text
+from belieftorch.io.tables import arff, binary, delimited, libsvm, matlab, text
 from belieftorch.io.tables.cells import Notation, infer_decimal, is_number, trim
-from belieftorch.io.tables.header import Expected, find_start
-from belieftorch.io.tables.records import MAX_COLUMNS, Dialect, Record, Records, count, quote
+from belieftorch.io.tables.header import Expected, find_start, has_row_names
+from belieftorch.io.tables.orange import with_orange_header
+from belieftorch.io.tables.records import Dialect, Record, Records, check_shape, count, quote
 from belieftorch.io.tables.schema import unique_names
 
 T = TypeVar("T")
@@ -54,19 +55,26 @@ def open_source(
         raise ValueError(f"{path} is {kind}, and a table must be a file.")
     try:
         with ExitStack() as stack:
-            yield Source(_read_records(path, dialect, stack), dialect, expected, notify)
+            records = _read_records(path, dialect, stack)
+            if records.names is None and dialect.header is not False:
+                records = with_orange_header(records)
+            if dialect.sheet and records.unit != "sheet row":
+                notify("--sheet does not apply: this is not a workbook.")
+            yield Source(records, dialect, expected, notify)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
 def _read_records(path: Path, dialect: Dialect, stack: ExitStack) -> Records:
     with path.open("rb") as file:
-        magic = file.read(8)
+        magic = file.read(20)
     skip = dialect.skip_rows or 0
     if magic.startswith(b"PAR1\x15"):
         return binary.read_parquet(path, stack)
     if magic.startswith(b"PK\x03\x04"):
         return binary.read_workbook(path, stack, sheet=dialect.sheet, skip=skip)
+    if re.match(rb"MATLAB \d\.\d MAT-file", magic):
+        return matlab.read_matlab(path)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an xls or password-protected workbook. Save it as xlsx or CSV.")
     encoding = dialect.encoding or text.detect_encoding(path)
@@ -75,6 +83,8 @@ def _read_records(path: Path, dialect: Dialect, stack: ExitStack) -> Records:
     head = _sample(rest, len, 2**22)
     if arff.is_arff(head):
         return arff.read_arff(chain(head, rest), encoding=encoding)
+    if dialect.separator is None and libsvm.is_libsvm(head):
+        return libsvm.read_libsvm(chain(head, rest), skip=skip)
     for pattern, what in _FOREIGN.items():
         if re.match(pattern, "".join(head[:5]).lstrip(), re.IGNORECASE):
             raise ValueError(f"this is {what}, not a table. Save the data as CSV.")
@@ -116,8 +126,7 @@ class Source:
         self._is_sheet = records.unit == "sheet row"
         filled = (record for record in records.rows if record[1] or self._is_sheet)
         sample = _sample(filled, lambda record: len(record[1]), 2**18)
-        if any(len(cells) > MAX_COLUMNS for _, cells in sample):
-            raise ValueError(f"there are more columns than the limit of {MAX_COLUMNS:,}.")
+        check_shape(1, max((len(cells) for _, cells in sample), default=0))
         rows = [[trim(cell) for cell in cells] for _, cells in sample]
         if self._is_sheet:
             width = max(map(len, rows), default=0)
@@ -145,7 +154,13 @@ class Source:
         if not body or not (header or any(map(any, body))):
             raise ValueError("there are no rows of data." if header else "the file is empty.")
 
-        self.named = header is not None
+        self._rows: Iterator[Record] = chain(sample[first:], filled)
+        if header and records.names is None and has_row_names(header, body):
+            where += ", row names left out"
+            body = [row[1:] for row in body]
+            self._rows = ((line, cells[1:] or cells) for line, cells in self._rows)
+
+        self.named = header is not None and records.named
         lengths = [len(row) for row in body]
         width = len(header) if header else max(set(lengths), key=lambda n: (lengths.count(n), n))
         self.header = [trim(name) for name in header] if header else [""] * width
@@ -164,7 +179,6 @@ class Source:
             decimal = expected.decimal
             mark = ", decimal commas as in training" * (decimal == ",")
         self.notation = Notation(decimal, missing)
-        self._rows = chain(sample[first:], filled)
         # "Total" is a value like any other if it is a known one, or starts several rows.
         totals = sum(bool(_TOTAL.fullmatch(row[0])) for row in body if row)
         is_value = totals > 1 or any(map(_TOTAL.fullmatch, expected.values))
@@ -290,7 +304,7 @@ class Source:
                 if self.notation.decimal
                 else "may have a decimal or a thousands mark. Pass --decimal ',' or '.'"
             )
-        elif block.rows[row] == 1 and not self.named:
+        elif block.rows[row] == 1 and not (self.named or self.records.names):
             problem = "is not a number. If that row names the columns, pass --header"
         else:
             problem = f"is not a number. Correct it, or name it with --missing{advice}"

@@ -13,18 +13,17 @@ import numpy as np
 
 from belieftorch.io.tables.cells import is_number, likeness, trim
 from belieftorch.io.tables.header import Expected
-from belieftorch.io.tables.records import Dialect, count, quote, quote_some
-from belieftorch.io.tables.schema import Schema, find_column, find_columns, name_key
+from belieftorch.io.tables.identifiers import counts_rows, is_identifier
+from belieftorch.io.tables.records import Dialect, check_shape, count, quote, quote_some
+from belieftorch.io.tables.schema import Schema, find_column, find_columns
 from belieftorch.io.tables.source import Block, Source, open_source
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_CELLS = 10**8
-
+_SHOWN_COLUMNS = 3
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{4}))([ T]\d\d?:\d\d.*)?")
 _QUANTITY = re.compile(r"([-+]?[$€£¥]?) ?[-+]?\d[\d.,]*+ ?([^\d\s]{0,6})")
-_ID_NAMES = frozenset(["", "#", "id", "index", "row", "rowid", "unnamed:0"])
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def read_table(
     A column is given by its name, or by its number: 1 is the first and -1 the last.
 
     Args:
-        path: Delimited text, ARFF, KEEL, Parquet or xlsx.
+        path: Delimited text (R's and Orange's too), ARFF, KEEL, libsvm, Parquet, xlsx or MATLAB.
         target: The column of labels. By default the one that the file declares, else the last.
         ignore: Columns to leave out.
         categorical: Columns to read as categories, whatever they look like.
@@ -79,24 +78,35 @@ def read_table(
         block = _gather(source)
         names = source.names[: len(block.columns)]
         ignored = set(find_columns(ignore, names))
-        is_text = dict(source.records.is_text)
-        is_text |= dict.fromkeys(find_columns(categorical, names), True)
-        is_text |= dict.fromkeys(find_columns(numeric, names), False)
+        asked = dict.fromkeys(find_columns(categorical, names), True)
+        asked |= dict.fromkeys(find_columns(numeric, names), False)
+        is_text = source.records.is_text | asked
+        unused = source.records.unused - asked.keys() - ignored
 
         chosen = source.records.target if target is None else target
-        last = max(set(range(len(names))) - ignored, default=0)
+        last = max(set(range(len(names))) - ignored - unused, default=0)
         label_column = last if chosen is None else find_column(chosen, names)
         why = " (the last column; see --target)" if chosen is None else ""
         notes.append(f"Target: {quote(names[label_column])}{why}.")
         block, labels = _labelled(source, block, label_column, notes)
 
-        columns, left_out = {}, defaultdict(list)
+        columns, left_out, marked = {}, defaultdict(list), []
         for position, name in enumerate(names):
-            if position != label_column and position not in ignored:
-                values = _read_column(source, block, position, is_text.get(position))
-                columns[name] = values
-                if position not in is_text and (reason := _useless(source, position, values)):
-                    left_out[reason].append(name)
+            if position == label_column or position in ignored:
+                continue
+            if position in unused:
+                marked.append(name)
+                continue
+            columns[name] = values = _read_column(source, block, position, is_text.get(position))
+            # A format may declare a column of row numbers to be numeric, like any other.
+            inferred = position not in asked and not is_text.get(position)
+            if inferred and (reason := _useless(source, block, position, values)):
+                left_out[reason].append(name)
+        if marked:
+            notes.append(
+                f"Left out {quote_some(marked)}: not an attribute in this file (--numeric or "
+                "--categorical keeps a column)."
+            )
         if not columns:
             raise ValueError(
                 f"there is no column besides the target {quote(names[label_column])}. "
@@ -109,11 +119,14 @@ def read_table(
                 for name in useless:
                     del columns[name]
 
-    categories = {}
+    categories, near_misses = {}, list[str]()
     for name, values in columns.items():
         if values.dtype == object:
-            columns[name] = coded = pd.Categorical(_one_spelling(values, name, notes))
+            columns[name] = coded = pd.Categorical(_one_spelling(values, name, near_misses))
             categories[name] = list(coded.categories)
+    notes += near_misses[:_SHOWN_COLUMNS]
+    if (more := len(near_misses) - _SHOWN_COLUMNS) > 0:
+        notes.append(f"Values look alike in {count(more, 'more column')}.")
     kinds = [f"{len(columns) - len(categories):,} numeric"] * (len(columns) > len(categories))
     kinds += [f"{len(categories):,} categorical ({quote_some([*categories])})"] * bool(categories)
     notes.append(f"Attributes: {', '.join(kinds)}.")
@@ -126,8 +139,7 @@ def _gather(source: Source) -> Block:
     """All rows as one block of compact strings, without the empty nameless columns at the end."""
     rows, lines, cells = [], [], []
     for block in source.blocks():
-        if block.rows[-1] * len(block.columns) > MAX_CELLS:
-            raise ValueError(f"a table to learn from is limited to {MAX_CELLS:,} cells.")
+        check_shape(max(block.rows[-1], source.records.length), len(block.columns))
         rows.append(block.rows)
         lines.append(block.lines)
         cells.append(np.array(block.columns, dtype=np.dtypes.StringDType()))
@@ -185,13 +197,13 @@ def _are_quantities(words: list[str]) -> bool:
     return max(units.values(), default=0) > max(5, len(words) // 2)
 
 
-def _useless(source: Source, column: int, values: np.ndarray) -> str | None:
+def _useless(source: Source, block: Block, column: int, values: np.ndarray) -> str | None:
     """Why a column says nothing about new rows, if it does not."""
     if values.dtype != object:
         if np.isnan(values).all():
             return "no values"
-        is_id = source.named and name_key(source.header[column]) in _ID_NAMES
-        if is_id and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
+        named = source.named and is_identifier(source.header[column], values)
+        if named or counts_rows(values, block.rows):
             return "row numbers (--numeric keeps a column)"
         return None
     present = values[values.astype(bool)]

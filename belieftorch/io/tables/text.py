@@ -59,7 +59,8 @@ def detect_encoding(path: Path) -> str:
                 return name
         if 50 * len(re.findall(rb"[\x01-\x08\x0e-\x19]", block[:4096])) > len(block[:4096]):
             raise ValueError(
-                "this is not a table. Tables are delimited text, ARFF, KEEL, Parquet or xlsx."
+                "this is not a table. Tables are delimited text, ARFF, KEEL, libsvm, Parquet, "
+                "xlsx or MATLAB files."
             )
         decoder = codecs.getincrementaldecoder("utf-8")()
         has_utf8 = False

@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from belieftorch.io.tables import Dialect, binary, read_table, source, table, text
+from belieftorch.io.tables import Dialect, binary, read_table, records, text
 
 HEADER = ["length", "mass", "site", "class"]
 ROWS = [
@@ -245,8 +245,8 @@ def test_unknown_column_lists_the_columns(read):
     ("module", "limit", "content"),
     [
         (text, "MAX_LINE", CLEAN),
-        (source, "MAX_COLUMNS", CLEAN),
-        (table, "MAX_CELLS", CLEAN),
+        (records, "MAX_COLUMNS", CLEAN),
+        (records, "MAX_CELLS", CLEAN),
         (binary, "MAX_WORKBOOK_BYTES", SAVED["xlsx"]),
     ],
     ids=["line", "columns", "cells", "workbook"],

@@ -1,0 +1,122 @@
+"""MATLAB's ``.mat`` files, through SciPy: matrices side by side, and a vector of labels."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from belieftorch.io.tables.binary import reading
+from belieftorch.io.tables.cells import STORED
+from belieftorch.io.tables.records import Record, Records, check_shape, quote_some
+
+_LABELS = re.compile(
+    r"(.*[._])?(y|gnd|gt|(ground_?)?truth|(true_?)?labels?|targets?|class(es)?|species)\d*", re.I
+)
+
+
+def read_matlab(path: Path) -> Records:
+    """Every variable that has a row or a column for each sample. ``X`` gives ``X_1, X_2, ...``."""
+    arrays = _load(path)
+    if not arrays:
+        raise ValueError("the file holds no matrix. Save a MATLAB table with writetable, as CSV.")
+    if all(any(part in name.lower() for name in arrays) for part in ("train", "test")):
+        raise ValueError(
+            f"the file holds the parts of a data set ({quote_some([*arrays])}). Save one part, as "
+            "a matrix X and its labels Y."
+        )
+    samples = _count_samples(arrays)
+    arrays = {n: a if len(a) == samples else a.T for n, a in arrays.items() if samples in a.shape}
+    for name, array in arrays.items():
+        is_binary = _LABELS.fullmatch(name) and array.shape[1] > 1 and np.isin(array, (0, 1)).all()
+        if is_binary and (array.sum(1) == 1).all():
+            arrays[name] = array.argmax(1)[:, None] + 1
+    vectors = [name for name, array in arrays.items() if array.shape[1] == 1]
+    matrices = [name for name in arrays if name not in vectors]
+    target = next(filter(_LABELS.fullmatch, vectors), None)
+    if target is None and matrices and vectors:
+        target = vectors[-1]
+    order = sorted([*matrices, *vectors], key=lambda name: name == target)
+    check_shape(samples, sum(array.shape[1] for array in arrays.values()))
+    names = [
+        name if name in vectors else f"{name}_{column + 1}"
+        for name in order
+        for column in range(arrays[name].shape[1])
+    ]
+
+    def rows() -> Iterator[Record]:
+        for row in range(samples):
+            yield row + 1, [_cell(value) for name in order for value in arrays[name][row].tolist()]
+
+    return Records(
+        rows(),
+        f"MATLAB, variables {quote_some(order)}",
+        None,
+        names,
+        target=target,
+        named=not matrices,
+        length=samples,
+        # Beside a matrix, another vector is an index, a split or a second copy of the labels.
+        unused={names.index(name) for name in vectors if matrices},
+    )
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        if file.read(10) == b"MATLAB 7.3":
+            raise ValueError(
+                "MATLAB's format 7.3 is not read. Save it again with save(..., '-v7')."
+            )
+        with reading("MATLAB file"):
+            shapes = [shape for _, shape, _ in whosmat(file)]
+        for shape in shapes:
+            check_shape(int(np.prod(shape, dtype=float)), 1)
+        with reading("MATLAB file"):
+            content = loadmat(file)
+    variables = ((name, value) for name, value in content.items() if not name.startswith("__"))
+    return {name: array for variable in variables for name, array in _matrices(*variable)}
+
+
+def _matrices(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The matrices in a variable: itself, a struct's fields, or a cell array's views."""
+    if hasattr(value, "toarray"):
+        check_shape(value.shape[0] * value.shape[1], 1)
+        value = value.toarray()
+    if type(value) is not np.ndarray or not value.size:
+        return
+    if value.dtype.names:
+        for field in value.dtype.names:
+            yield from _matrices(f"{name}.{field}", value[field])
+    elif value.dtype.kind == "U":
+        yield name, value.reshape(-1, 1)
+    elif value.dtype != object:
+        if value.ndim != 2 or value.dtype.kind == "c":
+            raise ValueError(f"{name!r} is not a matrix of real numbers. Reshape or remove it.")
+        yield name, value
+    elif all(np.prod(cell.shape) <= 1 and not cell.dtype.names for cell in value.flat):
+        cells = [cell.item() if cell.size else "" for cell in value.flat]
+        yield name, np.array(cells, object).reshape(len(value), -1)
+    else:
+        for number, cell in enumerate(value.flat, 1):
+            yield from _matrices(f"{name}{number}" if value.size > 1 else name, cell)
+
+
+def _count_samples(arrays: dict[str, np.ndarray]) -> int:
+    """The side of the largest matrix that the labels share, or else that most variables share."""
+
+    def support(side: int) -> tuple[bool, int]:
+        sharing = [name for name, array in arrays.items() if side in array.shape]
+        return any(map(_LABELS.fullmatch, sharing)), len(sharing)
+
+    shapes = [array.shape for array in arrays.values()]
+    largest = max(shapes, key=np.prod)
+    # SciPy saves each column of a data frame as one row.
+    return largest[1] if largest[0] == 1 < shapes.count(largest) else max(largest, key=support)
+
+
+def _cell(value: Any) -> str:
+    """MATLAB stores whole numbers as floats, and the label 1.0 should read as ``1``."""
+    return f"{value}".removesuffix(".0") + STORED if isinstance(value, float) else str(value)
