@@ -53,6 +53,7 @@ SAVED = {
         ["continuous"] * 4 + ["setosa versicolor virginica"], [""] * 4 + ["class"]
     ),
     "orange no roles": orange("ccccd", [""]),
+    "orange title": "Iris\n\n" + orange("ccccd", [""] * 4 + ["class"]).replace("\n", "\n\n", 3),
     "orange csv": orange("ccccd", [""] * 4 + ["c"], separator=","),
     "orange metas": orange("dsccccdc", ["class", "", "unit=c\\ m", "", "", "", "meta", "w"], EXTRA),
     "r": r_table(),
