@@ -7,14 +7,19 @@ defaults:
   - _self_
 
 features: auto # s2m2, a backbone's name, or the path of a feature file
+accept_imagenet_terms: false # true allows the download of miniImageNet's images
 way: 5
 shot: 5
 query: 15
 unknown: 0 # classes outside the episode that add queries
+imbalance: null # 2 draws the classes' shares of the queries from Dirichlet(2)
+label_noise: 0 # the share of each class's support that comes from the episode's other classes
+base: null # another data set, whose base and val classes the heads learn from
 episodes: 10000
 seed: 0
 device: auto
-output: null # results.json in the run's folder
+compile: false # true runs the hot formulas through torch.compile
+output: null # results.json in the run's folder; a name ending in .csv, .md or .tex is a table
 
 hydra:
   run:

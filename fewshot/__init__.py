@@ -2,6 +2,7 @@
 
 from belieftorch.episodes import Episodes, EpisodeSampler
 from fewshot.evaluation import evaluate
+from fewshot.preparation import BestTransform
 from fewshot.results import Result, Results
 
-__all__ = ["EpisodeSampler", "Episodes", "Result", "Results", "evaluate"]
+__all__ = ["BestTransform", "EpisodeSampler", "Episodes", "Result", "Results", "evaluate"]

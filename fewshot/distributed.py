@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 
-from belieftorch.runtime.devices import resolve_device
+from belieftorch.runtime import resolve_device
 
 # A worker that dies closes its connections, and torchrun stops the others at once. This limit is
 # for one that freezes. It is long because the others may be waiting for its download.
@@ -37,7 +37,8 @@ def process_group(device: str | torch.device | None) -> Iterator[World]:
         torch.cuda.set_device(resolved)
     # The group lasts as long as the process, since the jobs of a sweep cannot each make a new one.
     if not dist.is_initialized():
-        dist.init_process_group("nccl" if resolved.type == "cuda" else "gloo", timeout=_PATIENCE)
+        nccl = resolved.type == "cuda" and dist.is_nccl_available()  # Windows has no NCCL
+        dist.init_process_group("nccl" if nccl else "gloo", timeout=_PATIENCE)
         atexit.register(_leave)
     yield World(dist.get_rank(), dist.get_world_size(), resolved)
 

@@ -1,85 +1,114 @@
-"""``python -m fewshot.eval dataset=cub way=5``."""
+"""`python -m fewshot.eval dataset=cub way=5`."""
 
+import contextlib
+import dataclasses
 import time
-from typing import Any
+import warnings
+from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from fewshot import datasets, launch, report
-from fewshot.distributed import process_group
+from belieftorch.runtime import compiled, switch
+from fewshot import configured, datasets, launch, outputs, record
+from fewshot.datasets import Splits
+from fewshot.distributed import World, process_group
 from fewshot.evaluation import evaluate
 from fewshot.preparation import learns_beforehand
 
-_PROTOCOL = ("way", "shot", "query", "episodes", "seed", "unknown")
+_PROTOCOL = ("way", "shot", "query", "episodes", "seed", "unknown", "imbalance", "label_noise")
 
 
 @launch.main("eval")
 def main(config: DictConfig) -> None:
-    """Evaluate the configured heads, print the table and write the JSON."""
+    """Evaluate the configured heads, print the table and write the results."""
+    settings, hydra = configured.plain(config), HydraConfig.get()
     with process_group(config.device) as world:
-        heads = {name: _build(name, node) for name, node in _head_nodes(config.head).items()}
-        transform = (
-            _build("transform", _plain(config.transform)) if config.get("transform") else None
-        )
-        output = report.output_path(config.output) if world.rank == 0 else None
-        data = datasets.load(config.dataset.name, str(config.features), device=world.device)
+        nodes = configured.head_nodes(config)
+        heads = {name: configured.build(name, node) for name, node in nodes.items()}
+        transform = None
+        if settings.get("transform"):
+            transform = configured.build("transform", settings["transform"])
+        paths = outputs.choose(config) if world.rank == 0 else []
+        data = _load(config, config.dataset.name, str(config.features), world)
+        other = None if config.get("base") is None else _other_domain(config, data, world)
+        outputs.refuse_inputs(paths, [*data.files, *(other.files if other else [])])
         wanted = any(map(learns_beforehand, [*heads.values(), transform]))
+        if other and not wanted:
+            warnings.warn(
+                f"base={config.base} changes nothing, since none of these heads learns from other "
+                "classes. head=best and head=simpleshot do, and so does transform=whiten.",
+                stacklevel=1,
+            )
         started = time.perf_counter()
-        results = evaluate(
-            heads,
-            data.novel.features,
-            data.novel.labels,
-            **{key: config[key] for key in _PROTOCOL},
-            base=data.base if wanted else None,
-            val=data.val if wanted else None,
-            transform=transform,
-            classes=data.novel.classes,
-            device=world.device,
-            distributed=world.size > 1,
-            progress=world.rank == 0,
+        # Files that a user's head writes go where hydra.job.chdir says.
+        folder = hydra.runtime.output_dir if hydra.job.chdir else "."
+        with contextlib.chdir(folder), compiled(switch("compile", config.get("compile", False))):
+            results = evaluate(
+                heads,
+                data.novel.features,
+                data.novel.labels,
+                # A user's own copy of eval.yaml may lack the newer keys.
+                **{key: settings[key] for key in _PROTOCOL if key in settings},
+                base=(other or data).base if wanted else None,
+                val=(other or data).val if wanted else None,
+                transform=transform,
+                classes=data.novel.classes,
+                device=world.device,
+                distributed=world.size > 1,
+                progress=world.rank == 0,
+            )
+        if paths:
+            run = record.describe(settings, data, other, world, time.perf_counter() - started)
+            # The table first, so that a write that fails does not lose it.
+            record.show(run, results)
+            for path in paths:
+                record.write(path, run, results)
+            launch.say(f"Results are in {paths[-1]}\n")
+
+
+def _load(config: DictConfig, dataset: str, features: str, world: World) -> Splits:
+    return datasets.load(
+        dataset,
+        features,
+        device=world.device,
+        accept_imagenet_terms=config.get("accept_imagenet_terms", False),
+        distributed=world.size > 1,
+    )
+
+
+def _other_domain(config: DictConfig, data: Splits, world: World) -> Splits:
+    """The features that `base=` names: a path, or another data set's from the same backbone."""
+    base, features = str(config.base), str(config.features)
+    from_path = Path(features).expanduser().exists()
+    if base == config.dataset.name and base == data.dataset:
+        other = data
+    elif Path(base).name != base or Path(base).suffix or (from_path and Path(base).is_dir()):
+        other = _load(config, "digits", str(Path(base).expanduser().absolute()), world)
+        if not other.others and not Path(base).expanduser().is_dir():  # a file of one split
+            other = dataclasses.replace(other, others={"base": other.novel})
+    elif data.name in ("s2m2", "pixels"):
+        raise ValueError(
+            f"base={base} needs both data sets embedded by one backbone, which the {data.name} "
+            "features are not. Add features=resnet18, for example."
         )
-        if output is not None:
-            run = report.describe(_plain(config), data, world, time.perf_counter() - started)
-            report.write(output, run, results)
-            report.show(output, run, results)
-
-
-def _head_nodes(config: Any) -> dict[str, dict[str, Any]]:
-    """A ``_target_`` node for each name. A key beside the nodes is an option for all of them."""
-    node = _plain(config) if isinstance(config, DictConfig) else {}
-    if "_target_" in node:
-        listed = {k: v for k, v in node.items() if _target(v).startswith("belieftorch.heads.")}
-        own = {key: value for key, value in node.items() if key not in listed}
-        hydra = HydraConfig.get()
-        name = _target(own).rpartition(".")[2] if listed else hydra.runtime.choices["head"]
-        # The default heads give way to it, and those that were asked for stay.
-        asked = any(override.startswith("head=") for override in hydra.overrides.task)
-        return {**(listed if asked else {}), str(own.pop("name", name)): own}
-    heads = {k: v for k, v in node.items() if _target(v) and k != "transform"}
-    if not heads:
-        raise ValueError("head names no _target_. Choose one with head=beknn, for example.")
-    shared = {key: value for key, value in node.items() if key not in heads}
-    return {name: {**head, **shared} for name, head in heads.items()}
-
-
-def _build(name: str, node: dict[str, Any]) -> Any:
-    if not _target(node):
-        raise ValueError(f"No {name} is chosen to take {', '.join(node)}. Add {name}=NAME.")
-    try:
-        return instantiate(node, _convert_="all")
-    except InstantiationException as error:
-        raise ValueError(f"Cannot make {name} from {_target(node)}: {error.__cause__}") from error
-
-
-def _target(node: Any) -> str:
-    return str(node.get("_target_", "")) if isinstance(node, dict) else ""
-
-
-def _plain(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    elif not from_path:
+        other = _load(config, base, data.name if features == "auto" else features, world)
+    else:
+        raise ValueError(
+            f"The backbone behind features={features} is not known, so base={base} cannot be "
+            "embedded to match. Give base= the path of a folder of features too."
+        )
+    splits = [split for split in (other.base, other.val) if split is not None]
+    if not splits:
+        raise ValueError(f"base={base} has no base or val split beside {other.source}.")
+    widths = splits[0].features.shape[1], data.novel.features.shape[1]
+    if widths[0] != widths[1]:
+        raise ValueError(
+            f"base={base} has {widths[0]} features a row, but {data.source} has {widths[1]}. "
+            "Embed both with the same backbone."
+        )
+    return other
 
 
 if __name__ == "__main__":

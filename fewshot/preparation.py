@@ -1,18 +1,24 @@
 """What a head learns from the base and validation classes before it sees an episode."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from belieftorch.heads import BestHead
 from belieftorch.heads.memory import MemoryHead
 from belieftorch.heads.neighbor import DistanceHead
+from belieftorch.runtime import widest_dtype
 from belieftorch.support import labelled_rows
 
 Split = tuple[Tensor, Tensor]
+
+# Real data sets hold a few photos twice. Past this share of rows, two splits overlap by mistake.
+_CHANCE_OVERLAP = 0.01
 
 
 class Prepared(NamedTuple):
@@ -23,16 +29,77 @@ class Prepared(NamedTuple):
     resolved: dict[str, Any]
 
 
+class BestTransform(nn.Module):
+    """The transform that `BestHead` learns from the base and validation classes, for any head.
+
+    Give it to `evaluate` as `transform=` to compare other methods with ours on equal features.
+
+    Example:
+        >>> labels = torch.arange(80) // 10
+        >>> base = (torch.randn(80, 6) + labels[:, None], labels)
+        >>> BestTransform().adapt(base=base, way=2, shot=1)(torch.randn(3, 6)).norm(dim=-1)
+        tensor([1.0000, 1.0000, 1.0000])
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.learned: nn.Module | None = None
+
+    def adapt(self, base: Any = None, val: Any = None, *, way: int = 5, shot: int = 5) -> Self:
+        """Learn the transform. The arguments are those of `BestHead.adapt`."""
+        self.learned = BestHead().adapt(base, val, way=way, shot=shot).transform
+        if self.learned is None:
+            raise ValueError(
+                "BestHead's transform is learned from base or val features with at least 4 "
+                "classes, and there are none. Provide them, or choose another transform."
+            )
+        return self
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Transform features `(..., D)`."""
+        if self.learned is None:
+            raise RuntimeError("This BestTransform has learned nothing yet. Call adapt first.")
+        return self.learned(features)
+
+
 def learns_beforehand(head: Any) -> bool:
     """Whether the head, or transform, has a use for the base and validation classes."""
     transform = getattr(head, "transform", head)
-    return hasattr(head, "adapt") or not getattr(transform, "is_fitted", True)
+    adapts = hasattr(head, "adapt") or hasattr(transform, "adapt")
+    return adapts or not getattr(transform, "is_fitted", True)
 
 
-def as_split(name: str, features: Any, labels: Any, device: torch.device) -> Split:
-    """Checked features ``(N, D)`` and labels ``(N,)`` in ``0..C-1``, on the device."""
-    features, numbers = labelled_rows(name, features, labels)
-    return features.to(device), torch.from_numpy(numbers).to(device)
+def checked_splits(
+    novel: Sequence[Any], others: Mapping[str, Sequence[Any] | None], device: torch.device
+) -> tuple[Tensor, dict[str, Split]]:
+    """The features to evaluate on and the other splits that are given, checked and on the device.
+
+    Each split comes as a pair of features `(N, D)` and labels `(N,)`.
+    """
+    pool, _ = labelled_rows("features", novel[0], novel[1])
+    splits = {}
+    for name, pair in others.items():
+        if pair is not None:
+            features, labels = labelled_rows(f"{name} features", pair[0], pair[1])
+            _warn_of_shared_rows(name, features, pool)
+            splits[name] = _moved(features, device), torch.from_numpy(labels).to(device)
+    return _moved(pool, device), splits
+
+
+def _moved(features: Tensor, device: torch.device) -> Tensor:
+    narrow = widest_dtype(device) == torch.float32
+    return (features.float() if narrow else features).to(device)
+
+
+def _warn_of_shared_rows(name: str, features: Tensor, pool: Tensor) -> None:
+    ours, theirs = (set(map(bytes, rows.cpu().float().numpy())) for rows in (pool, features))
+    shared = len(ours & theirs)
+    if shared > _CHANCE_OVERLAP * min(len(ours), len(theirs)):
+        warnings.warn(
+            f"{shared} rows of {name} are also among the features to evaluate on, so a head that "
+            f"learns from {name} has seen its queries. Give {name} other classes.",
+            stacklevel=5,
+        )
 
 
 @contextmanager
@@ -56,8 +123,8 @@ class Preparation:
     for all the heads that have it, and they go without.
 
     Args:
-        features: ``(N, D)``: what the episodes are drawn from.
-        splits: ``base`` and ``val``, where they exist.
+        features: `(N, D)`: what the episodes are drawn from.
+        splits: `base` and `val`, where they exist.
     """
 
     def __init__(self, features: Tensor, splits: Mapping[str, Split], way: int, shot: int) -> None:
@@ -65,7 +132,7 @@ class Preparation:
         self._applied: dict[nn.Module, tuple[Any, Tensor | None, dict[str, Any]]] = {}
 
     def __call__(self, head: Any, transform: nn.Module | None) -> Prepared:
-        """Prepare a head. ``transform`` replaces a distance head's own, and goes before others."""
+        """Prepare a head. `transform` replaces the head's own if it can, else it goes first."""
         features, splits = self.features, self.splits
         resolved: dict[str, Any] = {}
         if transform is not None and isinstance(head, DistanceHead) and not hasattr(head, "adapt"):
@@ -77,7 +144,12 @@ class Preparation:
                     f"{type(head).__name__} cannot fit a transform in each episode, and there are "
                     "no base or val features to fit it on. Provide them, or drop the transform."
                 )
-            features, splits = transformed, {n: (fitted(x), y) for n, (x, y) in splits.items()}
+            features = transformed
+            if hasattr(head, "own_transform"):
+                head = copy.deepcopy(head)
+                head.own_transform = False
+            if learns_beforehand(head):
+                splits = {name: (fitted(x.clone()), y) for name, (x, y) in splits.items()}
         if hasattr(head, "adapt"):
             head = copy.deepcopy(head)
             head.adapt(base=splits.get("base"), val=splits.get("val"), way=self.way, shot=self.shot)
@@ -97,11 +169,16 @@ class Preparation:
         """The transform fitted, the features through it if it can be fitted here, and a record."""
         if transform not in self._applied:
             fitted, record = copy.deepcopy(transform).to(self.features.device), {}
-            if not getattr(fitted, "is_fitted", True):
+            if hasattr(fitted, "adapt"):
+                base, val = self.splits.get("base"), self.splits.get("val")
+                fitted.adapt(base=base, val=val, way=self.way, shot=self.shot)
+                record["transform_fitted_on"] = " and ".join(self.splits)
+            elif not getattr(fitted, "is_fitted", True):
                 split = next((name for name in fitted.fitted_on if name in self.splits), None)
                 record["transform_fitted_on"] = split or "support"
                 fitted = None if split is None else fitted.fit(*self.splits[split])
-            features = None if fitted is None else fitted(self.features)
+            # A copy, since a transform that works in place would change the other heads' features.
+            features = None if fitted is None else fitted(self.features.clone())
             self._applied[transform] = fitted, features, record
         return self._applied[transform]
 

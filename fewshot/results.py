@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from fewshot.tables import Table, as_text
+
 _Z95 = 1.96
 
 
@@ -16,12 +18,18 @@ class Result:
 
     Attributes:
         head: Its name.
-        per_episode: ``(episodes,)``: each episode's accuracy, in percent.
+        per_episode: `(episodes,)`: each episode's accuracy, in percent.
         ece: The expected calibration error over all queries, in 15 bins, as a fraction. None for a
             head that gives no scores.
         auroc: With unknown classes, the area under the ROC curve for telling their queries from
             the others, in percent, averaged over the episodes.
         resolved: What the head and its transform chose or were fitted on.
+        transductive: Whether the head let each episode's queries inform each other.
+
+    Example:
+        >>> import torch
+        >>> Result("mine", torch.tensor([80.0, 90.0, 100.0])).accuracy
+        90.0
     """
 
     head: str
@@ -29,6 +37,12 @@ class Result:
     ece: float | None = None
     auroc: float | None = None
     resolved: dict[str, Any] = field(default_factory=dict)
+    transductive: bool = False
+
+    @property
+    def kind(self) -> str:
+        """`"transductive"` or `"inductive"`."""
+        return "transductive" if self.transductive else "inductive"
 
     @property
     def accuracy(self) -> float:
@@ -49,7 +63,16 @@ class Result:
 
 
 class Results(Mapping[str, Result]):
-    """The result of each head, by name. ``print`` shows them as a table."""
+    """The result of each head, by name. `print` shows them as a table.
+
+    Example:
+        >>> import torch
+        >>> mine, theirs = torch.tensor([[80.0, 90.0, 100.0], [78.0, 89.0, 97.0]])
+        >>> print(Results([Result("mine", mine), Result("theirs", theirs)]))
+        head       accuracy, %   from the best
+        mine     90.00 ± 11.32
+        theirs   88.00 ± 10.79    -2.00 ± 1.13
+    """
 
     def __init__(self, results: list[Result]) -> None:
         self._results = {result.head: result for result in results}
@@ -82,31 +105,34 @@ class Results(Mapping[str, Result]):
                 "difference_ci95": interval,
             }
             known = {k: None if v is None or math.isnan(v) else v for k, v in figures.items()}
-            records.append({"head": result.head, **known, "resolved": result.resolved})
+            about = {"transductive": result.transductive, "resolved": result.resolved}
+            records.append({"head": result.head, **known, **about})
         return records
 
     def __repr__(self) -> str:
-        results, best = list(self.values()), self.best
-        columns = {
-            "head": list(self),
-            "accuracy, %": [_with_interval(r.accuracy, r.ci95) for r in results],
-            "from the best": [
-                "" if r is best else _with_interval(*r.difference(best)) for r in results
-            ],
-            "ECE": ["" if r.ece is None else f"{r.ece:.3f}" for r in results],
-            "AUROC, %": ["" if r.auroc is None else f"{r.auroc:.2f}" for r in results],
-        }
-        shown = [[title, *cells] for title, cells in columns.items() if any(cells)]
-        aligned = [
-            [(cell.rjust if place else cell.ljust)(max(map(len, cells))) for cell in cells]
-            for place, cells in enumerate(shown)
-        ]
-        return "\n".join("   ".join(row).rstrip() for row in zip(*aligned, strict=True))
+        return as_text(results_table(self))
+
+
+def results_table(results: Results) -> Table:
+    """The table of one run. Transductive heads come last, and a column says which they are."""
+    rows, best = sorted(results.values(), key=lambda result: result.transductive), results.best
+    marked = rows[-1].transductive
+    columns = {
+        "head": [r.head for r in rows],
+        "kind": [r.kind if marked else "" for r in rows],
+        "accuracy, %": [with_interval(r.accuracy, r.ci95) for r in rows],
+        "from the best": ["" if r is best else with_interval(*r.difference(best)) for r in rows],
+        "ECE": ["" if r.ece is None else f"{r.ece:.3f}" for r in rows],
+        "AUROC, %": ["" if r.auroc is None else f"{r.auroc:.2f}" for r in rows],
+    }
+    shown = [[title, *cells] for title, cells in columns.items() if any(cells)]
+    return Table([list(row) for row in zip(*shown, strict=True)], labels=1 + marked)
 
 
 def _half_interval(values: Tensor) -> float:
     return _Z95 * values.std().item() / math.sqrt(len(values)) if len(values) > 1 else math.nan
 
 
-def _with_interval(value: float, interval: float) -> str:
+def with_interval(value: float, interval: float) -> str:
+    """`85.82 ± 0.15`, or the value alone if the interval is NaN."""
     return f"{value:.2f}" + ("" if math.isnan(interval) else f" ± {interval:.2f}")

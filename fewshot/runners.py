@@ -1,31 +1,57 @@
 """The ways of getting heads' answers to a batch of episodes."""
 
-import inspect
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
-from belieftorch.heads import BEKNN, EKNN, KNN, Head
+from belieftorch.episodes import EpisodeSampler
+from belieftorch.heads import BEKNN, EKNN, KNN
 from belieftorch.heads.neighbor import NeighborHead
-from belieftorch.neighbors.pool import Pool, take
-from belieftorch.runtime.chunks import chunk_bytes
-from belieftorch.support import as_support
+from belieftorch.neighbors import Pool
+from belieftorch.runtime import chunk_bytes, working_dtype
+from fewshot.adapters import adapter
 from fewshot.preparation import Prepared
 from fewshot.tally import Answers
+
+# Wide enough for probabilities that were rounded to bfloat16.
+_SUM_TOLERANCE = 0.01
+
+
+class Batch:
+    """The episodes numbered `start` to `stop - 1`, as row numbers on a device.
+
+    Attributes:
+        support: `(E, way, shot)`.
+        query: `(E, Q)`, class by class.
+        known: How many of each episode's queries, the first ones, are of the support's classes.
+    """
+
+    def __init__(
+        self, sampler: EpisodeSampler, start: int, stop: int, device: torch.device
+    ) -> None:
+        self.sampler, self.start, self.stop = sampler, start, stop
+        self.known = sampler.way * sampler.query
+        support, query = sampler.draw(start, stop)
+        # Each copy to a GPU is a wait, so both go in one.
+        rows = torch.cat([support.flatten(), query.flatten()]).to(device)
+        self.support = rows[: support.numel()].view(support.shape)
+        self.query = rows[support.numel() :].view(len(query), -1)
+
+    @cached_property
+    def order(self) -> Tensor:
+        """`(E, Q)`: the random order in which a head gets to see the queries."""
+        return self.sampler.order(self.start, self.stop).to(self.query.device)
 
 
 class Runner(Protocol):
     """Answers for one or more heads."""
 
-    def __call__(self, support: Tensor, query: Tensor, known: int) -> dict[str, Answers]:
-        """Answer episodes given as rows ``(E, way, shot)`` and ``(E, Q)``.
-
-        The first ``known`` queries of each are of the support's classes.
-        """
+    def __call__(self, batch: Batch) -> dict[str, Answers]:
+        """Each head's answers, in the order of `batch.query`."""
 
 
 def runners(heads: Mapping[str, Prepared]) -> list[Runner]:
@@ -54,8 +80,9 @@ class OnDistances:
         first = next(iter(heads.values()))
         self.pool = Pool(first._embed(features, None), metric=first.metric, exact=first.exact)
 
-    def __call__(self, support: Tensor, query: Tensor, known: int) -> dict[str, Answers]:
-        table, answers = self.pool.table(support, query), {}
+    def __call__(self, batch: Batch) -> dict[str, Answers]:
+        query, known = batch.query, batch.known
+        table, answers = self.pool.table(batch.support, query), {}
         for name, head in self.heads.items():
             mass = head._evidence_from(table)
             found = mass.argmax(), mass.log_pignistic().amax(-1).exp()
@@ -66,87 +93,60 @@ class OnDistances:
 
 
 class OnFeatures:
-    """Any head, given as many episodes at a time as stay near the cache."""
+    """Any head, given shuffled queries of as many episodes at a time as stay near the cache."""
 
     def __init__(self, name: str, head: Any, features: Tensor) -> None:
-        if not callable(head) and not (hasattr(head, "fit") and hasattr(head, "predict")):
-            raise ValueError(
-                f"The head {name} is a {type(head).__name__}. A head is called as "
-                "head(query, support=support), or has fit and predict."
-            )
-        self.name, self.head, self.features = name, head, features
+        self.name, self.ask, self.features = name, adapter(name, head), features
 
-    def __call__(self, support: Tensor, query: Tensor, known: int) -> dict[str, Answers]:
+    def __call__(self, batch: Batch) -> dict[str, Answers]:
+        support, query = batch.support, batch.query.gather(1, batch.order)
         rows = support.shape[1] * support.shape[2] + query.shape[1]
         each = rows * self.features.shape[1] * self.features.element_size()
         step = max(1, 2 * chunk_bytes(self.features.device) // each)
+        unknown = batch.known < query.shape[1]
         parts = [
-            self._answer(take(self.features, some), take(self.features, queries), known)
+            self._answer(embedding(some, self.features), embedding(queries, self.features), unknown)
             for some, queries in zip(support.split(step), query.split(step), strict=True)
         ]
-        joined: Any = [None if f[0] is None else torch.cat(f) for f in zip(*parts, strict=True)]
-        return {self.name: Answers(*joined)}
 
-    def _answer(self, support: Tensor, query: Tensor, known: int) -> Answers:
-        unknown = known < query.shape[1]
-        scores, novelty = _ask(self.head, support, query, novelty=unknown)
+        def in_order(pieces: tuple[Any, ...], keep: int | None) -> Any:
+            if pieces[0] is None:
+                return None
+            shuffled = torch.cat(pieces)
+            return torch.empty_like(shuffled).scatter_(1, batch.order, shuffled)[:, :keep]
+
+        fields = map(in_order, zip(*parts, strict=True), (batch.known, batch.known, None))
+        return {self.name: Answers(*fields)}
+
+    def _answer(self, support: Tensor, query: Tensor, unknown: bool) -> Answers:
+        scores, novelty = self.ask(support, query, unknown)
         expected = (*query.shape[:2], support.shape[1])
+        if novelty is not None and novelty.shape != expected[:2]:
+            raise ValueError(
+                f"The novelty scores of the head {self.name} have the shape "
+                f"{tuple(novelty.shape)}. There must be one for each query, here {expected[:2]}."
+            )
         labels = scores.shape == expected[:2] and not scores.is_floating_point()
-        if labels and not unknown:
-            return Answers(scores)
+        if labels and (novelty is not None or not unknown):
+            return Answers(scores.long(), None, novelty)
         if scores.shape != expected:
             raise ValueError(
                 f"The head {self.name} returned a shape of {tuple(scores.shape)}. It must return a "
                 f"score for each episode, query and class, here {expected}."
             )
-        scores = scores if scores.is_floating_point() else scores.float()
+        scores = scores.to(working_dtype(scores))
         top, prediction = scores.max(-1)
-        confidence = 1 / (scores - top[..., None]).exp().sum(-1)
         if unknown and novelty is None:
             novelty = -top
-        return Answers(prediction[:, :known], confidence[:, :known], novelty)
+        return Answers(prediction, _confidence(scores, top), novelty)
 
 
-def _ask(head: Any, support: Tensor, query: Tensor, *, novelty: bool) -> tuple[Tensor, Any]:
-    """Scores or labels, and novelty scores if they are wanted and the head has them."""
-    novelty = novelty and hasattr(head, "novelty_score")
-    if hasattr(head, "get_params"):
-        return _ask_estimator(head, support, query, novelty=novelty)
-    overrides_fit = hasattr(head, "fit") and getattr(type(head), "fit", None) is not Head.fit
-    given = {} if overrides_fit else {"support": support}
-    if overrides_fit:
-        labelled = as_support(support, None, None)
-        parameters = list(inspect.signature(head.fit).parameters.values())[1:2]
-        if parameters and parameters[0].default is inspect.Parameter.empty:
-            head.fit(labelled.features, labelled.labels)
-        else:
-            head.fit(support)
-    scores = head(query, **given) if _gives_scores(head) else head.predict(query)
-    remoteness = head.novelty_score(query, **given) if novelty else None
-    moved = partial(torch.as_tensor, device=query.device)
-    return moved(scores), None if remoteness is None else moved(remoteness)
+def _confidence(scores: Tensor, top: Tensor) -> Tensor:
+    """`(E, Q)`: the probability of the best class, from scores `(E, Q, way)` and their maxima.
 
-
-def _gives_scores(head: Any) -> bool:
-    return callable(head) and getattr(type(head), "forward", None) is not torch.nn.Module.forward
-
-
-def _ask_estimator(
-    estimator: Any, support: Tensor, query: Tensor, *, novelty: bool
-) -> tuple[Tensor, Any]:
-    """A scikit-learn classifier knows no batches, so it takes the episodes one by one."""
-    from sklearn.base import clone
-
-    # With two classes a decision function is one number, not one for each.
-    methods = ("predict_proba", *["decision_function"] * (support.shape[1] > 2), "predict")
-    method = next(name for name in methods if hasattr(estimator, name))
-    labelled, answers = as_support(support.cpu(), None, None), []
-    for features, queries in zip(labelled.features.numpy(), query.cpu().numpy(), strict=True):
-        fitted = clone(estimator).fit(features, labelled.labels[0].numpy())
-        answers.append(
-            [getattr(fitted, m)(queries) for m in (method, *["novelty_score"] * novelty)]
-        )
-    scores, *rest = (
-        torch.tensor(np.stack(a), device=query.device) for a in zip(*answers, strict=True)
-    )
-    return scores.log() if method == "predict_proba" else scores, rest[0] if rest else None
+    An episode's scores are probabilities if none is negative and every query's add up to 1.
+    Otherwise they are logits.
+    """
+    whole = (scores.sum(-1) - 1).abs().amax(-1, keepdim=True) <= _SUM_TOLERANCE
+    probabilities = whole & (scores.amin((-2, -1))[:, None] >= 0)
+    return torch.where(probabilities, top, 1 / (scores - top[..., None]).exp().sum(-1))

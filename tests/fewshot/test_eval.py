@@ -1,14 +1,22 @@
 """``python -m fewshot.eval``, run in this process."""
 
+import csv
 import json
+import os
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
+from hydra.plugins.launcher import Launcher
 
+from belieftorch.heads import Prototype
+from belieftorch.transforms import Center, Compose, UnitLength
 from fewshot import eval as command
+from fewshot import evaluate, launch
 
 
 @pytest.fixture
@@ -27,9 +35,9 @@ def results(path="r.json"):
     return {row["head"]: row for row in json.loads(Path(path).read_text())["results"]}
 
 
-def save(path, sizes=(20, 20, 20, 20, 20), fill=0.0):
-    Path(path).parent.mkdir(exist_ok=True)
-    labels = np.repeat([f"bird{i}" for i in range(len(sizes))], sizes)
+def save(path, sizes=(20, 20, 20, 20, 20), fill=0.0, name="bird"):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    labels = np.repeat([f"{name}{i}" for i in range(len(sizes))], sizes)
     features = np.random.default_rng(0).normal(size=(len(labels), 4))
     np.savez(path, features=features + fill, labels=labels)
 
@@ -53,6 +61,26 @@ def test_a_sweep_keeps_every_job_s_results(run):
         3,
         5,
     ]
+
+
+@pytest.mark.parametrize(
+    ("output", "files"),
+    [
+        ("r.json", ["r-1.json", "r-2.json", "r-3.json", "r.json"]),
+        ("r${way}.json", ["r3-0.json", "r3.json", "r5-2.json", "r5.json"]),
+    ],
+)
+def test_jobs_that_run_in_any_order_get_a_file_each(run, monkeypatch, output, files):
+    (launcher,) = (c for c in Plugins.instance().discover(Launcher) if "Basic" in c.__name__)
+    launch_jobs = launcher.launch
+
+    def backwards(self, jobs, initial_job_idx):
+        return [launch_jobs(self, [jobs[i]], i)[0] for i in reversed(range(len(jobs)))]
+
+    monkeypatch.setattr(launcher, "launch", backwards)
+    run("-m", "way=3,5", "shot=1,2", "head=beknn", f"output={output}")
+    assert sorted(path.name for path in Path().glob("*.json")) == files
+    assert len(list(Path("multirun").rglob("results.json"))) == 4
 
 
 def test_heads_and_their_options_come_from_the_command_line(run):
@@ -83,16 +111,108 @@ def test_a_researcher_s_head_runs_from_its_target(run):
     assert list(results("new/results.json")) == ["beknn", "FitThenCall"]
 
 
+def write_head(name, text):
+    Path("own/head").mkdir(parents=True, exist_ok=True)
+    Path(f"own/head/{name}.yaml").write_text(text)
+
+
+def test_heads_from_files_with_the_same_keys_stay_apart(run):
+    write_head("one", "_target_: belieftorch.heads.BEKNN\nk_per_class: 1")
+    write_head("mean", "_target_: belieftorch.heads.Prototype")
+    write_head("copied", "beknn: {_target_: belieftorch.heads.BEKNN, k_per_class: 1}")
+    write_head("both", "defaults: [one, mean]")
+    options = ("head.metric=cosine", "output=r.json")
+    run("head=[beknn,prototype]", "head.beknn.k_per_class=1", *options)
+    one, mean = (row["accuracy"] for row in results().values())
+    run("--config-dir", "own", "head=[both,beknn,copied]", "head.beknn.k_per_class=2", *options)
+    found = {name: row["accuracy"] for name, row in results().items()}
+    assert found.pop("beknn") != one
+    assert found == {"one": one, "mean": mean, "copied": one}
+    run("--config-dir", "own", "head=[copied,mean]", "output=r.json")
+    assert list(results()) == ["beknn", "Prototype"]
+
+
+def test_keys_and_values_that_would_be_ignored_are_named(run):
+    mine = ("head._target_=tests.fewshot.test_eval.flagged", "head.flag=no", "head._partial_=true")
+    with pytest.warns(UserWarning, match=".") as caught:
+        run("+shots=1", "+dataset.way=3", "+n=2", "query=${n}", "output=r.txt", *mine)
+    assert [str(warning.message) for warning in caught] == [
+        "shots is not a setting, and is ignored. Did you mean shot?",
+        "dataset.way is not a setting, and is ignored. Did you mean way?",
+        "flagged gets flag as the text 'no'. Did you mean flag=false?",
+        "r.txt will hold JSON. For a table, end output= in .csv, .md or .tex.",
+    ]
+
+
+def flagged(query, support, flag):
+    return -torch.cdist(query, support.mean(-2))
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        *((name, [name]) for name in ("1.10", "1e3", "2024_01", "true", "a=b", "[x]", "é\\", "")),
+        *((r"C:\data (2)\x.npz", [r"C:\data (2)\x.npz"]), (r"a\=b", ["a=b"]), ("'a,b'", ["a,b"])),
+        *(("null", [None]), ("1.10,é", ["1.10", "é"]), ("choice(a,b)", ["a", "b"])),
+    ],
+)
+def test_names_reach_the_command_as_they_were_typed(given, meant):
+    (parsed,) = OverridesParser.create().parse_overrides(launch._arguments([f"output={given}"]))
+    values = parsed.sweep_iterator() if parsed.is_sweep_override() else [parsed.value()]
+    assert [getattr(value, "text", value) for value in values] == meant
+
+
+@pytest.mark.parametrize("output", ["d/novel.npz", "no/../d/base.npz", "own/head/mine.yaml"])
+@pytest.mark.filterwarnings("ignore:.*will hold JSON")
+def test_no_input_is_written_over(run, output):
+    save("d/novel.npz")
+    save("d/base.npz", name="fish")
+    write_head("mine", "_target_: belieftorch.heads.Prototype")
+    before = Path(os.path.normpath(output)).read_bytes()
+    with pytest.raises(SystemExit, match="is an input"):
+        run("--config-dir", "own", "head=mine", "features=d", f"output={output}")
+    assert Path(os.path.normpath(output)).read_bytes() == before
+
+
+def test_the_output_s_suffix_chooses_its_format(run):
+    mine = ("head._target_=belieftorch.heads.BEKNN", "head.name='=a_b|50%'")
+    for suffix in ("csv", "md", "tex"):
+        run(*mine, f"output=r.{suffix}", f"hydra.run.dir={suffix}")
+    accuracy = results("csv/results.json")["=a_b|50%"]["accuracy"]
+    (row,) = csv.DictReader(Path("r.csv").read_text().splitlines())
+    assert (row["head"], float(row["accuracy"]), row["way"]) == ("'=a_b|50%", accuracy, "5")
+    assert rf"| =a_b\|50% | {accuracy:.2f} ± " in Path("r.md").read_text("utf-8")
+    assert rf"=a\_b\textbar{{}}50\% & {accuracy:.2f} $\pm$ " in Path("r.tex").read_text("utf-8")
+
+
+def test_base_names_the_data_set_to_learn_from(run, monkeypatch, tmp_path):
+    monkeypatch.setenv("BELIEFTORCH_DATA", str(tmp_path))
+    for dataset, offset in (("cub", 1), ("miniimagenet", 50)):
+        save(f"features/{dataset}/mine/novel.npz")
+        save(f"features/{dataset}/mine/base.npz", fill=offset, name=dataset)
+    novel, base = np.load("features/cub/mine/novel.npz"), "features/miniimagenet/mine/base.npz"
+    head = Prototype(transform=Compose([Center(), UnitLength()]))
+    expected = evaluate(head, *novel.values(), base=list(np.load(base).values()), episodes=20)
+    for name in ("miniimagenet", "features/miniimagenet/mine", base):
+        printed = run("dataset=cub", f"base={name}", "head=simpleshot", "output=r.json")
+        assert results()["simpleshot"]["ece"] == pytest.approx(expected.best.ece)
+        assert f"base classes from {name}" in printed
+    with pytest.warns(UserWarning, match="base=miniimagenet changes nothing"):
+        run("dataset=cub", "base=miniimagenet", "head=beknn")
+
+
 def test_a_tilde_is_the_home_folder(run, monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
     run("head=beknn", "output=~/r.json")
     assert list(results()) == ["beknn"]
 
 
-@pytest.mark.parametrize("path", ["data/x.npz", "Vögel/x.npz", "my data (2)/x.npz"])
+@pytest.mark.parametrize("path", ["d/x.npz", "Vögel/x.npz", "my data (2)/x.npz", "lr=1,b's.npz"])
 def test_a_relative_path_is_taken_from_where_the_command_started(run, path):
     save(path)
-    assert str(Path(path).resolve()) in run(f"features={path}")
+    assert str(Path(path).resolve()) in run(
+        f"features={path}", "head=beknn", "hydra.job.chdir=true"
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,8 +225,10 @@ def test_a_relative_path_is_taken_from_where_the_command_started(run, path):
         ("features=nan.npz", "NaN"),
         ("features=missing.npz", "missing.npz"),
         ("device=cuda:99", "cuda:99 is not available"),
-        ("device=mps", "mps is not supported"),
         ("transform.exponent=0.3", "No transform is chosen"),
+        ("base=cub", "embedded by one backbone"),
+        ("imbalance=no", "imbalance must be"),
+        ("compile=no", "compile must be True or False"),
         ("head.exact=no", "exact must be True or False"),
         ("head.colour=red", "Cannot make knn.*colour"),
         ("head._target_=no.such.Head", "Cannot make Head"),

@@ -8,14 +8,14 @@ from torch import nn
 from torch.testing import assert_close
 
 from belieftorch import BEKNNClassifier
-from belieftorch.heads import BEKNN, EKNN, KNN, Prototype
+from belieftorch.heads import BEKNN, EKNN, KNN, BestHead, Prototype
 from belieftorch.neighbors import pool
 from belieftorch.transforms import Center, Compose, UnitLength
-from fewshot import EpisodeSampler, evaluate, evaluation
-from fewshot.preparation import Preparation, Prepared
+from fewshot import BestTransform, EpisodeSampler, evaluate, evaluation
+from fewshot.preparation import Preparation
 from fewshot.runners import runners
 from fewshot.tally import Tally
-from tests.devices import Operations, fake_cuda, needs_cuda
+from tests.devices import needs_cuda
 from tests.heads.oracle import clusters
 
 
@@ -60,7 +60,10 @@ def test_every_figure_agrees_with_a_loop_over_episodes(
         accuracy = 100 * torch.stack(correct).mean(1)
         assert_close(results[name].per_episode, accuracy)
         assert results[name].ci95 == pytest.approx(1.96 * accuracy.std().item() / 12**0.5)
-        assert results[name].auroc == pytest.approx(100 * np.mean(areas))
+        # Means of whole numbers are not whole, so rounding decides their ties.
+        assert results[name].auroc == pytest.approx(
+            100 * np.mean(areas), abs=0.02 * (name == "mean") + 1e-6
+        )
         if name != "knn":  # its confidences lie on the edges of the bins
             correct, confidence = torch.cat(correct), torch.cat(confidence)
             gaps = torch.bincount((confidence * 15).ceil().long(), confidence - correct)
@@ -129,6 +132,104 @@ def test_modules_run_in_evaluation_mode_and_get_their_mode_back(data):
     assert transform.training
 
 
+class ByPosition:
+    """Ignores the features, and answers as if the queries came class by class."""
+
+    def __call__(self, query, support):
+        classes = (torch.arange(query.shape[1]) // 15).clamp_max(4)
+        return torch.eye(5)[classes].expand(len(query), -1, -1)
+
+    def novelty_score(self, query, support):
+        return torch.arange(query.shape[1]).expand(len(query), -1)
+
+
+@pytest.mark.parametrize("options", [{}, {"unknown": 2}, {"imbalance": 1000}])
+@pytest.mark.filterwarnings("ignore:.*drawn again")
+def test_a_query_s_position_tells_nothing(data, options):
+    result = evaluate(ByPosition(), *data, episodes=300, **options).best
+    assert result.accuracy == pytest.approx(20, abs=1)
+    assert result.auroc is None or result.auroc == pytest.approx(50, abs=1.5)
+
+
+def test_logits_probabilities_and_mass_functions_are_told_apart(data):
+    head = Prototype()
+    forms = {
+        "logits": lambda query, support: head(query, support=support) + 3,
+        "probabilities": lambda query, support: head(query, support=support).exp(),
+        "half": lambda query, support: head(query, support=support).exp().bfloat16(),
+        "numpy": lambda query, support: head(query, support=support).exp().numpy(),
+        "mass": lambda query, support: head.evidence(query, support=support),
+    }
+    expected = evaluate(head, *data, episodes=20).best.ece
+    for result in evaluate(forms, *data, episodes=20).values():
+        assert result.ece == pytest.approx(expected, abs=2e-3), result.head
+
+
+def test_no_head_vanishes_behind_another_s_name(data):
+    def knn_1(query, support):
+        return nearest_mean(query, support)
+
+    assert list(evaluate([KNN(), knn_1, KNN(1)], *data, episodes=1)) == ["knn_2", "knn_1", "knn_3"]
+    assert len(evaluate({1: KNN(), "1": BEKNN()}, *data, episodes=1)) == 2
+
+
+def test_a_transform_that_works_in_place_reaches_no_other_head(data):
+    features, expected = data[0].clone(), evaluate(BEKNN(), *data, episodes=5).best
+    heads = {"relu": BEKNN(transform=nn.ReLU(inplace=True)), "plain": BEKNN()}
+    assert evaluate(heads, features, data[1], episodes=5)["plain"].ece == expected.ece
+    assert torch.equal(features, data[0])
+
+
+def test_learning_from_the_evaluated_rows_is_pointed_out(data):
+    with pytest.warns(UserWarning, match="119 rows of base are also among") as caught:
+        evaluate(BEKNN(), *data, base=(data[0][::2], data[1][::2]), episodes=1)
+    assert caught[0].filename == __file__
+
+
+def test_uneven_queries_are_scored_by_their_own_classes():
+    labels = torch.arange(800) % 8
+    heads = [BEKNN(), nearest_mean]
+    for result in evaluate(heads, torch.eye(8)[labels], labels, imbalance=1, episodes=30).values():
+        assert result.accuracy == 100
+
+
+def test_easyfsl_s_methods_run_as_they_are(data):
+    methods = pytest.importorskip("easyfsl.methods")
+    heads = {
+        "ours": nearest_mean,
+        "theirs": methods.PrototypicalNetworks(),
+        "softmax": methods.PrototypicalNetworks(use_softmax=True),
+        "tim": methods.TIM(fine_tuning_steps=2),
+        "matching": methods.MatchingNetworks(feature_dimension=40),
+    }
+    results = evaluate(heads, *data, episodes=3, unknown=1)
+    for name in ("theirs", "softmax"):
+        assert results[name].difference(results["ours"]) == (0, 0)
+        assert results[name].ece == pytest.approx(results["ours"].ece)
+    assert [name for name, result in results.items() if result.transductive] == ["tim"]
+    assert str(results).splitlines()[-1].split()[:2] == ["tim", "transductive"]
+
+
+def test_best_head_s_transform_takes_the_place_of_a_baseline_s_own(data):
+    class Baseline:
+        own_transform = True
+
+        def __call__(self, query, support):
+            assert not self.own_transform
+            return nearest_mean(query, support)
+
+    base, baseline = clusters([8] * 6, 40)[:2], Baseline()
+    results = evaluate(
+        [Prototype(), baseline], *data, base=base, transform=BestTransform(), episodes=10
+    )
+    learned = BestHead().adapt(base).transform
+    expected = evaluate(nearest_mean, learned(data[0]), data[1], episodes=10).best
+    assert [result.difference(expected) for result in results.values()] == [(0, 0)] * 2
+    assert baseline.own_transform
+    with pytest.raises(ValueError, match="learned from base or val"):
+        evaluate(baseline, *data, transform=BestTransform())
+
+
 @pytest.mark.parametrize("transform", [None, UnitLength()])
 def test_the_paper_s_heads_share_their_distances(data, transform):
     prepare = Preparation(data[0], {}, 5, 5)
@@ -166,6 +267,8 @@ def test_the_table_shows_the_paired_difference_from_the_best(data):
         (BEKNN(), lambda x: x[1:], r"\(237, 40\) with \(238,\)"),
         (lambda query, support: query, lambda x: x, r"\(2, 75, 40\).*\(2, 75, 5\)"),
         (lambda query, support: nearest_mean(query, support).log(), lambda x: x, "NaN scores"),
+        (lambda query, support: query[..., 0].long() + 9, lambda x: x, "labels outside 0..4"),
+        (BEKNN, lambda x: x, r"is a class.*BEKNN\(\)"),
         ("beknn", lambda x: x, "is a str"),
         ({}, lambda x: x, "no head"),
     ],
@@ -175,24 +278,48 @@ def test_mistakes_are_named(data, head, change, message):
         evaluate(head, change(data[0]), data[1], episodes=2)
 
 
-@pytest.mark.parametrize("rows", [300, 7000])
-def test_a_batch_runs_on_fake_cuda_without_a_host_read(rows):
-    def count(episodes):
-        with fake_cuda():
-            features = torch.empty(rows, 64, device="cuda")
-            heads = {**paper_heads(), "mean": Prototype(), "eknn": EKNN()}
-            working = runners({n: Prepared(h, features, {}) for n, h in heads.items()})
-            support = torch.zeros(episodes, 5, 5, dtype=torch.int64, device="cuda")
-            query = torch.zeros(episodes, 90, dtype=torch.int64, device="cuda")
-            tally = Tally(episodes, torch.zeros(75, dtype=torch.int64, device="cuda"))
-            with Operations() as operations:
-                for runner in working:
-                    for answers in runner(support, query, 75).values():
-                        tally.add(0, answers)
-        assert operations.reads == 0
-        return operations.count
+def test_a_gpu_gives_the_cpu_s_results_every_time(data, gpu):
+    features, labels = data[0].float().double(), data[1]
+    heads = {
+        "beknn": BEKNN(),
+        "wknn": KNN(weighted=True),
+        "mine": nearest_mean,
+        "sk": KNeighborsClassifier(1),
+    }
+    options = {"episodes": 6, "imbalance": 50, "query": 5, "label_noise": 0.2}
+    for unknown in (0, 2):
+        expected = evaluate(heads, features, labels, unknown=unknown, **options)
+        with gpu.counting() as counts:
+            found = evaluate(heads, features, labels, unknown=unknown, device=gpu.device, **options)
+        assert not counts.unordered
+        for name, result in expected.items():
+            assert torch.equal(found[name].per_episode, result.per_episode)
+            assert found[name].auroc == pytest.approx(result.auroc, abs=0.05)
+            assert found[name].ece == pytest.approx(result.ece, abs=1e-4)
 
-    assert count(3) == count(1000)
+
+@pytest.mark.parametrize("table_rows", [0, 6000])
+def test_launches_and_waits_do_not_grow_with_the_episodes(data, cuda, table_rows, monkeypatch):
+    monkeypatch.setattr(pool, "_TABLE_ROWS", table_rows)
+
+    def count(episodes):
+        with cuda.counting() as counts:
+            evaluate(paper_heads(), data[0].float(), data[1], episodes=episodes, device="cuda")
+        assert max(counts.float64.values(), default=0) <= 1
+        return counts.launches.total(), counts.waits.total()
+
+    assert count(3) == count(300)
+
+
+def test_processes_share_the_episodes_evenly_when_one_chunk_would_hold_them_all(data, monkeypatch):
+    monkeypatch.setattr(evaluation.dist, "get_world_size", lambda: 3)
+    monkeypatch.setattr(Tally, "merge", lambda self, device: None)
+    whole, shares = evaluate(BEKNN(), *data, episodes=10).best.per_episode, []
+    for rank in range(3):
+        monkeypatch.setattr(evaluation.dist, "get_rank", lambda rank=rank: rank)
+        shares.append(evaluate(BEKNN(), *data, episodes=10, distributed=True).best.per_episode)
+    assert [int(share.count_nonzero()) for share in shares] == [3, 3, 4]
+    assert torch.equal(sum(shares), whole)
 
 
 @needs_cuda
