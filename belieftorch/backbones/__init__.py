@@ -1,4 +1,4 @@
-"""Pretrained feature extractors, and a classifier made of one and a head."""
+"""Pretrained feature extractors, and classifiers made of one and a head."""
 
 from typing import TYPE_CHECKING
 
@@ -6,22 +6,32 @@ from belieftorch.runtime.optional import lazy_exports
 
 if TYPE_CHECKING:
     from belieftorch.backbones.classifier import BackboneClassifier
-    from belieftorch.backbones.embedding import embed_images
-    from belieftorch.backbones.names import pretrained_on_imagenet
+    from belieftorch.backbones.embedding import Embedded, embed_batches, embed_images
+    from belieftorch.backbones.names import (
+        ALIASES,
+        cache_name,
+        is_model_folder,
+        pretrained_on_imagenet,
+    )
     from belieftorch.backbones.pretrained import Backbone, load_backbone
 
 __all__ = [
+    "ALIASES",
     "Backbone",
     "BackboneClassifier",
+    "Embedded",
+    "cache_name",
+    "embed_batches",
     "embed_images",
+    "is_model_folder",
     "load_backbone",
     "pretrained_on_imagenet",
 ]
 
 _MODULES = {
     "classifier": ("BackboneClassifier",),
-    "embedding": ("embed_images",),
-    "names": ("pretrained_on_imagenet",),
+    "embedding": ("Embedded", "embed_batches", "embed_images"),
+    "names": ("ALIASES", "cache_name", "is_model_folder", "pretrained_on_imagenet"),
     "pretrained": ("Backbone", "load_backbone"),
 }
 

@@ -1,38 +1,59 @@
 """A feature extractor and a head, as one classifier."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
 
+from belieftorch.backbones.batches import batches, check_order, joined_labels
+from belieftorch.backbones.consistency import Snapshot, repeatable
+from belieftorch.backbones.encoders import classifier_of
 from belieftorch.backbones.pooling import Pool, evaluating, pooled_features
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
+from belieftorch.runtime.state import one_of
+from belieftorch.runtime.tracing import has_values, is_tracing
 
 Result = TypeVar("Result")
 
-_BATCH_SIZE = 64
-_LABEL_KEYS = ("labels", "label")
+_STALE = (
+    "The backbone's weights, its batch-norm statistics or pool changed after fit, so the stored "
+    "features no longer match those of new inputs. Call fit again."
+)
 
 
 class BackboneClassifier(nn.Module):
-    """Classifies whatever ``backbone`` can embed, with a head such as ``BEKNN``.
+    """A backbone that turns inputs into features, and a head such as `BEKNN` that classifies them.
 
     Calling the module follows its mode and records gradients, as any module does. Every other
     method runs the backbone in evaluation mode without gradients, and so leaves batch-norm
-    statistics alone. Their ``data`` is a tensor of inputs, a mapping of the backbone's keyword
-    arguments, a ``Dataset``, or a ``DataLoader`` (any iterable) of batches. A batch is inputs,
-    ``(inputs, labels)``, or a mapping with ``"labels"`` among its keys.
+    statistics alone. Their `data` is a tensor of inputs, a mapping of the backbone's keyword
+    arguments, a `Dataset`, or a `DataLoader` (any iterable) of batches. A batch is inputs,
+    `(inputs, labels)`, or a mapping with `"labels"` among its keys.
+
+    The head stores features. After the backbone's weights change, call `fit` again: until then
+    the methods that use the stored features refuse.
 
     Args:
-        backbone: A torchvision, timm or transformers model, or any other module. Remove a
-            torchvision or timm model's own classifier, or its logits will be the features.
+        backbone: A torchvision, timm or transformers model, or any other module. The classifier
+            that such a model was pretrained with is skipped.
         head: Takes the pooled features.
-        pool: How tokens become one vector: ``"mean"``, ``"cls"`` for the first token, or
-            ``"auto"`` for the model's own way. Feature maps are averaged.
+        pool: How tokens become one vector: `"mean"`, `"cls"` for the first token, or `"auto"` for
+            the model's own way. Feature maps are averaged.
+
+    Example:
+        >>> from belieftorch import BEKNN
+        >>> images = torch.eye(3)[:, :, None, None].expand(3, 3, 8, 8)  # red, green and blue
+        >>> model = BackboneClassifier(nn.Conv2d(3, 16, 3), BEKNN()).fit(images, [0, 1, 2])
+        >>> model.predict(0.9 * images)
+        tensor([0, 1, 2])
     """
+
+    _fitted_with: Snapshot | None = None
+    _trained_against_support = False
+    _keeps_logits = False
 
     def __init__(self, backbone: nn.Module, head: Head[Any], *, pool: Pool = "auto") -> None:
         super().__init__()
@@ -41,11 +62,12 @@ class BackboneClassifier(nn.Module):
                 "Give a module and a head, as in BackboneClassifier(load_backbone('resnet18'), "
                 f"BEKNN()), not {type(backbone).__name__} and {type(head).__name__}."
             )
-        if pool not in get_args(Pool):
-            raise ValueError(f"pool must be one of {get_args(Pool)}, not {pool!r}.")
+        one_of("pool", pool, get_args(Pool))
         self.backbone = backbone
         self.head = head
         self.pool = pool
+        self.register_load_state_dict_pre_hook(_before_loading)
+        self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(
         self,
@@ -55,17 +77,22 @@ class BackboneClassifier(nn.Module):
         labels: Tensor | None = None,
         num_classes: int | None = None,
     ) -> Tensor:
-        """Log-probabilities ``(Q, C)`` of a batch of Q inputs.
+        """Log-probabilities `(Q, C)` of a batch of Q inputs.
 
         Args:
-            inputs: ``(Q, ...)``.
-            support: Inputs ``(N, ...)``, or ``(C, shot, ...)`` without labels, to use in place of
+            inputs: `(Q, ...)`.
+            support: Inputs `(N, ...)`, or `(C, shot, ...)` without labels, to use in place of
                 what was fitted. Nothing is stored, and gradients flow through them too.
-            labels: ``(N,)``.
+            labels: `(N,)`.
             num_classes: C, when some classes may have no sample.
         """
         if support is None:
-            return self.head(self._features(inputs), labels=labels)
+            features = self._features(inputs)
+            if not self.training and self._is_stale():
+                warnings.warn(_STALE, stacklevel=2)
+            if features.requires_grad and has_values(features):
+                features.register_hook(self._note_training)
+            return self.head(features, labels=labels)
         episode = isinstance(support, Tensor) and labels is None
         if episode and support.ndim != inputs.ndim + 1:
             raise ValueError(
@@ -84,60 +111,86 @@ class BackboneClassifier(nn.Module):
         return self.head(query, support=known, labels=labels, num_classes=num_classes)
 
     def fit(self, data: Any, labels: Any = None, *, num_classes: int | None = None) -> Self:
-        """Embed labelled samples and fit the head on them. Labels are ``0..C-1``."""
+        """Embed labelled samples and fit the head on them. Labels are `0..C-1`."""
         self.head.fit(*self._labelled(data, labels), num_classes=num_classes)
-        return self
+        self._trained_against_support = False
+        return self._remember()
 
     def add(self, data: Any, labels: Any = None) -> Self:
         """Embed only these samples, of known classes or new ones, and add them to the head."""
         self._editor("add")(*self._labelled(data, labels))
-        return self
+        return self._remember()
 
     def remove(
         self, *, classes: Iterable[int] | None = None, rows: Iterable[int] | None = None
     ) -> Self:
         """Forget classes, whose numbers stay reserved, or samples, counted in the order given."""
         self._editor("remove")(classes=classes, rows=rows)
-        return self
+        return self._remember()
 
     def embed(self, data: Any) -> Tensor:
-        """The pooled features ``(N, D)``, as the head and a ``Decider`` on it take them."""
+        """The pooled features `(N, D)`, as the head and a `Decider` on it take them."""
+        check_order(data, labelled_apart=False)
         return torch.cat(self._each(data, lambda features, _: features))
 
     def predict(self, data: Any) -> Tensor:
-        """The most probable class of each sample, ``(N,)``."""
-        return torch.cat(self._each(data, lambda features, _: self.head.predict(features)))
+        """The most probable class of each sample, `(N,)`."""
+        return torch.cat(self._answers(data, self.head.predict))
 
     def predict_proba(self, data: Any) -> Tensor:
-        """Pignistic probabilities, ``(N, C)``."""
-        return torch.cat(self._each(data, lambda features, _: self.head(features).exp()))
+        """Pignistic probabilities, `(N, C)`."""
+        return torch.cat(self._answers(data, self.head)).exp()
 
     def evidence(self, data: Any) -> Mass:
-        """The mass function of each sample, with batch shape ``(N,)``."""
-        return Mass.cat(self._each(data, lambda features, _: self.head.evidence(features)), 0)
+        """The mass function of each sample, with batch shape `(N,)`."""
+        return Mass.cat(self._answers(data, self.head.evidence), 0)
 
     def _features(self, inputs: Any) -> Tensor:
-        return pooled_features(self.backbone, inputs, self.pool)
+        backbone = nn.Sequential(self.backbone) if self._keeps_logits else self.backbone
+        one_of("pool", self.pool, get_args(Pool))
+        return pooled_features(backbone, inputs, self.pool)
 
     def _each(self, data: Any, function: Callable[[Tensor, Any], Result]) -> list[Result]:
+        results: list[Result] = []
         with evaluating(self), torch.no_grad():
-            # A class token is a view: without the copy, every token of every batch stays alive.
-            results = [function(self._features(x).clone(), y) for x, y in _batches(data)]
+            for x, y in batches(data):
+                features = self._features(x) if results else repeatable(self._features, x, self)
+                # A class token is a view: without the copy, every token of every batch stays alive.
+                results.append(function(features.clone(), y))
         if not results:
             raise ValueError("The data holds no samples.")
         return results
 
+    def _answers(self, data: Any, answer: Callable[[Tensor], Result]) -> list[Result]:
+        self._check_fresh()
+        check_order(data, labelled_apart=False)
+        return self._each(data, lambda features, _: answer(features))
+
     def _labelled(self, data: Any, labels: Any) -> tuple[Tensor, Tensor]:
-        parts = self._each(data, lambda *part: part)
-        given = [labels] if labels is not None else [part[1] for part in parts]
-        try:
-            joined = torch.cat([torch.as_tensor(part).reshape(-1) for part in given])
-        except (TypeError, ValueError, RuntimeError):
-            raise ValueError(
-                "Each sample needs an integer label in 0..C-1. Give batches of (inputs, labels), "
-                "or pass labels after the data, and number any class names first."
-            ) from None
-        return torch.cat([part[0] for part in parts]), joined
+        if labels is not None:
+            check_order(data, labelled_apart=True)
+        parts, own_labels = zip(*self._each(data, lambda *part: part), strict=True)
+        features = torch.cat(parts)
+        return features, joined_labels(labels, own_labels).to(features.device)
+
+    def _remember(self) -> Self:
+        self._fitted_with = Snapshot.of(self.backbone, self.pool, self.head)
+        return self
+
+    def _is_stale(self) -> bool:
+        if self._fitted_with is None or is_tracing():
+            return False
+        return self._fitted_with.is_outdated(self.backbone, self.pool, self.head)
+
+    def _check_fresh(self) -> None:
+        if self._is_stale():
+            # A backbone that was trained to match the stored features may be meant to keep them.
+            if not self._trained_against_support:
+                raise ValueError(_STALE)
+            warnings.warn(_STALE, stacklevel=4)
+
+    def _note_training(self, _: Tensor) -> None:
+        self._trained_against_support = True
 
     def _editor(self, method: str) -> Callable[..., Any]:
         if not hasattr(self.head, method):
@@ -145,26 +198,20 @@ class BackboneClassifier(nn.Module):
                 f"{type(self.head).__name__} keeps no samples, so it cannot {method} any. Keep the "
                 "features from embed(), and fit the head on them again."
             )
+        self._check_fresh()
         return getattr(self.head, method)
 
 
-def _batches(data: Any) -> Iterator[tuple[Any, Any]]:
-    """Each batch's inputs, and its labels or None."""
-    if isinstance(data, Tensor):
-        data = data.split(_BATCH_SIZE) if len(data) else []
-    elif isinstance(data, Mapping):
-        data = [data]
-    elif isinstance(data, Dataset) or not hasattr(data, "__iter__"):
-        data = DataLoader(data, batch_size=_BATCH_SIZE)
-    elif isinstance(data, tuple | list) and len(data) == 2 and getattr(data[1], "ndim", 0) == 1:
-        data = [data]
-    for batch in data:
-        if isinstance(batch, Mapping):
-            inputs = {name: value for name, value in batch.items() if name not in _LABEL_KEYS}
-            labels = next((batch[name] for name in _LABEL_KEYS if name in batch), None)
-            # A lone input needs no name, so {"image": ...} suits any backbone.
-            yield inputs if len(inputs) != 1 else next(iter(inputs.values())), labels
-        elif isinstance(batch, tuple | list):
-            yield batch[0], batch[1] if len(batch) > 1 else None
-        else:
-            yield batch, None
+def _before_loading(model: BackboneClassifier, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Version 0.1 did not skip a backbone's classifier. A model that it fitted keeps its logits."""
+    support, layer = state.get(f"{prefix}head.support"), classifier_of(model.backbone)
+    if support is not None and layer is not None:
+        outputs, inputs = layer.weight.shape[:2]
+        model._keeps_logits = support.shape[-1] == outputs != inputs
+    if any(key.startswith(f"{prefix}head.") for key in state):
+        model._fitted_with = None
+
+
+def _after_loading(model: BackboneClassifier, _: Any) -> None:
+    if model._fitted_with is None:
+        model._remember()

@@ -6,11 +6,11 @@ weights load into that class and give the same features.
 
 import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
+from belieftorch.backbones.hub import model_file
 from belieftorch.backbones.names import ALIASES
 
 _REVISION = "491b427b45c94c7fb0e78b5474cc919aff584bbf"
@@ -41,13 +41,9 @@ def load_resnet18() -> tuple[nn.Module, Callable[[Any], Tensor]]:
 
 def _weights() -> bytes:
     """The pinned weights file. A damaged copy in the Hub's cache is downloaded again, once."""
-    from huggingface_hub import hf_hub_download
-
     for again in (False, True):
-        path = hf_hub_download(
-            ALIASES["resnet18"], "model.safetensors", revision=_REVISION, force_download=again
-        )
-        content = Path(path).read_bytes()
+        path = model_file(ALIASES["resnet18"], "model.safetensors", revision=_REVISION, again=again)
+        content = path.read_bytes() if path else b""
         if hashlib.sha256(content).hexdigest() == _SHA256:
             return content
     raise ValueError(f"the downloaded weights, {path}, do not have the SHA-256 hash {_SHA256}")

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 from belieftorch import BEKNN, AttributeFusion, BackboneClassifier
 from tests.backbones.tiny import tiny_backbone
-from tests.devices import Operations, needs_cuda
+from tests.devices import Operations
 
 LABELS = torch.arange(12) // 4
 
@@ -83,11 +83,68 @@ def test_operations_do_not_grow_with_the_episode(model):
     assert count(3) == count(6)
 
 
-@needs_cuda
-def test_cuda_agrees_with_the_cpu(model, images):
-    expected = model.double().fit(loader(images)).predict_proba(images)
-    found = model.cuda().fit(loader(images)).predict_proba(loader(images))
+def test_a_gpu_agrees_with_the_cpu(model, images, gpu):
+    expected = model.fit(loader(images)).predict_proba(images)
+    torch.testing.assert_close(model.to(gpu.device).predict_proba(images).cpu(), expected)
+    model.fit(images[:7].double(), LABELS[:7]).add(loader(images[7:], LABELS[7:]))
+    found = model.predict_proba(loader(images))
+    assert found.device.type == gpu.device.type
     torch.testing.assert_close(found.cpu(), expected)
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(images * torch.nan, LABELS)
+
+
+def test_labels_cannot_fall_out_of_step(model, images):
+    sampled = DataLoader(images, batch_size=5, sampler=SubsetRandomSampler(range(12)))
+    for shuffled in DataLoader(images, batch_size=5, shuffle=True), sampled:
+        with pytest.raises(ValueError, match="shuffles"):
+            model.fit(shuffled, LABELS)
+    pairs = DataLoader(TensorDataset(images, LABELS), batch_size=5, shuffle=True)
+    with pytest.raises(ValueError, match="another order"):
+        model.fit(iter(pairs), LABELS)
+    assert torch.equal(model.fit(loader(images), 2 - LABELS).predict(images), 2 - LABELS)
+    assert torch.equal(model.fit(pairs).predict(images), LABELS)
+    with pytest.warns(UserWarning, match="not in the order"):
+        model.predict(pairs)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model, images: model.backbone.model[0].weight.data.mul_(1.001),
+        lambda model, images: model.train()(images),
+        lambda model, images: setattr(model, "pool", "cls"),
+        lambda model, images: setattr(model, "backbone", nn.Conv2d(3, 6, 3)),
+    ],
+)
+def test_features_of_an_older_backbone_are_refused(model, images, change):
+    fitted = copy.deepcopy(model.fit(images, LABELS))
+    model.load_state_dict(fitted.state_dict())
+    for stale in fitted, model:
+        change(stale, images)
+        with pytest.raises(ValueError, match="Call fit again"):
+            stale.predict(images)
+        with pytest.raises(ValueError, match="Call fit again"):
+            stale.add(images, LABELS)
+        with pytest.warns(UserWarning, match="Call fit again"):
+            stale.eval()(images)
+    assert model.fit(images, LABELS).predict(images).shape == (12,)
+
+
+def test_a_head_that_is_refitted_directly_is_fresh(model, images):
+    model.fit(images, LABELS).train()(images)
+    model.head.fit(model.embed(images), LABELS)
+    torch.testing.assert_close(
+        model.predict_proba(images), model.fit(images, LABELS).predict_proba(images)
+    )
+
+
+def test_half_precision_is_no_change_and_training_against_the_support_only_warns(model, images):
+    assert torch.equal(model.fit(images, LABELS).bfloat16().float().predict(images), LABELS)
+    nn.functional.nll_loss(model(images + 0.1), LABELS).backward()
+    torch.optim.SGD(model.parameters(), lr=0.01).step()
+    with pytest.warns(UserWarning, match="Call fit again"):
+        model.predict(images)
 
 
 def test_mistakes_are_explained(model, images):

@@ -31,6 +31,8 @@ def test_other_weights_are_fetched_again_and_then_refused(monkeypatch, tmp_path)
         forced.append(force_download)
         return tmp_path / "weights"
 
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: None)
+    monkeypatch.setattr(huggingface_hub, "get_hf_file_metadata", lambda *_, **__: None)
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
     with pytest.raises(ValueError, match="SHA-256"):
         load_backbone("resnet18")

@@ -1,0 +1,47 @@
+"""One file of a model, from its folder or from the Hugging Face Hub."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from belieftorch.backbones.names import is_model_folder
+
+
+def model_file(
+    name: str, file: str, *, revision: str | None = None, again: bool = False
+) -> Path | None:
+    """The path of a model's file, which is downloaded if need be. None if there is no such file.
+
+    Args:
+        name: A local folder, or `<owner>/<model>` on the Hub.
+        file: The path inside it.
+        revision: A commit of the Hub's repository.
+        again: Download the file even if it is in the cache.
+    """
+    if is_model_folder(name):
+        path = Path(name, file).expanduser()
+        return path if path.is_file() else None
+    import huggingface_hub as hub
+    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
+
+    cached = None if again else hub.try_to_load_from_cache(name, file, revision=revision)
+    if cached is not None:
+        return Path(cached) if isinstance(cached, str) else None
+    try:
+        # Without a connection, the download would retry for minutes. This request fails at once.
+        url = hub.hf_hub_url(name, file, revision=revision)
+        hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
+    except EntryNotFoundError:
+        pass  # The download notes its absence in the cache, for later use offline.
+    try:
+        return Path(hub.hf_hub_download(name, file, revision=revision, force_download=again))
+    except LocalEntryNotFoundError:
+        raise
+    except EntryNotFoundError:
+        return None
+
+
+def model_json(name: str, file: str) -> Any:
+    """The content of a model's JSON file, or an empty dict if there is no such file."""
+    path = model_file(name, file)
+    return {} if path is None else json.loads(path.read_bytes())
