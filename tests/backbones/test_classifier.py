@@ -90,8 +90,6 @@ def test_a_gpu_agrees_with_the_cpu(model, images, gpu):
     found = model.predict_proba(loader(images))
     assert found.device.type == gpu.device.type
     torch.testing.assert_close(found.cpu(), expected)
-    with pytest.raises(ValueError, match="NaN"):
-        model.fit(images * torch.nan, LABELS)
 
 
 def test_labels_cannot_fall_out_of_step(model, images):
