@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
+from belieftorch import runtime
 from belieftorch.cli.arguments import build_parser
 from belieftorch.cli.terminal import note
 
@@ -28,7 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _loaded(args.command) as command, warnings.catch_warnings():
             warnings.showwarning = show_once
-            command.run(args)
+            runtime.retain_freed_memory()
+            with runtime.compiled(args.compile):
+                command.run(args)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader has had enough, as `head` does. Python would complain again when it exits.

@@ -47,7 +47,14 @@ def build_parser() -> argparse.ArgumentParser:
         if trains:
             _add_training(added)
         _add_reading(added)
-        added.add_argument("--device", default="auto", help="cpu, cuda or cuda:N (default: auto)")
+        added.add_argument(
+            "--device", default="auto", help="cpu, cuda, cuda:N or mps (default: auto)"
+        )
+        added.add_argument(
+            "--compile",
+            action="store_true",
+            help="use torch.compile: a slow start, which pays off on large data",
+        )
         added.add_argument("-q", "--quiet", action="store_true", help="show no notes or progress")
         return added
 

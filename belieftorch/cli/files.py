@@ -8,6 +8,7 @@ from typing import Literal
 
 from belieftorch.io.atomic import check_output
 from belieftorch.io.signatures import array_format
+from belieftorch.io.tables.matrices import holds_views
 
 Kind = Literal["table", "features", "images"]
 
@@ -28,7 +29,7 @@ def kind_of(path: Path) -> Kind:
         return "images"
     found = array_format(start)
     if found == "zip":
-        return "features" if _zips_arrays(path) else "table"
+        return "features" if _zips_arrays(path) and not holds_views(path) else "table"
     if found == "parquet":
         return "features" if _has_list_column(path) else "table"
     return "features" if found else "table"

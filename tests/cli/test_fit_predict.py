@@ -13,6 +13,7 @@ from torchvision.transforms.functional import to_tensor
 import belieftorch
 from belieftorch.backbones import Backbone
 from belieftorch.cli.spreadsheet import cell
+from belieftorch.runtime.compiling import wants_compiling
 
 
 def test_output_is_the_saved_estimators_answer(cli, iris, iris_csv, iris_model):
@@ -157,3 +158,11 @@ def test_an_estimator_saved_from_python(cli, iris, iris_csv):
     assert "conformalize" in cli("predict", "m", iris_csv).error
     belieftorch.save(estimator.conformalize(X, y, cv=3), "m")
     assert cli("predict", "m", iris_csv).table["prediction"].tolist() == y.astype(str).tolist()
+
+
+@pytest.mark.parametrize("options", [[], ["--compile"]])
+def test_the_command_compiles_only_when_asked(cli, monkeypatch, options):
+    seen = []
+    monkeypatch.setattr("belieftorch.cli.predict.run", lambda _: seen.append(wants_compiling()))
+    cli("predict", "m", "t.csv", *options)
+    assert seen == [bool(options)]

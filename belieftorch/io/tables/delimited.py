@@ -16,7 +16,13 @@ _END = "\ud800"  # No decoded text holds a lone surrogate.
 
 
 def read_delimited(
-    head: list[str], rest: Iterator[str], *, separator: str | None, skip: int, encoding: str
+    head: list[str],
+    rest: Iterator[str],
+    *,
+    separator: str | None,
+    skip: int,
+    encoding: str,
+    prose: bool,
 ) -> Records:
     """Split lines into cells.
 
@@ -26,22 +32,25 @@ def read_delimited(
         separator: None to infer it.
         skip: How many lines came before ``head``.
         encoding: For the description.
+        prose: Whether cells are sentences. A line of one may then look like a row by chance.
     """
     if head and (declared := re.fullmatch(r'"?sep=([^"\n])"?\1*\s*', head[0], re.IGNORECASE)):
         separator, head, skip = separator or declared[1], head[1:], skip + 1
-    separator = separator or max(_SEPARATORS, key=lambda candidate: _score(head, candidate))
+    separator = separator or max(_SEPARATORS, key=lambda candidate: _score(head, candidate, prose))
     return Records(
-        _split(chain(head, rest), separator, skip),
+        _split(chain(head, rest), separator, skip, prose),
         f"{encoding} text separated by {_SEPARATORS.get(separator, repr(separator))}",
         separator=separator,
     )
 
 
-def _score(lines: list[str], separator: str) -> float:
+def _score(lines: list[str], separator: str, prose: bool) -> float:
     """High when the separator cuts the lines into equally many cells, and those are numbers."""
+    if prose and separator == " ":
+        return 0.0
     rows: list[list[str]] = []
     with suppress(ValueError):
-        rows.extend(cells for _, cells in _split(lines, separator, 0) if cells)
+        rows.extend(cells for _, cells in _split(lines, separator, 0, prose) if cells)
     widths = Counter(map(len, rows))
     width = max(widths, key=lambda w: (widths[w], w), default=1)
     if width == 1:
@@ -56,7 +65,7 @@ def _score(lines: list[str], separator: str) -> float:
     return len(regular) / len(rows) + numeric - 0.3 * (separator == " ") - 0.1 * uncut
 
 
-def _split(lines: Iterable[str], separator: str, skip: int) -> Iterator[Record]:
+def _split(lines: Iterable[str], separator: str, skip: int, prose: bool) -> Iterator[Record]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     # Strict mode would refuse a space after a closing quote, so a last line of our own reveals
@@ -66,7 +75,7 @@ def _split(lines: Iterable[str], separator: str, skip: int) -> Iterator[Record]:
     try:
         for cells in reader:
             following = skip + reader.line_num + 1
-            if following > line + 1 and _swallows_rows(cells, separator):
+            if following > line + 1 and _swallows_rows(cells, separator, prose):
                 raise ValueError(f'line {line} opens a quote (") and does not close it.')
             if cells and cells[-1] == _END:
                 return
@@ -78,11 +87,11 @@ def _split(lines: Iterable[str], separator: str, skip: int) -> Iterator[Record]:
         ) from None
 
 
-def _swallows_rows(cells: list[str], separator: str) -> bool:
+def _swallows_rows(cells: list[str], separator: str, prose: bool) -> bool:
     """Whether a cell of several lines runs to the file's end, or holds what look like rows."""
     if cells[-1].endswith(_END):
         return True
-    if len(cells) < 2 or separator == " ":
+    if prose or len(cells) < 2 or separator == " ":
         return False
     inner = (line for cell in cells for line in cell.split("\n")[1:])
     return any(line.count(separator) == len(cells) - 1 for line in inner)

@@ -22,11 +22,19 @@ class Start:
 
 @dataclass(frozen=True)
 class Expected:
-    """What is known beforehand: a header's names, the data's texts, and a likely decimal mark."""
+    """What is known about a table before it is read.
+
+    Attributes:
+        names: Names that its header may hold.
+        values: Texts that its rows may hold.
+        decimal: The likely decimal mark.
+        prose: Whether its cells are sentences, which may run over several lines.
+    """
 
     names: Collection[str] = ()
     values: Collection[str] = ()
     decimal: str | None = None
+    prose: bool = False
 
 
 def find_start(

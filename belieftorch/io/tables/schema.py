@@ -1,10 +1,12 @@
 """A table's columns, and how another file's are matched to them."""
 
+import glob
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 from belieftorch.io.tables.records import quote, quote_some
 
@@ -67,13 +69,24 @@ def match_names(wanted: Sequence[str], names: Sequence[str]) -> dict[str, int]:
 
 
 def find_columns(columns: Sequence[str | int], names: Sequence[str]) -> list[int]:
-    """The positions of several columns. An entry that is no name may list several, with commas."""
+    """The positions of several columns.
+
+    An entry that is no column's name may be a list with commas, a range of numbers such as
+    ``3-8``, or a name in which ``*`` stands for anything.
+    """
     found = []
     for column in columns:
-        if isinstance(column, str) and "," in column and not match_names([column], names):
-            found += [find_column(part.strip(), names) for part in column.split(",")]
-        else:
+        if not isinstance(column, str) or column in names:
             found.append(find_column(column, names))
+        elif span := re.fullmatch(r"(\d{1,9})-(\d{1,9})", column):
+            first, last = sorted(find_column(int(end), names) for end in span.groups())
+            found += range(first, last + 1)
+        elif "," in column and not match_names([column], names):
+            found += find_columns([part.strip() for part in column.split(",")], names)
+        else:
+            pattern = glob.escape(column).replace("[*]", "*")
+            matching = [i for i, name in enumerate(names) if fnmatchcase(name, pattern)]
+            found += matching or [find_column(column, names)]
     return found
 
 

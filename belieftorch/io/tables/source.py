@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from belieftorch.io.tables import arff, binary, delimited, libsvm, matlab, text
+from belieftorch.io.tables import arff, binary, delimited, libsvm, matrices, text
 from belieftorch.io.tables.cells import Notation, infer_decimal, is_number, trim
 from belieftorch.io.tables.header import Expected, find_start, has_row_names
 from belieftorch.io.tables.orange import with_orange_header
@@ -55,7 +55,7 @@ def open_source(
         raise ValueError(f"{path} is {kind}, and a table must be a file.")
     try:
         with ExitStack() as stack:
-            records = _read_records(path, dialect, stack)
+            records = _read_records(path, dialect, stack, prose=expected.prose)
             if records.names is None and dialect.header is not False:
                 records = with_orange_header(records)
             if dialect.sheet and records.unit != "sheet row":
@@ -65,16 +65,18 @@ def open_source(
         raise ValueError(f"{path}: {error}") from None
 
 
-def _read_records(path: Path, dialect: Dialect, stack: ExitStack) -> Records:
+def _read_records(path: Path, dialect: Dialect, stack: ExitStack, *, prose: bool) -> Records:
     with path.open("rb") as file:
         magic = file.read(20)
     skip = dialect.skip_rows or 0
     if magic.startswith(b"PAR1\x15"):
         return binary.read_parquet(path, stack)
     if magic.startswith(b"PK\x03\x04"):
+        if matrices.holds_views(path):
+            return matrices.read_views(path)
         return binary.read_workbook(path, stack, sheet=dialect.sheet, skip=skip)
     if re.match(rb"MATLAB \d\.\d MAT-file", magic):
-        return matlab.read_matlab(path)
+        return matrices.read_matlab(path)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an xls or password-protected workbook. Save it as xlsx or CSV.")
     encoding = dialect.encoding or text.detect_encoding(path)
@@ -89,7 +91,7 @@ def _read_records(path: Path, dialect: Dialect, stack: ExitStack) -> Records:
         if re.match(pattern, "".join(head[:5]).lstrip(), re.IGNORECASE):
             raise ValueError(f"this is {what}, not a table. Save the data as CSV.")
     return delimited.read_delimited(
-        head, rest, separator=dialect.separator, skip=skip, encoding=encoding
+        head, rest, separator=dialect.separator, skip=skip, encoding=encoding, prose=prose
     )
 
 
@@ -181,7 +183,7 @@ class Source:
         self.notation = Notation(decimal, missing)
         # "Total" is a value like any other if it is a known one, or starts several rows.
         totals = sum(bool(_TOTAL.fullmatch(row[0])) for row in body if row)
-        is_value = totals > 1 or any(map(_TOTAL.fullmatch, expected.values))
+        is_value = totals > 1 or expected.prose or any(map(_TOTAL.fullmatch, expected.values))
         self._may_total = records.names is None and not is_value
         self._has_hashes = any(len(row) == width and row[0].startswith("#") for row in body)
 

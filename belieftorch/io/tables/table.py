@@ -75,7 +75,7 @@ def read_table(
         [c for c in (target, *ignore, *categorical, *numeric) if isinstance(c, str)]
     )
     with open_source(Path(path), dialect or Dialect(), expected, notes.append) as source:
-        block = _gather(source)
+        block = gather(source)
         names = source.names[: len(block.columns)]
         ignored = set(find_columns(ignore, names))
         asked = dict.fromkeys(find_columns(categorical, names), True)
@@ -88,7 +88,7 @@ def read_table(
         label_column = last if chosen is None else find_column(chosen, names)
         why = " (the last column; see --target)" if chosen is None else ""
         notes.append(f"Target: {quote(names[label_column])}{why}.")
-        block, labels = _labelled(source, block, label_column, notes)
+        block, labels = labelled_rows(source, block, label_column, notes)
 
         columns, left_out, marked = {}, defaultdict(list), []
         for position, name in enumerate(names):
@@ -135,7 +135,7 @@ def read_table(
     return Table(pd.DataFrame(columns, index=block.rows), labels, schema, tuple(notes))
 
 
-def _gather(source: Source) -> Block:
+def gather(source: Source) -> Block:
     """All rows as one block of compact strings, without the empty nameless columns at the end."""
     rows, lines, cells = [], [], []
     for block in source.blocks():
@@ -149,7 +149,7 @@ def _gather(source: Source) -> Block:
     return Block(np.concatenate(rows), np.concatenate(lines), columns)
 
 
-def _labelled(
+def labelled_rows(
     source: Source, block: Block, column: int, notes: list[str]
 ) -> tuple[Block, np.ndarray]:
     """The rows that have a label, and their labels."""

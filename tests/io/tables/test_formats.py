@@ -37,6 +37,11 @@ def mat(**variables):
     return buffer.getvalue()
 
 
+def npz(**arrays):
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()
+
+
 def cell(*views):
     cells = np.empty((1, len(views)), object)
     for i, view in enumerate(views):
@@ -69,6 +74,7 @@ SAVED = {
     "mat views": mat(X=cell(X[:, :1].T * [[1], [0]] + X[:, 1] * [[0], [1]], X[:, 2:].T), truth=Y),
     "mat cell labels": mat(meas=X, species=SPECIES.astype(object)[:, None]),
     "mat char labels": mat(data=X, names=SPECIES, units=np.array(["cm"] * 4, object)),
+    "npz views": npz(labels=SPECIES, sepal=X[:, :2], petal=X[:, 2:], version=1),
     "mat one-hot": mat(X=X, Y=np.eye(3)[Y]),
     "mat struct": mat(iris={"data": X, "target": Y}),
     "mat one matrix": mat(iris=np.c_[X, Y]),
@@ -135,6 +141,7 @@ REFUSED = {
     "wrong index:value pair": "1 2:2 1:1\n",
     "limit of 100,000": "1 1:2 999999999:1\n",
     "limited to 100,000,000 cells": "1 1:2 99999:1\n" * 1001,
+    "'labels' is empty": npz(cat=X, dog=X),
     "-v7": b"MATLAB 7.3 MAT-file" + bytes(600),
     "MATLAB file is damaged": SAVED["mat"][:-300],
     "parts of a data set": mat(Xtrain=X, ytrain=Y, Xtest=X, ytest=Y),

@@ -312,3 +312,8 @@ def test_a_short_row_is_no_comment_where_rows_start_with_a_hash(tmp_path, betwee
     path.write_text("tag,x,y\na,1,p\n#b,2\n" + "a,3,q\n" * between + "#c,4,p\n")
     with pytest.raises(ValueError, match="line 3 "):
         read_table(path)
+
+
+@pytest.mark.parametrize("columns", ["1-2", "length, 2", "l*h,m*"])
+def test_columns_may_be_given_as_a_range_or_a_pattern(read, columns):
+    assert list(read(CLEAN, ignore=[columns]).features) == ["site"]

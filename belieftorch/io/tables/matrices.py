@@ -1,6 +1,8 @@
-"""MATLAB's ``.mat`` files, through SciPy: matrices side by side, and a vector of labels."""
+"""Files of named matrices, read side by side as one table: MATLAB's ``.mat``, and ``.npz``."""
 
+import math
 import re
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,10 +19,57 @@ _LABELS = re.compile(
 
 
 def read_matlab(path: Path) -> Records:
-    """Every variable that has a row or a column for each sample. ``X`` gives ``X_1, X_2, ...``."""
+    """A MATLAB file's variables, through SciPy."""
     arrays = _load(path)
     if not arrays:
         raise ValueError("the file holds no matrix. Save a MATLAB table with writetable, as CSV.")
+    return _side_by_side(arrays, "MATLAB")
+
+
+def holds_views(path: Path) -> bool:
+    """Whether this is an ``.npz`` file of several matrices that describe the same samples.
+
+    With an array named like ``features`` it is a feature file, whatever else it holds.
+    """
+    try:
+        shapes = _npz_shapes(path)
+    except ValueError:
+        return False  # The reader of feature files or of workbooks reports it.
+    matrices = [s for n, s in shapes.items() if len(s) == 2 and not _LABELS.fullmatch(n)]
+    if len(matrices) < 2 or len({rows for rows, _ in matrices}) > 1:
+        return False
+    from belieftorch.io.layouts import FEATURE_NAMES
+
+    return not any(name.lower() in FEATURE_NAMES for name in shapes)
+
+
+def read_views(path: Path) -> Records:
+    """The vectors and matrices of an ``.npz`` file."""
+    shapes = {name: shape for name, shape in _npz_shapes(path).items() if len(shape) in (1, 2)}
+    check_shape(sum(map(math.prod, shapes.values())), 1)
+    with reading("npz file"), np.load(path, allow_pickle=False) as file:
+        arrays = {name: file[name] for name in shapes}
+    arrays = {name: array.reshape(len(array), -1) for name, array in arrays.items() if array.size}
+    if all(array.shape[1] > 1 for array in arrays.values()):
+        # Without this, the last column of the last view would pass for the labels.
+        arrays.setdefault("labels", np.full((len(next(iter(arrays.values()))), 1), ""))
+    return _side_by_side(arrays, "npz")
+
+
+def _npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
+    """Each array's shape, from its header alone."""
+    npy, shapes = np.lib.format, {}
+    with reading("npz file"), zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                first = npy.read_magic(member) == (1, 0)
+                header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+                shapes[name.removesuffix(".npy")] = header(member)[0]
+    return shapes
+
+
+def _side_by_side(arrays: dict[str, np.ndarray], kind: str) -> Records:
+    """Every array that has a row or a column for each sample. ``X`` gives ``X_1, X_2, ...``."""
     if all(any(part in name.lower() for name in arrays) for part in ("train", "test")):
         raise ValueError(
             f"the file holds the parts of a data set ({quote_some([*arrays])}). Save one part, as "
@@ -51,7 +100,7 @@ def read_matlab(path: Path) -> Records:
 
     return Records(
         rows(),
-        f"MATLAB, variables {quote_some(order)}",
+        f"{kind}, variables {quote_some(order)}",
         None,
         names,
         target=target,
@@ -73,7 +122,7 @@ def _load(path: Path) -> dict[str, np.ndarray]:
         with reading("MATLAB file"):
             shapes = [shape for _, shape, _ in whosmat(file)]
         for shape in shapes:
-            check_shape(int(np.prod(shape, dtype=float)), 1)
+            check_shape(math.prod(shape), 1)
         with reading("MATLAB file"):
             content = loadmat(file)
     variables = ((name, value) for name, value in content.items() if not name.startswith("__"))
