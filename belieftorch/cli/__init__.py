@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 command.run(args)
             sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has had enough, as `head` does. Python would complain again when it exits.
+        # The reader closed the pipe, as `head` does. Redirecting avoids a second error at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
@@ -48,9 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _loaded(command: str) -> Iterator[ModuleType]:
-    """A subcommand's module, with all that it imports kept out of the garbage collector's way.
+    """Import a subcommand's module, and exempt all that it imports from garbage collection.
 
-    Reading rows triggers collections often, and each would walk through the whole of torch.
+    Reading rows triggers many collections, and each would otherwise scan all of torch's objects.
     """
     gc.disable()
     try:

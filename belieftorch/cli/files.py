@@ -18,7 +18,7 @@ _IMAGE = re.compile(
 
 
 def kind_of(path: Path) -> Kind:
-    """Tell by the content. Anything unknown goes to the table reader, which says what it is."""
+    """The kind of data, told by content. An unknown file is left to the table reader to refuse."""
     if path.is_dir():
         return "images"
     if path.exists() and not path.is_file():

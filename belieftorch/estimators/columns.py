@@ -200,7 +200,7 @@ class Columns:
             ) from None
 
     def _check_finite(self, matrix: Matrix) -> None:
-        # One pass and no temporary for a clean table. A sum that merely overflows is cleared below.
+        # A finite sum proves that every value is finite, and needs no temporary array.
         with np.errstate(all="ignore"):
             if math.isfinite(matrix.sum()):
                 return

@@ -20,8 +20,8 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’ ])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’ ])\d{3}(\1\d{3})*(,\d*)?"),
 }
-#: Ends a number that its format stores as one, whose point is decimal whatever the texts beside
-#: it use. It is a kind of space, so it is trimmed like one and ``float`` passes over it.
+#: Appended to a number that the file stores in binary, as xlsx and Parquet do. It marks the point
+#: as decimal even if text cells use decimal commas. It is whitespace, so ``float`` ignores it.
 STORED = "\f"
 # \x1a is the end-of-file mark of old Windows programs.
 _PADDING = " \t\r\n\f\v\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
@@ -56,7 +56,7 @@ def is_number(cell: str) -> bool:
 
 
 def infer_decimal(cells: Iterable[str]) -> str | None:
-    """The mark under which more cells are numbers. None if they cannot tell, like ``1,234``."""
+    """The decimal mark under which more cells are numbers. None for a tie, as with ``1,234``."""
     lead = sum(
         (to_number(cell, ".") is not None) - (to_number(cell, ",") is not None)
         for cell in cells
@@ -66,7 +66,10 @@ def infer_decimal(cells: Iterable[str]) -> str | None:
 
 
 def _thousands_points(cells: Sequence[str]) -> list[int]:
-    """The cells like ``3.750`` beside ones like ``980``: fixed decimals would give ``980.000``."""
+    """The rows in which a point may separate thousands, as in ``3.750`` beside ``980``.
+
+    A program that writes three fixed decimals would have written ``980.000``.
+    """
     joined = "\n".join(cells)
     if "." not in joined or not re.search(r"(?m)^[1-9]\d{0,2}\.\d\d0$", joined):
         return []
@@ -150,7 +153,7 @@ class Notation:
         return np.fromiter(map(known.__getitem__, cells), object, len(cells))
 
     def _plain_numbers(self, cells: Sequence[str]) -> np.ndarray | None:
-        """The quick way, for a column in which ``float`` is right about every cell."""
+        """The fast path: the values if Python's ``float`` reads every cell correctly, else None."""
         joined = "".join(cells)
         if "_" in joined or self.missing or (self.decimal == "," and "." in joined):
             return None

@@ -86,7 +86,7 @@ def _positions(source: Source, schema: Schema, notify: Callable[[str], None]) ->
         found = match_names(schema.columns, source.names)
         absent = [name for name in schema.attributes if name not in found]
         if not absent:
-            # Repeats are numbered in order, which says nothing unless training had them too.
+            # A repeated name is ambiguous, unless the training table repeated it too.
             times, known = Counter(source.header), set(schema.columns)
             for name in schema.attributes:
                 written = source.header[found[name]]

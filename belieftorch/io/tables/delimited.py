@@ -54,12 +54,12 @@ def _score(lines: list[str], separator: str, prose: bool) -> float:
     widths = Counter(map(len, rows))
     width = max(widths, key=lambda w: (widths[w], w), default=1)
     if width == 1:
-        # One column. A comma says so best, unless it is in the cells.
+        # The file may have one column. Call it comma-separated then, unless a better split exists.
         return 0.1 if separator == "," else 0.0
     regular = [row for row in rows if len(row) == width]
     cells = [cell for row in regular[-20:] for cell in row[:100]]
     numeric = sum(map(is_number, cells)) / len(cells)
-    # One line that is left whole just above the regular ones is a header that was not cut.
+    # A one-cell line just above the regular rows is likely a header with another separator.
     above = rows[: rows.index(regular[0])]
     uncut = bool(above) and len(above[-1]) == 1
     return len(regular) / len(rows) + numeric - 0.3 * (separator == " ") - 0.1 * uncut
@@ -68,8 +68,8 @@ def _score(lines: list[str], separator: str, prose: bool) -> float:
 def _split(lines: Iterable[str], separator: str, skip: int, prose: bool) -> Iterator[Record]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    # Strict mode would refuse a space after a closing quote, so a last line of our own reveals
-    # the quote that is never closed.
+    # csv's strict mode would refuse a space after a closing quote. To detect an unclosed quote
+    # without it, append a marker line: it ends up inside a cell only if a quote is still open.
     reader = csv.reader(chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
     line = skip + 1
     try:

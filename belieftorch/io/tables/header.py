@@ -14,7 +14,7 @@ _LABEL_NAMES = frozenset(["class", "label", "target", "category", "species"])
 
 @dataclass(frozen=True)
 class Start:
-    """Positions among the first rows: the header's, if any, and that of the first row of data."""
+    """The positions of the header, if there is one, and of the first row of data."""
 
     header: int | None
     data: int
@@ -62,10 +62,10 @@ def find_start(
     first = next((i for i in range(top) if not sample.is_title(i)), 0)
     found = None
     if header is not False:
-        found = sample.naming(expected.names, top)
+        found = sample.row_with_names(expected.names, top)
         if found is None:
-            found = sample.wordy(top)
-        if found is None and (header or sample.is_odd(first)):
+            found = sample.row_with_words(top)
+        if found is None and (header or sample.differs_from_data(first)):
             found = first
     if found is None:
         return Start(None, filled[first] if first else 0)
@@ -89,7 +89,7 @@ def has_row_names(header: list[str], rows: list[list[str]]) -> bool:
 
 
 class _Sample:
-    """Filled rows, of which the later ones show what data looks like."""
+    """The first rows that are not empty. Their second half is taken to be typical data."""
 
     def __init__(
         self, rows: list[list[str]], values: Collection[str], missing: Collection[str]
@@ -105,7 +105,7 @@ class _Sample:
                 self.numeric.append(column)
 
     def is_title(self, i: int) -> bool:
-        """A comment, or a few words where the table has many cells."""
+        """Whether row i is a comment, or has only a few words where the table has many cells."""
         row = self.rows[i]
         if row[0].startswith(("#", "%", "```")) and len(row) != self.width:
             return True
@@ -116,18 +116,18 @@ class _Sample:
         alone = _filled(row) == 1 < self.width and bool(row[0])
         return alone and (0 in self.numeric or all(_filled(other) > 1 for other in self.body))
 
-    def naming(self, expected: Collection[str], top: int) -> int | None:
-        """The first row with the most of the expected names, numbers apart."""
+    def row_with_names(self, expected: Collection[str], top: int) -> int | None:
+        """The first row that holds the most expected names. Names that are numbers do not count."""
         keys = {name_key(name) for name in expected if not is_number(name)} - {""}
         hits = [len(keys.intersection(map(name_key, row))) for row in self.rows[:top]]
         best = hits.index(max(hits))
-        # One name may be a coincidence: a value that is also what some column is called.
+        # A single match may be a data value that happens to equal a column's name.
         if hits[best] > 1 or (hits[best] and self._is_fullest(best) and not self._recurring(best)):
             return best
         return None
 
-    def wordy(self, top: int) -> int | None:
-        """The fullest row with words above the columns of numbers, if all before it are emptier."""
+    def row_with_words(self, top: int) -> int | None:
+        """The row with words above the numeric columns and more cells than any row before it."""
         found = None
         for i in range(top):
             row = self.rows[i]
@@ -140,7 +140,7 @@ class _Sample:
                 break
         return found
 
-    def is_odd(self, i: int) -> bool:
+    def differs_from_data(self, i: int) -> bool:
         """Whether a row is a header although it has no words above numbers."""
         row, below = self.rows[i], self.rows[i + 1 :]
         if any(map(_is_missing, row[1 : self.width])) or self._only_gaps(row):
@@ -170,7 +170,7 @@ class _Sample:
         return self._words(row) > 1 and not (has_number or is_error or self._recurring(i))
 
     def _words(self, row: list[str]) -> int:
-        """How many words stand above numbers: none, if each just marks a missing one."""
+        """How many words the row has in numeric columns. 0 if they all mean a missing value."""
         cells = (row[column] for column in self.numeric if column < len(row))
         words = [cell for cell in cells if not _is_missing(cell) and not is_number(cell)]
         return 0 if self._only_gaps(words) else len(words)

@@ -113,7 +113,7 @@ class Source:
         header: The names as written, blank where there is none.
         names: A different name for each column.
         named: Whether the file has names.
-        used: The number of columns without the nameless ones at the end that start out empty.
+        used: The number of columns, less the unnamed ones at the end whose first rows are empty.
         notation: How the values are written.
     """
 
@@ -235,7 +235,7 @@ class Source:
             self._notify(f"Skipped {count(comments, 'comment line')} among the data.")
 
     def _align(self, line: int, cells: list[str]) -> list[str]:
-        """A row of another length than the table's, if it can only mean one thing."""
+        """Pad or cut a row of the wrong length if that is unambiguous, and refuse it otherwise."""
         width = len(self.names)
         filled = [cell for cell in cells if trim(cell)]
         if len(cells) < width and (self._is_sheet or len(cells) >= self.used):

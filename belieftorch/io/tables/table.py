@@ -112,7 +112,7 @@ def read_table(
                 f"there is no column besides the target {quote(names[label_column])}. "
                 "If the columns were not told apart, pass --separator."
             )
-        # In a tiny table every column may look useless, and it is still all there is.
+        # In a tiny table every column may look useless. They are all kept then.
         if sum(map(len, left_out.values())) < len(columns):
             for reason, useless in left_out.items():
                 notes.append(f"Left out {quote_some(useless)}: {reason}.")
@@ -190,7 +190,7 @@ def _read_column(source: Source, block: Block, column: int, is_text: bool | None
 
 
 def _are_quantities(words: list[str]) -> bool:
-    """Whether many different words are numbers with one unit, as ``1st`` and ``2nd`` are not."""
+    """Whether most words are numbers with the same unit: ``41 mm``, but not ``1st`` and ``2nd``."""
     matches = filter(None, map(_QUANTITY.fullmatch, words))
     units = Counter(match[1].lstrip("+-") + match[2] for match in matches)
     del units[""]
@@ -198,7 +198,7 @@ def _are_quantities(words: list[str]) -> bool:
 
 
 def _useless(source: Source, block: Block, column: int, values: np.ndarray) -> str | None:
-    """Why a column says nothing about new rows, if it does not."""
+    """The reason to leave a column out, or None if it may help to classify new rows."""
     if values.dtype != object:
         if np.isnan(values).all():
             return "no values"

@@ -81,7 +81,7 @@ def detect_encoding(path: Path) -> str:
 
 
 def _is_western(block: bytes) -> bool:
-    """Accents come singly or in pairs, where other scripts fill whole words with high bytes."""
+    """Whether non-ASCII bytes mostly come in runs of one or two, as Western accents do."""
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", block)]
     return 2 * sum(run for run in runs if run > 2) <= sum(runs)
 
