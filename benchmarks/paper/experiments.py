@@ -33,7 +33,7 @@ _FEATURES = {
     "s2m2": "These are the paper's features.",
     "s2m2-novel": None,
     "conv4": "Like the paper's network, this one was trained on the base classes alone. It is much "
-    "smaller, so only the order of the classifiers carries over.",
+    "smaller, with four layers, so every accuracy is lower.",
     "resnet18": None,
 }
 
