@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 
-from belieftorch.backbones.names import cache_name
+from belieftorch.backbones import cache_name
 from fewshot import s2m2
 from fewshot.agreement import FAILURES, from_all, together
 from fewshot.image_sources import images_on_disk, own_copy_command

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from belieftorch.backbones.names import ALIASES, cache_name, is_model_folder, pretrained_on_imagenet
+from belieftorch.backbones import ALIASES, cache_name, is_model_folder, pretrained_on_imagenet
 from belieftorch.io import data_roots, read_arrays, read_splits
 from fewshot.acquisition import DEFAULT_BACKBONE, Acquired, acquire
 from fewshot.agreement import from_all

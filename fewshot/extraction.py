@@ -19,9 +19,7 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
-from belieftorch.backbones import Backbone, load_backbone
-from belieftorch.backbones.embedding import embed_batches
-from belieftorch.backbones.names import cache_name
+from belieftorch.backbones import Backbone, cache_name, embed_batches, load_backbone
 from belieftorch.io import atomic_path, cache_dir, check_output, file_lock, write_features
 from fewshot.agreement import from_all, in_group, together
 from fewshot.image_sources import check_consent, image_source, unique_name

@@ -1,0 +1,2 @@
+bd_cspn:
+  _target_: fewshot.baselines.BDCSPN

@@ -1,0 +1,2 @@
+laplacian_shot:
+  _target_: fewshot.baselines.LaplacianShot

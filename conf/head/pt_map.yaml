@@ -1,0 +1,2 @@
+pt_map:
+  _target_: fewshot.baselines.PTMAP

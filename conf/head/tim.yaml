@@ -1,0 +1,2 @@
+tim:
+  _target_: fewshot.baselines.TIM
