@@ -14,7 +14,7 @@ from belieftorch.mixture.starts import STARTS, draw_seed, start
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import at_least
-from belieftorch.runtime.tracing import free_to_read, tracks_grad
+from belieftorch.runtime.tracing import has_values, tracks_grad
 
 # In standard units: a component this narrow has collapsed, however finely the values are recorded.
 _NARROWEST = 1e-6
@@ -207,9 +207,9 @@ def _checked(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         raise ValueError(f"values must be (*batch, N) with N above 0, not {tuple(values.shape)}.")
     values = values.to(working_dtype(values))
     weights = torch.as_tensor(1 if weights is None else weights, device=values.device)
-    if free_to_read(values) and values.isinf().any():
+    if has_values(values) and values.isinf().any():
         raise ValueError("values holds infinity. Replace it with NaN, which is a missing value.")
-    if free_to_read(weights) and not (weights.isfinite() & (weights >= 0)).all():
+    if has_values(weights) and not (weights.isfinite() & (weights >= 0)).all():
         raise ValueError("weights must be finite and at least 0.")
     try:
         return torch.broadcast_tensors(values, weights)

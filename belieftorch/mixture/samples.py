@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from belieftorch.mixture.gaussian import Mixtures
-from belieftorch.runtime.tracing import free_to_read
+from belieftorch.runtime.sums import sum_by_index
+from belieftorch.runtime.tracing import is_plain_cpu
 
 
 class Samples(NamedTuple):
@@ -69,12 +70,12 @@ def standardize(values: Tensor, weights: Tensor) -> Samples:
 def recording_step(values: Tensor) -> Tensor:
     """The smallest gap between distinct values: ``(*batch, N)`` to ``(*batch, 1)``.
 
-    NaN is left out, and so are gaps that are only :func:`rounding`. With no gap it is infinite.
+    NaN is left out, and so are gaps that are only `rounding`. With no gap it is infinite.
     """
     values = values.detach()
     # NumPy sorts with vector instructions, several times as fast as PyTorch does on a CPU.
     ordered = (
-        torch.from_numpy(np.sort(values.numpy())) if free_to_read(values) else values.sort()[0]
+        torch.from_numpy(np.sort(values.numpy())) if is_plain_cpu(values) else values.sort()[0]
     )
     gaps = ordered.diff(append=ordered[..., -1:])
     return gaps.where(gaps > rounding(ordered), math.inf).amin(-1, keepdim=True)
@@ -94,15 +95,14 @@ def tally(ordered: Tensor, folds: Tensor | None, num_folds: int) -> tuple[Tensor
     """
     length = ordered.shape[-1]
     slots = pad((ordered[..., 1:] != ordered[..., :-1]).cumsum(-1), (1, 0))
-    known, filled = (ordered == ordered).to(ordered.dtype), ordered.nan_to_num(0)
+    known, filled = (ordered == ordered).int(), ordered.nan_to_num(0)
     # Of the reductions that pick one of equal values, this one shares the gradient among them.
     values = torch.full_like(filled, -math.inf).scatter_reduce(-1, slots, filled, "amax")
     values = values.nan_to_num(neginf=0)[..., None, :]
-    counts = torch.zeros_like(known).scatter_add_(-1, slots, known)[..., None, :]
+    counts = sum_by_index(known, slots, length, -1).to(ordered.dtype)[..., None, :]
     if folds is None:
         return values, counts
-    held = known.new_zeros(*known.shape[:-1], num_folds * length)
-    held.scatter_add_(-1, folds.long() * length + slots, known)
+    held = sum_by_index(known, folds.long() * length + slots, num_folds * length, -1)
     counts = counts - held.unflatten(-1, (num_folds, length))
     # Close the gaps that the held-out values leave. Those values land in a slot that is cut off.
     kept = counts > 0

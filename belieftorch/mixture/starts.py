@@ -5,9 +5,11 @@ from torch import Tensor
 
 from belieftorch.mixture.gaussian import Mixtures
 from belieftorch.mixture.samples import Samples
+from belieftorch.runtime.sums import sum_by_index
 
 STARTS = ("even", "random", "kmeans")
 _LLOYD_STEPS = 10
+_TICKS = 2.0**60
 
 
 def draw_seed(generator: torch.Generator | int | None) -> int:
@@ -41,9 +43,11 @@ def start(samples: Samples, n_components: int, init: str, seed: int) -> Mixtures
 
 def _quantiles(samples: Samples, levels: Tensor) -> Tensor:
     ordered, order = samples.scores.sort()
-    below = samples.shares.gather(-1, order).cumsum(-1)
+    # The running sum is taken in whole numbers, because a GPU adds floats in no fixed order.
+    below = (samples.shares.detach().gather(-1, order) * _TICKS).long().cumsum(-1)
     # The margin settles a level that falls exactly between two values, whatever the rounding.
-    index = torch.searchsorted(below, (levels + 1e-5).expand(*below.shape[:-1], -1).contiguous())
+    ticks = ((levels + 1e-5) * _TICKS).long()
+    index = torch.searchsorted(below, ticks.expand(*below.shape[:-1], -1).contiguous())
     found = ordered.gather(-1, index.clamp_max(below.shape[-1] - 1))
     # Components that start on one repeated value would never part.
     return torch.lerp(found, torch.lerp(samples.low, samples.high, levels), 0.01)
@@ -54,8 +58,8 @@ def _kmeans(samples: Samples, means: Tensor) -> Mixtures:
     for _ in range(_LLOYD_STEPS):
         borders = (means[..., 1:] + means[..., :-1]).detach() / 2
         cluster = torch.searchsorted(borders.contiguous(), scores.detach().contiguous())
-        weights = torch.zeros_like(means).scatter_add(-1, cluster, shares)
-        sums = torch.zeros_like(means).scatter_add(-1, cluster, shares * scores)
+        weights = sum_by_index(shares, cluster, means.shape[-1], -1)
+        sums = sum_by_index(shares * scores, cluster, means.shape[-1], -1)
         means = (sums / weights.masked_fill(weights == 0, 1)).where(weights > 0, means)
     # The clusters share a variance, so that one with a single value does not start collapsed.
     variance = ((scores - means.gather(-1, cluster)).square() * shares).sum(-1, keepdim=True)

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support
 
 # A block takes in smaller classes until its padding passes this share of it, plus this many rows.
@@ -24,36 +26,46 @@ class Block(NamedTuple):
     real: Tensor | None
 
 
-def class_blocks(support: Support, most: int | None = None) -> tuple[list[Block], Tensor | None]:
+def class_blocks(
+    support: Support, most: int | None = None, *, merge_empty: bool = False
+) -> tuple[list[Block], Tensor | None]:
     """Group the rows by class. The number of blocks grows with the logarithm of the sizes' range.
 
     Args:
         support: The labelled samples.
         most: Take no more rows than this from a class, evenly spaced.
+        merge_empty: Let one empty class stand for all of them, so that the others cost nothing.
 
     Returns:
-        The blocks, and for each class its position among theirs, or None if they are in order.
+        The blocks, and for each class its position among the blocks' classes, or None if that is
+        its own number.
     """
     labels, counts = support.labels, support.counts
-    sizes = support.sizes if most is None else tuple(min(size, most) for size in support.sizes)
+    sizes = np.minimum(support.sizes, most or max(support.sizes))
+    empty = np.flatnonzero(sizes == 0)
+    merged = empty[1:] if merge_empty else empty[:0]
+    groups = _similar_sizes(sizes, np.delete(np.arange(len(sizes)), merged))
     order = labels.argsort(dim=-1, stable=True)
     starts = labels.shape[-1] - counts.sum(-1, keepdim=True) + counts.cumsum(-1) - counts
-    groups, blocks = _similar_sizes(sizes), []
+    blocks, regular = [], support.regular
     for group in groups:
-        classes = torch.tensor(group, device=labels.device)
-        width = max(1, *(sizes[c] for c in group))
+        classes = constant(group, torch.int64, labels.device)
+        width = max(1, int(sizes[group].max()))
         count = counts.index_select(-1, classes)[..., None]
         place = torch.arange(width, device=labels.device)
         spread = place * count.clamp_min(width) // width
         slots = (starts.index_select(-1, classes)[..., None] + spread).clamp_max(
             order.shape[-1] - 1
         )
-        full = support.regular and all(sizes[c] == width for c in group)
+        full = regular and sizes[group].min() == width
         rows = order.gather(-1, slots.flatten(-2)).view_as(slots)
         blocks.append(Block(rows, None if full else place < count))
-    if len(groups) == 1:
+    if len(groups) == 1 and not len(merged):
         return blocks, None
-    return blocks, torch.tensor([c for g in groups for c in g], device=labels.device).argsort()
+    listed, positions = np.concatenate(groups), np.empty(len(sizes), np.int64)
+    positions[listed] = np.arange(len(listed))
+    positions[merged] = positions[empty[:1]]
+    return blocks, constant(positions.tolist(), torch.int64, labels.device)
 
 
 def take_rows(features: Tensor, rows: Tensor) -> Tensor:
@@ -67,13 +79,14 @@ def take_rows(features: Tensor, rows: Tensor) -> Tensor:
     return taken.unflatten(-2, rows.shape[-2:])
 
 
-def _similar_sizes(sizes: tuple[int, ...]) -> list[list[int]]:
+def _similar_sizes(sizes: np.ndarray, classes: np.ndarray) -> list[list[int]]:
     groups: list[list[int]] = []
     width = waste = 0
-    for c in sorted(range(len(sizes)), key=lambda c: -sizes[c]):
-        waste += width - sizes[c]
+    classes = classes[np.argsort(-sizes[classes], kind="stable")]
+    for c, size in zip(classes.tolist(), sizes[classes].tolist(), strict=True):
+        waste += width - size
         if not groups or waste > _WASTE * width * len(groups[-1]) + _FREE_ROWS:
             groups.append([])
-            width, waste = sizes[c], 0
+            width, waste = size, 0
         groups[-1].append(c)
     return [sorted(group) for group in groups]

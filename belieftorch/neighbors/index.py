@@ -1,4 +1,4 @@
-"""What the two searches share: one centre, a memory budget, and the walk over tiles."""
+"""What the two searches share: a centre, a unit, a memory budget, and the loop over tiles."""
 
 import math
 from collections.abc import Callable
@@ -7,9 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from belieftorch.neighbors.distances import Points, choose_centre, prepare
+from belieftorch.neighbors.distances import Points, choose_centre, from_squared, prepare
+from belieftorch.neighbors.magnitude import choose_unit, in_unit
 from belieftorch.neighbors.shards import Shards
-from belieftorch.runtime.chunks import chunk_bytes, concatenate, in_chunks
+from belieftorch.runtime.chunks import chunk_bytes, concatenate, in_chunks, spans
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.tracing import is_tracing
 from belieftorch.support import Support, common_batch
@@ -28,7 +29,7 @@ class Index:
         support: Its features are float32 or float64, and finite even where they are padding.
         metric: ``"euclidean"``, or ``"cosine"`` for points of unit length.
         exact: Take every difference directly.
-        memory: The bytes that a search may use beside the index, the queries and the result.
+        memory: The bytes that a search may use on top of the index, the queries and the result.
         shards: The processes that hold the rest of the support.
     """
 
@@ -49,14 +50,21 @@ class Index:
         self.centre = choose_centre(features, exact=exact)
         if shards is not None:
             self.centre = None if shards.centre is None else shards.centre.to(features)
+        self.unit = None if metric == "cosine" else choose_unit(features)
+        if self.centre is not None:
+            self.centre = in_unit(self.centre, self.unit)
         self.dtype = features.dtype
-        budget = min(memory // _TILES_ALIVE, chunk_bytes(features.device))
-        self.tile = max(1, budget // features.element_size())
+        self.budget = min(memory // _TILES_ALIVE, chunk_bytes(features.device))
+        self.tile = max(1, self.budget // features.element_size())
+
+    def _distances(self, squared: Tensor) -> Tensor:
+        """Distances ``(*batch, m, Q)`` in the features' own unit, from what a search found."""
+        return from_squared(squared, self.metric, self.unit)
 
     def _tiled(
         self, search: Callable[[Points, Cut], Tensor], query: Tensor, rows: int, step: int
     ) -> Tensor:
-        """Join ``search`` over parts of the batch and of the queries.
+        """Run ``search`` on chunks of the batch and of the queries, and join the results.
 
         Args:
             search: Takes queries ``(..., q, D)`` and a function that cuts the index's tensors to
@@ -69,9 +77,12 @@ class Index:
         def part(queries: Tensor, cut: Cut) -> Tensor:
             centre = None if self.centre is None else cut(self.centre)
             dtype = self.dtype if self.dtype == torch.float64 else working_dtype(queries)
-            return in_chunks(
-                lambda some: search(prepare(some.to(dtype), centre), cut), queries, step, -1
-            )
+            unit = None if self.unit is None else cut(self.unit)
+
+            def answer(some: Tensor) -> Tensor:
+                return search(prepare(in_unit(some.to(dtype), unit), centre), cut)
+
+            return in_chunks(answer, queries, step, -1)
 
         if not self.batch_shape:
             if query.ndim == 2:
@@ -87,8 +98,9 @@ class Index:
         if batch[0] <= count:
             return part(query, _whole)
         shared = len(batch) > len(self.batch_shape) or self.batch_shape[0] == 1
-        spans = [slice(start, start + count) for start in range(0, batch[0], count)]
-        parts = (part(query[s], _whole if shared else partial(_span, s)) for s in spans)
+        parts = (
+            part(query[s], _whole if shared else partial(_span, s)) for s in spans(batch[0], count)
+        )
         return concatenate(parts, 0, batch[0])
 
 

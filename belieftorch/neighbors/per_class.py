@@ -3,24 +3,42 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.neighbors.distances import Points, from_squared, prepare, squared_distances
+from belieftorch.neighbors.distances import (
+    Points,
+    are_reliable,
+    prepare,
+    products,
+    squared_distances,
+)
 from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.neighbors.index import Cut, Index
-from belieftorch.neighbors.selection import smallest
+from belieftorch.neighbors.magnitude import in_unit
+from belieftorch.neighbors.selection import MANY_VALUES, SMALL_K, by_tournament, smallest
 from belieftorch.neighbors.votes import padding_penalty
-from belieftorch.runtime.chunks import concatenate
-from belieftorch.runtime.tracing import is_tracing, tracks_grad
+from belieftorch.runtime.chunks import concatenate, spans
+from belieftorch.runtime.compiling import compilable, compiled, wants_compiling
+from belieftorch.runtime.tracing import has_values, is_tracing, tracks_grad
 from belieftorch.support import Support
+
+# The compiled tournament is unrolled, so compiling takes longer for a larger class.
+_MOST_COMPILED_ROWS = 1024
 
 
 class _Block(NamedTuple):
-    """Points ``(..., c, n, D)``, with ``(..., c, n, 1)`` of penalty and of support rows."""
+    """c classes of n rows each.
+
+    Attributes:
+        points: ``(..., c, n, D)``.
+        penalty: ``(..., c, n, 1)``: infinite for padding and otherwise 0, or None without padding.
+        rows: ``(..., c, n, 1)``: the positions in the support.
+    """
 
     points: Points
     penalty: Tensor | None
@@ -30,21 +48,55 @@ class _Block(NamedTuple):
         penalty = None if self.penalty is None else function(self.penalty)
         return _Block(self.points.map(function), penalty, function(self.rows))
 
-    def squared(self, query: Points) -> Tensor:
-        """``(..., c, n, Q)``."""
-        flat = squared_distances(self.points.map(lambda t: t.flatten(-3, -2)), query)
+    def squared(self, query: Points, budget: int, dots: Tensor | None = None) -> Tensor:
+        """``(..., c, n, Q)``: the squared distances."""
+        points = self.points.map(lambda t: t.flatten(-3, -2))
+        flat = squared_distances(points, query, budget=budget, dots=dots)
         squared = flat.unflatten(-2, self.rows.shape[-3:-1])
         if self.penalty is None:
             return squared
         return squared + self.penalty if tracks_grad(squared) else squared.add_(self.penalty)
 
+    def least(self, query: Points, k: int, budget: int, *, fused: bool) -> Tensor:
+        """``(..., c, k, Q)``: each class's k least squared distances.
+
+        Args:
+            fused: Use `_select`, if the points allow it.
+        """
+        (values, norms), dots = self.points, None
+        if (
+            fused
+            and norms is not None
+            and query.norms is not None
+            and values.dtype == query.values.dtype
+            and not tracks_grad(values, query.values)
+            and has_values(values)
+        ):
+            dots, lengths = products(values.flatten(0, 1), query.values), query.norms.mT
+            norms = norms if self.penalty is None else norms + self.penalty
+            best = _select(dots.view(*values.shape[:2], -1), norms, lengths, k)
+            # If any pair is too close for the product, then so is the nearest of its class.
+            if are_reliable(best, lengths):
+                return best
+        return smallest(self.squared(query, budget, dots), k)
+
+
+@compilable((0, 2), (0,), (1,))
+def _select(dots: Tensor, norms: Tensor, lengths: Tensor, k: int) -> Tensor:
+    """The k least of ``|a|² - 2 a·b + |b|²`` in each class. The last term is added afterwards."""
+    partial_sums = torch.add(norms, dots, alpha=-2)
+    return by_tournament(partial_sums, min(k, dots.shape[1])) + lengths
+
 
 class ClassIndex(Index):
-    """Finds each class's nearest samples, a cache-sized tile of distances at a time."""
+    """Finds each class's nearest samples, one tile of distances at a time.
+
+    A class without samples is neither stored nor searched.
+    """
 
     def __init__(self, support: Support, **options: Any) -> None:
         super().__init__(support, **options)
-        features = support.features
+        features = in_unit(support.features, self.unit)
         centre = None if self.centre is None else self.centre[..., None, :]
         self.regular = support.regular and self.shards is None
         self.order: Tensor | None = None
@@ -54,7 +106,7 @@ class ClassIndex(Index):
             points = prepare(features.unflatten(-2, shape), centre)
             self.blocks = [_Block(points, None, rows.expand(*self.batch_shape, -1, -1, -1))]
         else:
-            blocks, self.order = class_blocks(support)
+            blocks, self.order = class_blocks(support, merge_empty=True)
             self.blocks = [
                 _Block(
                     prepare(take_rows(features, rows), centre, overwrite=True),
@@ -64,10 +116,11 @@ class ClassIndex(Index):
                 for rows, real in blocks
             ]
         self.rows = sum(math.prod(block.rows.shape[-3:]) for block in self.blocks)
+        self.searched_classes = sum(block.rows.shape[-3] for block in self.blocks)
         self.largest, self.least = max(self.sizes), min(self.sizes)
 
     def is_complete(self, k: int) -> bool:
-        """Whether :meth:`nearest` is sure to return no padding."""
+        """Whether `nearest` is sure to return no padding."""
         return self.regular and self.least >= min(k, self.largest)
 
     def nearest(self, query: Tensor, k: int) -> Tensor:
@@ -78,19 +131,17 @@ class ClassIndex(Index):
         k = min(k, self.largest)
         step = max(math.isqrt(self.tile), self.tile // self.rows)
         found = self._tiled(partial(self._search, k), query, self.rows, step)
-        squared = found.unflatten(-2, (-1, k))
-        if self.shards is not None:
-            squared = smallest(self.shards.gather(squared), k)
-        return from_squared(squared, self.metric)
+        distances = self._distances(found).unflatten(-2, (-1, k))
+        return distances if self.shards is None else smallest(self.shards.gather(distances), k)
 
     def nearest_rows(self, query: Tensor, k: int) -> Tensor:
-        """``(*batch, C, k, Q)``: the support rows behind :meth:`nearest`, or -1."""
+        """``(*batch, C, k, Q)``: the support rows behind `nearest`, or -1."""
         k = min(k, self.largest)
 
         def locate(queries: Points, cut: Cut) -> Tensor:
             found = []
             for block in (block.map(cut) for block in self.blocks):
-                squared = block.squared(queries)
+                squared = block.squared(queries, self.budget)
                 best, place = squared.topk(min(k, squared.shape[-2]), -2, largest=False)
                 rows = block.rows.expand_as(squared).gather(-2, place)
                 found.append(_widen(rows.masked_fill(best == math.inf, -1), k, -1))
@@ -100,32 +151,35 @@ class ClassIndex(Index):
         return self._tiled(locate, query.detach(), self.rows, step).unflatten(-2, (-1, k))
 
     def _search(self, k: int, query: Points, cut: Cut) -> Tensor:
-        columns = 1 if is_tracing() else max(1, math.prod(query.values.shape[:-1]))
-        rows = self.rows if is_tracing() else max(k, self.tile // columns)
-        found = (part for block in self.blocks for part in _scan(block.map(cut), query, k, rows))
+        found = (part for block in self.blocks for part in self._scan(block.map(cut), query, k))
         return self._in_class_order(_widen(part, k, math.inf) for part in found)
 
+    def _scan(self, block: _Block, query: Points, k: int) -> Iterator[Tensor]:
+        """The k least squared distances of each of a block's classes, one tile at a time."""
+        classes, size = block.rows.shape[-3:-1]
+        columns = 1 if is_tracing() else max(1, math.prod(query.values.shape[:-1]))
+        rows = self.rows if is_tracing() else max(k, self.tile // columns)
+        # Each size of class compiles separately, so only a block with most of the rows does.
+        compiling = wants_compiling() and 2 * classes * size > self.rows
+        large = query.values.is_cpu and classes * size * columns >= MANY_VALUES
+        fused = (compiling or large) and k <= SMALL_K and query.values.ndim == 2
+        if not fused and classes * size <= rows:
+            yield block.least(query, k, self.budget, fused=False)
+            return
+        for some in spans(classes, rows // size):
+            best = None
+            for part in spans(size, rows):
+                span = (..., some, part, slice(None))
+                with compiled(compiling and size <= min(rows, _MOST_COMPILED_ROWS)):
+                    tile = block.map(itemgetter(span)).least(query, k, self.budget, fused=fused)
+                best = tile if best is None else smallest(torch.cat([best, tile], -2), k)
+            assert best is not None
+            yield best
+
     def _in_class_order(self, found: Iterator[Tensor]) -> Tensor:
-        joined = concatenate(found, -3, len(self.sizes))
+        joined = concatenate(found, -3, self.searched_classes)
         ordered = joined if self.order is None else joined.index_select(-3, self.order)
         return ordered.flatten(-3, -2)
-
-
-def _scan(block: _Block, query: Points, k: int, rows: int) -> Iterator[Tensor]:
-    """Each class's k least squared distances, from tiles of at most ``rows`` rows."""
-    classes, size = block.rows.shape[-3:-1]
-    if classes * size <= rows:
-        yield smallest(block.squared(query), k)
-        return
-    step = max(1, rows // size)
-    for first in range(0, classes, step):
-        best = None
-        for start in range(0, size, rows):
-            span = (..., slice(first, first + step), slice(start, start + rows), slice(None))
-            tile = smallest(block.map(lambda t, span=span: t[span]).squared(query), k)
-            best = tile if best is None else smallest(torch.cat([best, tile], -2), k)
-        assert best is not None
-        yield best
 
 
 def _widen(found: Tensor, k: int, value: float) -> Tensor:

@@ -10,8 +10,9 @@ from belieftorch.neighbors.distances import (
     prepare,
     squared_distances,
 )
+from belieftorch.neighbors.magnitude import choose_unit, in_unit
 from belieftorch.neighbors.table import DistanceTable
-from belieftorch.runtime.chunks import chunk_bytes, concatenate
+from belieftorch.runtime.chunks import chunk_bytes, map_chunks
 from belieftorch.runtime.precision import full_precision
 
 # Up to this size all the pairs cost no more than the usual 10,000 episodes. The choice ignores the
@@ -22,10 +23,27 @@ _LANES = 8
 
 
 class Pool:
-    """Samples ``(N, D)``, centred once, and if they are few all the distances between them."""
+    """Samples from which many episodes are drawn, prepared once for all their distances.
+
+    With up to 6,000 samples it computes all the distances beforehand, and an episode only looks
+    its own up.
+
+    Args:
+        points: ``(N, D)``, in float32 or float64.
+        metric: ``"euclidean"``, or ``"cosine"`` for points of unit length.
+        exact: Take every difference directly, at several times the cost.
+
+    Example:
+        >>> pool = Pool(torch.tensor([[0.0], [3.0], [4.0]]))
+        >>> support, query = torch.tensor([[[0], [1]]]), torch.tensor([[2]])
+        >>> pool.table(support, query).per_class(1).flatten()
+        tensor([4., 1.])
+    """
 
     def __init__(self, points: Tensor, *, metric: str = "euclidean", exact: bool = False) -> None:
         self.metric = metric
+        self.unit = None if metric == "cosine" else choose_unit(points)
+        points = in_unit(points, self.unit)
         self.points = prepare(points, choose_centre(points, exact=exact))
         small = len(points) <= _TABLE_ROWS
         self.squared = squared_distances(self.points, self.points) if small else None
@@ -42,17 +60,21 @@ class Pool:
             squared = self.squared.view(1, -1).expand(len(cells), -1).gather(1, cells)
         elif self.points.norms is None:
             step = self._episodes_at_once(rows, query)
-            parts = map(self._direct, rows.split(step), query.split(step))
-            squared = concatenate(parts, 0, len(rows)).transpose(0, 1)
+            found = map_chunks(
+                lambda some: self._direct(rows[some], query[some]), [len(rows)], step
+            )
+            squared = found.transpose(0, 1)
         else:
             values, norms = self.points.values, self.points.norms
             squared = from_products(
                 self._products(rows, query),
-                norms.take(rows.T)[..., None],
-                norms.take(query),
+                take(norms[:, 0], rows.T)[..., None],
+                take(norms[:, 0], query),
                 lambda s, e, q: (values[rows[e, s]], values[query[e, q]]),
+                chunk_bytes(values.device) // (values.shape[1] * values.element_size()),
             )
-        return DistanceTable(squared.reshape(*support.shape[1:], -1), metric=self.metric)
+        squared = squared.reshape(*support.shape[1:], -1)
+        return DistanceTable(squared, metric=self.metric, unit=self.unit)
 
     def _episodes_at_once(self, support: Tensor, query: Tensor) -> int:
         values = self.points.values

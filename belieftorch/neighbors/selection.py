@@ -1,15 +1,23 @@
-"""The k smallest of each column, without sorting the rest."""
+"""The k smallest of each column, without sorting the rest.
+
+``topk`` handles each column by itself, which wastes most of a CPU's or a GPU's time when there are
+millions of short ones. The ways here work on whole rows, and return the same values.
+"""
+
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.tracing import free_to_read
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.tracing import is_plain_cpu, is_tracing
 
-# On a CPU, topk spends some 100 ns on a column. Minima and maxima of whole rows spend far less,
-# but take more calls, so they pay only for small k and many values.
-_TOURNAMENT_K = 5
-_MANY = 2**15
+# The number of passes grows with k, so they pay only up to here.
+SMALL_K = 5
+# On a CPU, with fewer values than this, the one call of topk is faster than many small ones.
+MANY_VALUES = 2**15
+_SHORT_COLUMN = 64
 
 
 def smallest(values: Tensor, k: int) -> Tensor:
@@ -17,11 +25,46 @@ def smallest(values: Tensor, k: int) -> Tensor:
     k = min(k, values.shape[-2])
     if k == 1:
         return values.amin(-2, keepdim=True)
-    if values.requires_grad or not free_to_read(values) or values.numel() < _MANY:
-        return values.topk(k, -2, largest=False).values
-    if k <= _TOURNAMENT_K:
-        return torch.stack(_tournament(values, k), -2)
-    # NumPy sorts with vector instructions.
+    if not (values.requires_grad or is_tracing()):
+        if not values.is_cpu and k <= SMALL_K:
+            return _one_at_a_time(values, k)
+        if is_plain_cpu(values) and values.numel() >= MANY_VALUES:
+            return by_tournament(values, k) if k <= SMALL_K else _by_numpy(values, k)
+    return values.topk(k, -2, largest=False).values
+
+
+def kth_smallest(values: Tensor, k: int) -> Tensor:
+    """``(..., 1, Q)``: the last row of `smallest`."""
+    size = values.shape[-2]
+    if values.is_cpu or size > _SHORT_COLUMN:
+        return smallest(values, k)[..., -1:, :].contiguous()
+
+    def by_rank(some: Tensor) -> Tensor:
+        below = (some[..., None, :] > some[..., None, :, :]).view(torch.uint8)
+        beyond = below.sum(-2, dtype=torch.uint8) >= min(k, size)
+        return some.masked_fill(beyond, -math.inf).amax(-2, keepdim=True)
+
+    step = 2 * chunk_bytes(values.device) // max(1, math.prod(values.shape[:-1]) * size)
+    return in_chunks(by_rank, values, step, -1, dim=-1)
+
+
+def by_tournament(values: Tensor, k: int) -> Tensor:
+    """`smallest` for k up to N, from elementwise minima and maxima alone."""
+    return torch.stack(_tournament(values, k), -2)
+
+
+def _one_at_a_time(values: Tensor, k: int) -> Tensor:
+    """Take the minimum and strike it out, k times: two kernel launches each."""
+    found = []
+    for _ in range(k - 1):
+        least, place = values.min(-2, keepdim=True)
+        values = (Tensor.scatter_ if found else Tensor.scatter)(values, -2, place, math.inf)
+        found.append(least)
+    return torch.cat([*found, values.amin(-2, keepdim=True)], -2)
+
+
+def _by_numpy(values: Tensor, k: int) -> Tensor:
+    """NumPy sorts with vector instructions."""
     rows = values.mT.clone(memory_format=torch.contiguous_format).numpy()
     if rows.shape[-1] > 4 * k:
         rows.partition(k - 1)
@@ -31,7 +74,10 @@ def smallest(values: Tensor, k: int) -> Tensor:
 
 
 def _tournament(values: Tensor, k: int) -> list[Tensor]:
-    """Pair the rows off. At most half of the k smallest can have lost, each to another of the k."""
+    """Compare the rows in pairs, and recurse on the smaller and the larger of each pair.
+
+    A value among the k smallest can only lose to another of them, so at most k / 2 are losers.
+    """
     if k == 1:
         return [values.amin(-2)]
     half = values.shape[-2] // 2
@@ -43,6 +89,7 @@ def _tournament(values: Tensor, k: int) -> list[Tensor]:
 
 
 def _insert(best: list[Tensor], others: list[Tensor], k: int) -> list[Tensor]:
+    """Insert each of ``others`` into the sorted rows ``best``, of which k are kept."""
     for value in others:
         for place, holder in enumerate(best):
             best[place] = holder.minimum(value)

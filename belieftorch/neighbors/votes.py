@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.tracing import free_to_read
+from belieftorch.runtime.sums import sum_by_index
+from belieftorch.runtime.tracing import is_plain_cpu
 
 
 class Votes(NamedTuple):
@@ -15,9 +16,10 @@ class Votes(NamedTuple):
     Attributes:
         distances: ``(..., M, Q)``, all finite.
         nearest: ``(..., 1, Q)``: the least distance.
-        shares: ``(..., M, Q)``: ``whole`` inside the k-th distance, 0 outside it, and at it a part
-            of the places that are left. They are whole numbers, so that equal sums are equal.
-        whole: ``(..., 1, Q)``: the share that makes one neighbour.
+        shares: ``(..., M, Q)``: each candidate's weight, times ``whole``. The weight is 1 inside
+            the k-th distance and 0 outside it. Candidates at that distance divide the remaining
+            places equally. The shares are whole numbers, so that equal sums are exactly equal.
+        whole: ``(..., 1, Q)``: the number of samples at the k-th distance.
         labels: ``(..., M, Q)``, or None when the candidates run class by class in equal numbers.
         num_classes: C.
     """
@@ -33,8 +35,7 @@ class Votes(NamedTuple):
         """``(..., C, Q)`` from a value for each candidate."""
         if self.labels is None:
             return values.unflatten(-2, (self.num_classes, -1)).sum(-2)
-        sums = values.new_zeros(*values.shape[:-2], self.num_classes, values.shape[-1])
-        return sums.scatter_add(-2, self.labels, values)
+        return sum_by_index(values, self.labels, self.num_classes, -2)
 
     def of_class(self, values: Tensor) -> Tensor:
         """A value for each candidate, from ``(..., C)``."""
@@ -48,7 +49,7 @@ class Votes(NamedTuple):
 def share_places(
     distances: Tensor, cut: Tensor, k: int, counts: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """:attr:`Votes.shares` and :attr:`Votes.whole`.
+    """Compute `Votes.shares` and `Votes.whole`.
 
     Args:
         distances: ``(..., M, Q)``.
@@ -57,7 +58,7 @@ def share_places(
         counts: ``(..., M, Q)``: the samples that each candidate stands for, if not 1.
     """
     distances, cut = distances.detach(), cut.detach()
-    if free_to_read(distances):  # a CPU writes floats far faster than it converts booleans
+    if is_plain_cpu(distances):  # A CPU writes floats far faster than it converts booleans.
         inside = torch.lt(distances, cut, out=torch.empty_like(distances))
         tied = torch.eq(distances, cut, out=torch.empty_like(distances))
     else:

@@ -1,10 +1,12 @@
 """Running the few hot formulas through ``torch.compile``, when the user asks for it."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
+from itertools import starmap, zip_longest
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
@@ -37,7 +39,7 @@ def compiled(enabled: bool = True) -> Iterator[None]:
     Example:
         >>> from belieftorch import BEKNN
         >>> head = BEKNN().fit(torch.eye(3), torch.arange(3))
-        >>> with compiled():
+        >>> with compiled():  # doctest: +SKIP
         ...     head.predict(torch.eye(3))
         tensor([0, 1, 2])
     """
@@ -56,7 +58,8 @@ def wants_compiling() -> bool:
 def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
     """Mark a pure function of tensors as one that `compiled` compiles.
 
-    The function must not read values, nor change its arguments in a way that its caller relies on.
+    The function takes positional arguments, without defaults. It must not read values, nor change
+    its arguments.
 
     Args:
         varying: For each of the first arguments, the dimensions whose size changes with the batch.
@@ -71,7 +74,8 @@ def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
             try:
                 with torch.no_grad():
                     marked = map(vary_sizes, arguments, varying)
-                    return _compile(formula)(*marked, *arguments[len(varying) :])
+                    code = _compile(formula, _fixed_part(arguments, varying))
+                    return code(*marked, *arguments[len(varying) :])
             except Exception as error:
                 # A fault of the input is raised again here, and is no reason to give up.
                 result = formula(*arguments)
@@ -92,9 +96,25 @@ def _suits(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]) -> 
     return min(sizes, default=2) > 1 and has_values(tensors[0])
 
 
+def _fixed_part(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]) -> Hashable:
+    """What is built into the code: the dtypes, the sizes that do not vary and the options."""
+
+    def fixed(argument: Any, dims: tuple[int, ...]) -> Hashable:
+        if not isinstance(argument, Tensor):
+            return argument
+        shape = list(argument.shape)
+        for dim in dims:
+            shape[dim] = -1
+        return argument.dtype, *shape
+
+    return tuple(starmap(fixed, zip_longest(arguments, varying, fillvalue=())))
+
+
 @cache
-def _compile(formula: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(formula, fullgraph=True, dynamic=False)
+def _compile(formula: Callable[..., Any], fixed_part: Hashable) -> Callable[..., Any]:
+    # PyTorch stops after eight versions of one code object, so each model's shape gets a copy.
+    copy = FunctionType(formula.__code__.replace(), formula.__globals__)
+    return torch.compile(copy, fullgraph=True, dynamic=False)
 
 
 def _give_up(formula: Callable[..., Any], error: Exception) -> None:

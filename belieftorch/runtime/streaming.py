@@ -1,7 +1,8 @@
-"""Copying chunks to a GPU while it works on the chunk before."""
+"""Moving data to a device, without making the host wait where that can be avoided."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,13 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     if tensor.dtype == torch.float64:
         tensor = tensor.to(widest_dtype(device))
     return tensor.to(device)
+
+
+def constant(values: Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A small tensor of Python numbers. Unlike ``torch.tensor``, this does not wait for CUDA."""
+    return torch.tensor(values, dtype=dtype, device="cpu").to(
+        device, non_blocking=device.type == "cuda"
+    )
 
 
 def streamed(chunks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
