@@ -78,6 +78,11 @@ def fit_mixtures(
 
     Returns:
         Mixtures with parameters ``(*batch, K)``, in float64 for float64 values, else float32.
+
+    Example:
+        >>> values = torch.tensor([0.0, 0.1, 0.5, 1.0, 9.0, 9.5, 9.9, 10.0])
+        >>> fit_mixtures(values, 2).means
+        tensor([0.4000, 9.6000])
     """
     _check_options(n_components, init, Stopping(tol, min_iter, max_iter))
     values, weights = _checked(values, weights)

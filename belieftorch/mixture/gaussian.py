@@ -17,10 +17,15 @@ class Mixtures(NamedTuple):
     """A batch of one-dimensional mixtures of K Gaussians.
 
     Attributes:
-        weights: ``(*batch, K)``, summing to 1. An unused component has weight 0, and a mixture
-            that had no data has no other kind.
+        weights: ``(*batch, K)``, summing to 1. An unused component has weight 0, and in a
+            mixture that had no data every weight is 0.
         means: ``(*batch, K)``.
         scales: ``(*batch, K)``: the standard deviations, above 0.
+
+    Example:
+        >>> normal = Mixtures(torch.ones(1), torch.zeros(1), torch.ones(1))
+        >>> normal.log_prob(torch.tensor([0.0])).exp()
+        tensor([0.3989])
     """
 
     weights: Tensor

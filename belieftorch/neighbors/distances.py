@@ -146,6 +146,8 @@ def from_products(dots: Tensor, a: Tensor, b: Tensor, pair: Pair, pairs: int) ->
         squared = a - 2 * dots + b
     else:
         squared = torch.add(a, dots, alpha=-2, out=dots).add_(b)
+    if not (is_plain_cpu(a) and a.numpy(force=True).max(initial=0) < _cap(a)):
+        squared = squared.clamp_max(_cap(a)) if tracks_grad(dots) else squared.clamp_max_(_cap(a))
     if not has_values(squared):
         return squared.masked_fill(squared <= b * (_ROUNDING_UNITS * torch.finfo(b.dtype).eps), 0)
     close = _close_pairs(squared.detach(), b.detach())

@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.tracing import is_cheap_to_read
 
 
 class Transform(Stateful):
@@ -15,6 +17,13 @@ class Transform(Stateful):
 
     The result is float64 for float64 input and float32 for any other. A subclass that learns keeps
     its statistics in buffers that are empty until ``_fit`` sets them.
+
+    Example:
+        >>> class Log(Transform):
+        ...     def forward(self, features):
+        ...         return features.log1p()
+        >>> Log().is_fitted
+        True
     """
 
     @property
@@ -30,7 +39,7 @@ class Transform(Stateful):
     def fit(self, features: Tensor, labels: Tensor | None = None) -> Self:
         """Learn from samples, separately for each batch entry, and move to their device.
 
-        Nothing is read from the device, and gradients flow through the fit into ``features``.
+        Gradients flow through the fit into ``features``.
 
         Args:
             features: ``(*batch, N, D)``.
@@ -84,6 +93,12 @@ class Compose(Transform):
 
     Args:
         steps: The transforms, as in ``Compose([Center(), UnitLength()])``.
+
+    Example:
+        >>> from belieftorch.transforms import Center, UnitLength
+        >>> x = torch.tensor([[0.0, 0.0], [6.0, 8.0]])
+        >>> Compose([Center(), UnitLength()]).fit(x)(x[1:])
+        tensor([[0.6000, 0.8000]])
     """
 
     def __init__(self, steps: Iterable[Transform]) -> None:
@@ -107,7 +122,7 @@ class Compose(Transform):
 
     @property
     def fitted_on(self) -> tuple[str, ...]:
-        """The preference of the last step that has one."""
+        """The splits that the last step with a preference asks for."""
         return next((step.fitted_on for step in reversed([*self]) if step.fitted_on), ())
 
     @property
@@ -132,6 +147,23 @@ def row_mean(values: Tensor, labels: Tensor | None) -> Tensor:
 
     It is ``(D,)`` without a batch and ``(*batch, 1, D)`` with one, and so broadcasts against rows.
     """
+    mean = _row_mean(values, labels)
+    if is_cheap_to_read(mean) and np.isfinite(mean.numpy(force=True)).all():
+        return mean
+    # The sum can overflow although the mean would not.
+    return mean.where(mean.isfinite(), _row_mean(values * 2.0**-32, labels) * 2.0**32)
+
+
+def largest_size(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """The largest absolute value over ``dim``, as a constant, and 1 where that is 0.
+
+    Values that are divided by it can be squared without overflow or underflow.
+    """
+    size = values.detach().abs().amax(dim, keepdim=True)
+    return size.masked_fill(size == 0, 1)
+
+
+def _row_mean(values: Tensor, labels: Tensor | None) -> Tensor:
     batched = values.ndim > 2
     if labels is None:
         return values.mean(-2, keepdim=batched)

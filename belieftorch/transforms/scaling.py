@@ -5,11 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from belieftorch.transforms.base import Transform, row_mean
+from belieftorch.runtime.tracing import has_values, is_cheap_to_read
+from belieftorch.transforms.base import Transform, largest_size, row_mean
+
+# Below this length, some of the squares in it may have underflowed.
+_SHORTEST = 1e-12
 
 
 class Center(Transform):
-    """Subtract the mean of the samples that it was fitted on."""
+    """Subtract the mean of the samples that it was fitted on.
+
+    Example:
+        >>> Center().fit(torch.tensor([[1.0], [3.0]]))(torch.tensor([[5.0]]))
+        tensor([[3.]])
+    """
 
     mean: Tensor
 
@@ -30,7 +39,12 @@ class Center(Transform):
 
 
 class Standardize(Center):
-    """Give each feature mean 0 and variance 1. A constant feature is only centred."""
+    """Give each feature mean 0 and variance 1. A constant feature is only centred.
+
+    Example:
+        >>> Standardize().fit(torch.tensor([[0.0], [4.0]]))(torch.tensor([[6.0]]))
+        tensor([[2.]])
+    """
 
     scale: Tensor
 
@@ -39,15 +53,16 @@ class Standardize(Center):
         self.register_buffer("scale", torch.empty(0))
 
     def _fit(self, features: Tensor, labels: Tensor | None) -> None:
-        # Rounding leaves a constant feature a tiny variance, unless one of its values goes first.
+        # Subtracting one of its own values first makes a constant feature's variance exactly 0.
         if labels is not None:
             features = features.where((labels >= 0)[..., None], -math.inf)
         origin = features.detach().amax(-2, keepdim=features.ndim > 2).nan_to_num(neginf=0)
         shifted = (features - origin).nan_to_num(math.nan, neginf=0)
         mean = row_mean(shifted, labels)
-        variance = row_mean((shifted - mean).square(), labels)
+        unit = largest_size(shifted, -2).view_as(mean)
+        variance = row_mean(((shifted - mean) / unit).square(), labels)
         self.mean = origin + mean
-        self.scale = variance.where(variance > 0, 1).sqrt()
+        self.scale = variance.where(variance > 0, 1).sqrt() * unit
 
     def forward(self, features: Tensor) -> Tensor:
         centred = super().forward(features)
@@ -55,23 +70,30 @@ class Standardize(Center):
 
 
 class UnitLength(Transform):
-    """Divide each sample by its Euclidean length. A sample of zeros stays as it is."""
+    """Divide each sample by its Euclidean length. A sample of zeros stays as it is.
+
+    Example:
+        >>> UnitLength()(torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000, 0.8000]])
+    """
 
     def forward(self, features: Tensor) -> Tensor:
-        features = self._promoted(features)
-        length = torch.linalg.vector_norm(features, dim=-1, keepdim=True)
-        return features / length.masked_fill(length == 0, 1)
+        return _unit_length(self._promoted(features))
 
 
 class Sphere(Transform):
-    """Unit length that loses nothing: append one constant feature first, so D becomes D + 1.
+    """Append one constant feature, then scale each sample to length 1. D becomes D + 1.
 
-    Among hundreds of features, where a sample's length is mostly noise, the constant hardly counts
-    and this acts as :class:`UnitLength`. Among a few, where classes may differ in length alone, it
-    keeps them apart.
+    Unlike `UnitLength`, this keeps the information in a sample's length. With hundreds of features,
+    where the length is mostly noise, the constant hardly counts and the two act alike. With a few
+    features, where classes may differ in length alone, the constant keeps them apart.
 
     Args:
         height: The constant, as a multiple of the root mean square of a feature.
+
+    Example:
+        >>> Sphere().fit(torch.ones(2, 1))(torch.tensor([[3.0]]))
+        tensor([[0.6000, 0.8000]])
     """
 
     mean_square: Tensor
@@ -86,25 +108,36 @@ class Sphere(Transform):
         return ("base", "val")
 
     def _fit(self, features: Tensor, labels: Tensor | None) -> None:
-        self.mean_square = row_mean(features.square(), labels)
+        mean_square = row_mean(features.square(), labels)
+        if has_values(features):
+            size, tiny = mean_square.mean(-1), torch.finfo(features.dtype).tiny
+            nonzero = row_mean(features.abs(), labels).amax(-1) > 0
+            if (size.isinf() | (size < tiny) & nonzero).cpu().numpy().any():
+                raise ValueError(
+                    f"The features are too large or too small to be squared in {features.dtype}. "
+                    "Multiply them by a constant that brings them nearer to 1, or use float64."
+                )
+        self.mean_square = mean_square
 
     def forward(self, features: Tensor) -> Tensor:
         features = self._checked(features, self.mean_square)
         size = self.mean_square.to(features.dtype).mean(-1, keepdim=True)
         height = self.height * size.masked_fill(size == 0, 1).sqrt()
-        length = torch.linalg.vector_norm(features, dim=-1, keepdim=True)
-        scale = (length.square() + height.square()).rsqrt()
-        rows = scale.shape[:-1]
-        return torch.cat([features.expand(*rows, -1), height.expand(*rows, 1)], -1).mul_(scale)
+        rows = (features[..., :1] + height).shape[:-1]
+        return _unit_length(torch.cat([features.expand(*rows, -1), height.expand(*rows, 1)], -1))
 
 
 class Power(Transform):
-    """``sign(x) |x|^exponent``, which below 1 draws in the long tails of a network's activations.
+    """``sign(x) |x|^exponent``, which for an exponent below 1 shortens the tails of activations.
 
     The gradient at 0, where the formula has none, is 0.
 
     Args:
         exponent: Above 0.
+
+    Example:
+        >>> Power(0.5)(torch.tensor([[-4.0, 9.0]]))
+        tensor([[-2.,  3.]])
     """
 
     def __init__(self, exponent: float = 0.5) -> None:
@@ -117,6 +150,17 @@ class Power(Transform):
             return features
         size = features.abs().clamp_min(torch.finfo(features.dtype).tiny)
         return features.sign() * size.pow(self.exponent)
+
+
+def _unit_length(features: Tensor) -> Tensor:
+    if is_cheap_to_read(features):
+        length = torch.linalg.vector_norm(features, dim=-1, keepdim=True)
+        known = length.numpy(force=True)
+        if known.min(initial=1) > _SHORTEST and known.max(initial=1) < math.inf:
+            return features / length
+    features = features / largest_size(features, -1)
+    length = torch.linalg.vector_norm(features, dim=-1, keepdim=True)
+    return features / length.masked_fill(length == 0, 1)
 
 
 def _positive(name: str, value: float) -> float:

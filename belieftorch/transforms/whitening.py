@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 
-from belieftorch.runtime.precision import full_precision
-from belieftorch.transforms.base import Transform, row_mean
+from belieftorch.runtime.precision import full_precision, widened, widest_dtype
+from belieftorch.runtime.sums import sum_by_index
+from belieftorch.transforms.base import Transform, largest_size, row_mean
 
-# "auto" gives the sphere the weight of this many samples for each feature.
+# "auto" gives the identity matrix the weight of this many samples for each feature.
 _PRIOR_SAMPLES = 1.5
 # Below this the covariance may be too close to singular for float32.
 _SAFE_SHRINKAGE = 0.05
@@ -23,11 +24,17 @@ class Whiten(Transform):
     With S the pooled within-class covariance divided by its mean variance, Euclidean distance
     after this linear map is the Mahalanobis distance of ``(1 - shrinkage) S + shrinkage I``. The
     features keep their unit. Fitted without labels, it takes all samples as one class; when no
-    class has two different samples, it changes nothing. It stores a D × D matrix a batch entry.
+    class has two different samples, it changes nothing. It stores one D × D matrix for each
+    batch entry.
 
     Args:
         shrinkage: From 0, for full whitening, to 1, for none. ``"auto"`` is
             ``1.5 D / (1.5 D + N - C)``, which suits whitening a support by its own classes.
+
+    Example:
+        >>> x, labels = torch.randn(60, 4), torch.arange(60) % 3
+        >>> Whiten().fit(x, labels)(x).shape
+        torch.Size([60, 4])
     """
 
     matrix: Tensor
@@ -45,13 +52,22 @@ class Whiten(Transform):
         return ("val", "base")
 
     def _fit(self, features: Tensor, labels: Tensor | None) -> None:
-        width = features.shape[-1]
+        width, device, dtype = features.shape[-1], features.device, features.dtype
         safe = self.shrinkage == "auto" or self.shrinkage >= _SAFE_SHRINKAGE
-        residuals, freedom = _within_classes(features if safe else features.double(), labels)
+        if not safe:
+            if widest_dtype(device) != torch.float64:
+                features, labels = features.cpu(), None if labels is None else labels.cpu()
+            features = features.double()
+        residuals, freedom = _within_classes(features, labels)
+        # The result does not depend on the features' unit.
+        residuals = residuals / largest_size(residuals, (-2, -1))
         with full_precision(features.device):
-            scatter = (residuals.mT @ residuals).double()
+            scatter = residuals.mT @ residuals
+        # A GPU is too slow in float64 to factorise one matrix for every episode.
+        if scatter.is_cpu or scatter.ndim == 2:
+            scatter = widened(scatter)
         if self.shrinkage == "auto":
-            shrinkage = _PRIOR_SAMPLES * width / (_PRIOR_SAMPLES * width + freedom.double())
+            shrinkage = _PRIOR_SAMPLES * width / (_PRIOR_SAMPLES * width + freedom.to(scatter))
         else:
             shrinkage = scatter.new_full((), max(self.shrinkage, _LEAST_SHRINKAGE))
         size = scatter.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
@@ -60,7 +76,7 @@ class Whiten(Transform):
         shrunk = (shrinkage * identity).addcmul(scatter, (1 - shrinkage) / size.where(size != 0, 1))
         # Unlike an eigendecomposition, this has a gradient where eigenvalues repeat.
         matrix = solve_triangular(cholesky_ex(shrunk).L.mT, identity, upper=True)
-        self.matrix = matrix.to(features.dtype).contiguous()
+        self.matrix = matrix.to(dtype).to(device).contiguous()
 
     def forward(self, features: Tensor) -> Tensor:
         features = self._checked(features, self.matrix)
@@ -69,7 +85,7 @@ class Whiten(Transform):
 
 
 def _within_classes(features: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Samples less their class's mean, 0 for padding, and N - C as ``(*batch, 1, 1)``."""
+    """Each sample minus its class's mean (0 for padding), and N - C as ``(*batch, 1, 1)``."""
     if labels is None:
         freedom = torch.full_like(features[..., :1, :1], features.shape[-2] - 1)
         return features - row_mean(features, None), freedom
@@ -79,6 +95,6 @@ def _within_classes(features: Tensor, labels: Tensor | None) -> tuple[Tensor, Te
     slot = torch.searchsorted(labels.sort().values.contiguous(), labels.contiguous())
     counts = torch.zeros_like(slot).scatter_add_(-1, slot, torch.ones_like(slot)).gather(-1, slot)
     share = 1 / counts[..., None].to(features.dtype)
-    index = slot[..., None].expand_as(features)
-    sums = torch.zeros_like(features).scatter_add_(-2, index, features).gather(-2, index)
-    return features.addcmul(sums, share, value=-1), ((1 - share) * real).sum(-2, keepdim=True)
+    means = sum_by_index(features * share, slot[..., None], features.shape[-2], -2)
+    means = means.gather(-2, slot[..., None].expand_as(features))
+    return features - means, ((1 - share) * real).sum(-2, keepdim=True)

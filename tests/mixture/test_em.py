@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from belieftorch.mixture import Mixtures, em, fit_mixtures
 from belieftorch.mixture.samples import recording_step, standardize
 from belieftorch.mixture.starts import STARTS, start
-from tests.devices import Operations, fake_cuda, needs_cuda
+from tests.devices import Operations, fake_cuda
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -221,7 +221,21 @@ def test_finished_problems_are_dropped_and_reads_are_rare(monkeypatch):
     assert min(steps for _, steps in rounds) >= 3
 
 
-@needs_cuda
-def test_cuda_agrees_with_the_cpu():
-    values = clusters(50, 100)
-    assert_close(fit_mixtures(values.cuda(), 3), fit_mixtures(values, 3), check_device=False)
+@pytest.mark.parametrize("init", STARTS)
+def test_a_gpu_agrees_with_the_cpu(gpu, init):
+    values = clusters(20, 100).float()
+    found = fit_mixtures(values.to(gpu.device), 3, init=init)
+    assert_close(
+        [part.cpu() for part in found], fit_mixtures(values, 3, init=init), atol=1e-4, rtol=1e-4
+    )
+    assert gpu.kind == "mps" or not gpu.counts.unordered
+    with pytest.raises(ValueError, match="infinity"):
+        fit_mixtures(torch.tensor([1, torch.inf]).to(gpu.device), 2)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_float32_fits_follow_the_scale_of_the_values(scale):
+    values = clusters(5, 100).float()
+    found, expected = fit_mixtures(values * scale, 3), fit_mixtures(values, 3)
+    logs = found.log_prob(values * scale) + np.log(scale)
+    assert_close(logs, expected.log_prob(values), atol=1e-2, rtol=0)

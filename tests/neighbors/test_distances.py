@@ -44,3 +44,10 @@ def test_a_nan_stays_in_its_own_row():
 def test_different_widths_are_refused():
     with pytest.raises(ValueError, match=r"\(2, 10\) and \(3, 640\)"):
         pairwise_distances(torch.zeros(2, 10), torch.zeros(3, 640))
+
+
+def test_close_pairs_are_recomputed_on_a_gpu(gpu):
+    points = torch.randn(2, 90, 64)
+    points[..., 0] = 30000 * (torch.arange(90) % 3)
+    found = pairwise_distances(points.to(gpu.device), points.to(gpu.device)).cpu()
+    assert_close(found[1].double(), torch.tensor(cdist(points[1], points[1])), atol=0, rtol=1e-5)

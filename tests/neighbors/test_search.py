@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,8 +8,10 @@ from torch.testing import assert_close
 
 from belieftorch.heads import BEKNN
 from belieftorch.neighbors.groups import class_blocks
+from belieftorch.neighbors.overall import FlatIndex
 from belieftorch.neighbors.per_class import ClassIndex
-from belieftorch.neighbors.selection import smallest
+from belieftorch.neighbors.selection import kth_smallest, smallest
+from belieftorch.runtime import compiled
 from belieftorch.support import as_support
 from tests.devices import Operations
 from tests.heads.oracle import clusters
@@ -65,3 +68,59 @@ def test_queries_stream_from_a_memory_mapped_file(tmp_path):
         found = head(mapped)
     assert max(event.cpu_memory_usage for event in profile.events()) < 2**16 < mapped.nbytes
     assert_close(found, BEKNN().fit(support, labels)(query.half()))
+
+
+@pytest.mark.parametrize("k", [1, 3, 5, 15, 40])
+def test_selection_on_a_gpu_agrees_with_sorting_and_avoids_topk(cuda, k):
+    values = torch.randint(9, (2, 25, 30)).float()
+    values[values == 0] = torch.inf
+    expected = values.sort(-2).values[:, :k]
+    assert torch.equal(kth_smallest(values.cuda(), k).cpu(), expected[:, -1:])
+    assert "topk" not in cuda.counts.launches
+    assert torch.equal(smallest(values.cuda(), k).cpu(), expected)
+    assert k > 5 or "topk" not in cuda.counts.launches
+
+
+@pytest.mark.parametrize("offset", [0, 30000])
+def test_large_tiles_select_the_true_nearest(offset):
+    support, query = torch.randn(1500, 40), torch.randn(300, 40)
+    support[::2, 0] += offset
+    query[::2, 0] += offset
+    labels = torch.arange(1500) % 7
+    found = ClassIndex(as_support(support, labels, None)).nearest(query, 3)
+    everything = torch.tensor(cdist(support, query))
+    expected = torch.stack([everything[labels == c].sort(0).values[:3] for c in range(7)])
+    assert_close(found.double(), expected, atol=0, rtol=3e-4)
+
+
+def test_compiled_search_agrees_and_serves_every_number_of_queries(graphs):
+    index = ClassIndex(as_support(torch.randn(60, 40), torch.arange(60) % 5, None))
+    for query in (torch.randn(rows, 40) for rows in (7, 12, 1, 300)):
+        with compiled():
+            found = index.nearest(query, 3)
+        assert_close(found, index.nearest(query, 3))
+    assert len(graphs) == 1
+
+
+def test_empty_classes_are_neither_stored_nor_searched():
+    labels = torch.tensor([7, 5000, 100_000]).repeat(10)
+    support, query = as_support(torch.randn(30, 40), labels, None), torch.randn(4, 40)
+    index = ClassIndex(support)
+    assert index.rows <= 40
+    found = index.nearest(query, 1)[:, 0]
+    assert found.isfinite().any(-1).nonzero()[:, 0].tolist() == [7, 5000, 100_000]
+    assert_close(found[5000], torch.cdist(support.features[1::3], query).amin(0))
+    votes = FlatIndex(support, memory=2**29).nearest(query, 1)
+    assert len(votes.labels) == 1 + 3
+    assert torch.equal(votes.sum_by_class(votes.shares).argmax(0), found.argmin(0))
+
+
+@pytest.mark.parametrize("kind", [ClassIndex, FlatIndex])
+def test_memory_binds_when_most_pairs_are_recomputed(kind):
+    support, query = torch.randn(200, 256), torch.randn(20, 256)
+    support[3:-3, 0] += 1e5
+    support[100], query[:, 0] = support[0], 1e5
+    index = kind(as_support(support, torch.arange(200) % 2, None), memory=2**18)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        index.nearest(query, 3)
+    assert max(event.self_cpu_memory_usage for event in profile.events()) <= 2**18 / 8

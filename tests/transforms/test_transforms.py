@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler, normalize
 from torch.testing import assert_close
 
 from belieftorch.transforms import Center, Compose, Power, Sphere, Standardize, UnitLength, Whiten
-from tests.devices import Operations, fake_cuda, needs_cuda
+from tests.devices import Operations, fake_cuda
 
 CONF = Path(__file__).parents[2] / "conf"
 LEARNED = {
@@ -158,16 +158,38 @@ def test_fitting_stays_on_the_device():
     assert counts[0] == counts[1] == (counts[0][0], 0)
 
 
-@needs_cuda
-def test_cuda_agrees_with_the_cpu():
-    x, labels = samples(3)
-    on_device = everything().fit(x.cuda(), labels)(x.cuda())
-    assert_close(on_device.cpu(), everything().fit(x, labels)(x))
+@pytest.mark.parametrize("make", [everything, lambda: Whiten(0)])
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_gpu_agrees_with_the_cpu(gpu, make, batch):
+    x, labels = samples(*batch)
+    x = x.float()
+    on_device = make().fit(x.to(gpu.device), labels)(x.to(gpu.device))
+    assert_close(on_device.cpu(), make().fit(x, labels)(x), atol=1e-4, rtol=1e-4)
+    assert gpu.kind == "mps" or not gpu.counts.unordered
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e20, 1e37])
+@pytest.mark.parametrize(
+    ("kind", "degree"), [(Center, 1), (Standardize, 0), (UnitLength, 0), (Whiten, 1), (Power, 0.5)]
+)
+def test_transforms_follow_the_scale_of_the_features(kind, degree, scale):
+    x, labels = torch.rand(500, 4) + 1, torch.arange(500) % 2
+    found = kind().fit(x * scale, labels)(x * scale) / scale**degree
+    assert_close(found, kind().fit(x, labels)(x), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e20])
+def test_sphere_refuses_what_it_cannot_square_but_maps_any_query(scale):
+    x = torch.rand(9, 4) + 1
+    with pytest.raises(ValueError, match="too large or too small"):
+        Sphere().fit(x * scale)
+    assert_close(Sphere().fit(x)(x * scale).norm(dim=-1), torch.ones(9))
 
 
 def test_every_configuration_builds():
     x, labels = samples()
-    for path in set((CONF / "transform").glob("*.yaml")) - {CONF / "transform" / "none.yaml"}:
+    for name in ("center", "power", "simpleshot", "standardize", "unit_length", "whiten"):
+        path = CONF / "transform" / f"{name}.yaml"
         assert instantiate(OmegaConf.load(path)).fit(x, labels)(x).shape == x.shape
     head = instantiate(OmegaConf.load(CONF / "head" / "simpleshot.yaml").simpleshot)
     assert head.transform.fitted_on == ("base", "val")
