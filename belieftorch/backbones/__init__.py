@@ -13,7 +13,7 @@ if TYPE_CHECKING:
         is_model_folder,
         pretrained_on_imagenet,
     )
-    from belieftorch.backbones.pretrained import Backbone, load_backbone
+    from belieftorch.backbones.pretrained import Backbone, is_text_backbone, load_backbone
 
 __all__ = [
     "ALIASES",
@@ -24,6 +24,7 @@ __all__ = [
     "embed_batches",
     "embed_images",
     "is_model_folder",
+    "is_text_backbone",
     "load_backbone",
     "pretrained_on_imagenet",
 ]
@@ -32,7 +33,7 @@ _MODULES = {
     "classifier": ("BackboneClassifier",),
     "embedding": ("Embedded", "embed_batches", "embed_images"),
     "names": ("ALIASES", "cache_name", "is_model_folder", "pretrained_on_imagenet"),
-    "pretrained": ("Backbone", "load_backbone"),
+    "pretrained": ("Backbone", "is_text_backbone", "load_backbone"),
 }
 
 __getattr__, __dir__ = lazy_exports(__name__, _MODULES)

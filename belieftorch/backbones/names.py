@@ -4,7 +4,11 @@ import hashlib
 import re
 from pathlib import Path
 
-ALIASES = {"resnet18": "timm/resnet18.a1_in1k", "dinov2": "facebook/dinov2-small"}
+ALIASES = {
+    "resnet18": "timm/resnet18.a1_in1k",
+    "dinov2": "facebook/dinov2-small",
+    "minilm": "sentence-transformers/all-MiniLM-L6-v2",
+}
 
 _SAW_IMAGENET = re.compile(
     r"torchvision/.*"  # All of its classifiers.
@@ -16,12 +20,12 @@ _SAW_IMAGENET = re.compile(
 
 
 def is_model_folder(name: str) -> bool:
-    """Whether ``name`` is the path of a model that timm or transformers saved."""
+    """Whether `name` is the path of a model that timm or transformers saved."""
     return name not in ALIASES and (Path(name).expanduser() / "config.json").is_file()
 
 
 def cache_name(name: str) -> str:
-    """A folder name that is this backbone's alone. That of a local model changes with its files."""
+    """A folder name for this backbone's features. A local model's changes when its files do."""
     if is_model_folder(name):
         folder = Path(name).expanduser().resolve()
         files = sorted(p for p in folder.iterdir() if p.suffix in (".json", ".safetensors", ".bin"))

@@ -21,6 +21,11 @@ _SUFFIXES = {
 }
 # Pillow knows more, but opens some, such as EPS, by running another program on them.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "HEIF")
+_CHANNELS = (1, 3, 4)
+# Bicubic resizing of a float image can leave values this far outside 0 to 1.
+_OVERSHOOT = 0.1
+# No pixel lies this many standard deviations from the mean.
+_MOST_NORMALISED = 8
 _SYSTEM_FOLDERS = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
 
 
@@ -33,18 +38,74 @@ def read_image(path: str | os.PathLike[str]) -> Image.Image:
     Image.init()
     try:
         with Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
-            width, height = image.size
-            if width * height > MAX_PIXELS or max(image.size) > MAX_ASPECT * min(image.size):
-                raise ValueError(
-                    f"it has {width} × {height} pixels, and the limits are {MAX_PIXELS:,} in all "
-                    f"and sides of {MAX_ASPECT} to 1"
-                )
-            return _as_rgb(ImageOps.exif_transpose(image))
+            return _as_shown(image)
     except Image.UnidentifiedImageError:
         cause = "it is not an image in a known format; convert it to JPEG or PNG"
     except Exception as error:  # Decoders raise many kinds for damaged data.
         cause = getattr(error, "strerror", None) or str(error).rstrip(".")
     raise ValueError(f"Cannot read the image {path}: {cause}.")
+
+
+def as_image(source: Any, name: str) -> Image.Image:
+    """A path, a Pillow image, or an array or tensor of pixels, as `read_image` gives a file.
+
+    Args:
+        source: An array is `(H, W)`, `(H, W, C)` or `(C, H, W)` with C 1, 3 or 4. Its values run
+            from 0 to 255, or from 0 to 1 if they are floats and none is larger.
+        name: What an error calls an image that has no path.
+    """
+    if isinstance(source, str | os.PathLike):
+        return read_image(os.path.expanduser(source))  # noqa: PTH111
+    try:
+        return _as_shown(source if isinstance(source, Image.Image) else _from_pixels(source))
+    except (OSError, TypeError, ValueError) as error:
+        raise ValueError(f"Cannot read the image {name}: {str(error).rstrip('.')}.") from None
+
+
+def is_normalised(source: Any) -> bool:
+    """Whether this is a backbone's input already: floats `(3, H, W)` that are no pixel values."""
+    if getattr(source, "ndim", 0) != 3 or len(source) != 3:
+        return False
+    values = _as_array(source)
+    if values.dtype.kind != "f" or not values.size or not np.abs(values).max() < _MOST_NORMALISED:
+        return False
+    return bool(
+        values.min() < -_OVERSHOOT or (values.max() > 1 + _OVERSHOOT and (values % 1).any())
+    )
+
+
+def _as_array(source: Any) -> np.ndarray:
+    if hasattr(source, "detach"):
+        return (source.float() if source.is_floating_point() else source).numpy(force=True)
+    return np.asarray(source)
+
+
+def _from_pixels(source: Any) -> Image.Image:
+    values = _as_array(source)
+    if values.ndim == 3 and values.shape[-1] not in _CHANNELS and len(values) in _CHANNELS:
+        values = values.transpose(1, 2, 0)
+    shaped = values.ndim == 2 or (values.ndim == 3 and values.shape[-1] in _CHANNELS)
+    if values.dtype.kind not in "biuf" or not shaped or not values.size:
+        found = f"has the shape {values.shape}" if values.ndim else f"is {source!r:.40}"
+        raise ValueError(f"it {found}, where a path, a Pillow image or (H, W, 3) pixels are needed")
+    white = 65535 if values.dtype == np.uint16 else 255
+    if values.dtype.kind in "bf" and values.max() <= 1 + _OVERSHOOT:
+        white = 1
+    if not -_OVERSHOOT <= values.min() / white <= values.max() / white <= 1 + _OVERSHOOT:
+        raise ValueError("its values are neither all from 0 to 1 nor all from 0 to 255")
+    if values.dtype != np.uint8:
+        values = (values.astype(np.float32) * (255 / white)).round().clip(0, 255).astype(np.uint8)
+    return Image.fromarray(values[..., 0] if values.shape[2:] == (1,) else values)
+
+
+def _as_shown(image: Image.Image) -> Image.Image:
+    width, height = image.size
+    if width * height > MAX_PIXELS or max(image.size) > MAX_ASPECT * min(image.size):
+        raise ValueError(
+            f"it has {width} × {height} pixels, and the limits are {MAX_PIXELS:,} in all "
+            f"and sides of {MAX_ASPECT} to 1"
+        )
+    return _as_rgb(ImageOps.exif_transpose(image))
 
 
 def _as_rgb(image: Image.Image) -> Image.Image:
@@ -87,16 +148,25 @@ def find_images(folder: str | os.PathLike[str]) -> list[Path]:
 
 
 class ImageFolder:
-    """A folder with one folder of images for each class, as a data set for a ``DataLoader``.
+    """A folder with one folder of images for each class, as a data set for a `DataLoader`.
 
     Args:
         root: The folder of class folders.
-        transform: Applied to each image, such as a backbone's ``preprocess``.
+        transform: Applied to each image, such as a backbone's `preprocess`.
 
     Attributes:
         classes: The names of the class folders that hold images, sorted.
         paths: Every image, class by class.
-        labels: The position in ``classes`` of each image's class.
+        labels: The position in `classes` of each image's class.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as root:
+        ...     for colour in "red", "blue":
+        ...         Path(root, colour).mkdir()
+        ...         Image.new("RGB", (8, 8), colour).save(Path(root, colour, "1.png"))
+        ...     ImageFolder(root).classes
+        ['blue', 'red']
     """
 
     def __init__(

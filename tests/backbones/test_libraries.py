@@ -13,6 +13,7 @@ from torch import nn
 from belieftorch import BEKNN, BackboneClassifier
 from belieftorch.backbones import embed_images, load_backbone
 from belieftorch.backbones.names import cache_name
+from belieftorch.backbones.storage import pack, unpack
 from belieftorch.io import ImageFolder, read_features
 from tests.backbones.tiny import write_images
 
@@ -158,3 +159,51 @@ def test_a_timm_that_would_run_such_code_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(timm, "__version__", "1.0.25")
     with pytest.raises(ImportError, match=r"timm>=1\.0\.26"):
         load_backbone(str(tmp_path))
+
+
+def test_naflex_takes_its_processor_s_output(tmp_path):
+    config = hf.Siglip2Config(text_config=LAYERS, vision_config=LAYERS | {"num_patches": 16})
+    model, processor = hf.Siglip2Model(config).eval(), hf.Siglip2ImageProcessor(max_num_patches=16)
+    for part in model, processor:
+        part.save_pretrained(tmp_path)
+    images = [Image.effect_noise(size, 50).convert("RGB") for size in [(90, 30), (40, 70)]]
+    inputs = processor(images=images, return_tensors="pt")
+    expected = model.vision_model(**inputs).pooler_output
+    check(model, expected, inputs)
+    torch.testing.assert_close(embed_images(load_backbone(str(tmp_path)), images)[0], expected)
+    with pytest.raises(ValueError, match="spatial_shapes"):
+        check(model, None)
+
+
+def test_a_checkpoint_without_its_weights_is_refused(tmp_path):
+    hf.ViTModel(hf.ViTConfig(**VIT)).save_pretrained(tmp_path)
+    hf.ViTImageProcessor(size=32).save_pretrained(tmp_path)
+    hf.ViTConfig(**VIT | {"num_hidden_layers": 2}).save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="features would be random"):
+        load_backbone(str(tmp_path))
+
+
+@pytest.mark.parametrize("library", ["timm", "transformers"])
+def test_a_packed_backbone_needs_its_own_weights_or_brings_them(tmp_path, library):
+    def write():
+        if library == "timm":
+            model = timm.create_model("test_resnet")
+            timm.models._hub.save_for_hf(model, tmp_path, safe_serialization=True)
+        else:  # Its checkpoint lacks the pooler, which must not make the hash random.
+            hf.ViTForImageClassification(hf.ViTConfig(**VIT)).save_pretrained(tmp_path)
+            hf.ViTImageProcessor(size=32).save_pretrained(tmp_path)
+
+    write()
+    backbone = load_backbone(str(tmp_path))
+    expected = backbone(IMAGES)
+    named, whole = (pack(backbone, include_weights=option) for option in (False, True))
+    assert torch.equal(unpack(named)(IMAGES), expected)
+    whole["weights"] = {name: tensor.clone() for name, tensor in whole["weights"].items()}
+    write()
+    with pytest.raises(ValueError, match="other weights"):
+        unpack(named)
+    assert torch.equal(unpack(whole)(IMAGES), expected)
+    backbone = load_backbone(str(tmp_path))
+    backbone.preprocess = lambda image: torch.zeros(3, 32, 32)
+    with pytest.raises(ValueError, match="as load_backbone made them"):
+        pack(backbone, include_weights=False)

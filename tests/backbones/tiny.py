@@ -31,3 +31,35 @@ def write_images(root, names):
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(generator.integers(256, size=(16, 16, 3), dtype=np.uint8)).save(root / name)
     return root
+
+
+def write_text_model(folder):
+    """A random BERT that knows a few words. Returns the name to load it by."""
+    import transformers as hf
+
+    words = [
+        "[PAD]",
+        "[UNK]",
+        "[CLS]",
+        "[SEP]",
+        "[MASK]",
+        "my",
+        "card",
+        "is",
+        "lost",
+        "what",
+        "the",
+        "rate",
+        "of",
+        "today",
+        "?",
+        "pin",
+    ]
+    sizes = {"hidden_size": 8, "num_attention_heads": 2, "intermediate_size": 8}
+    config = hf.BertConfig(
+        vocab_size=len(words), num_hidden_layers=1, max_position_embeddings=32, **sizes
+    )
+    torch.manual_seed(0)
+    hf.BertModel(config).save_pretrained(folder)
+    hf.BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained(folder)
+    return str(folder)

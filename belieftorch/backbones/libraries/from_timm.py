@@ -1,0 +1,54 @@
+"""timm's image models."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from belieftorch.backbones.libraries import Blueprint
+from belieftorch.backbones.libraries.hub import model_json
+from belieftorch.backbones.names import is_model_folder
+from belieftorch.runtime.optional import require
+
+# Arguments of create_model that would make it read a file or the network.
+_LOADING = re.compile("pretrained|checkpoint|cache")
+
+
+def load(name: str) -> tuple[nn.Module, Blueprint]:
+    """The model `timm/<model>`, `<model>` or a folder, without its classifier."""
+    timm, arguments = _timm(), {}
+    if is_model_folder(name):
+        # A timm that was there before this package need not meet the extra's bound.
+        if [int(part) for part in re.findall(r"\d+", timm.__version__)[:3]] < [1, 0, 26]:
+            raise ImportError(
+                f"timm {timm.__version__} would run any code that is pickled in a model's folder. "
+                'Run `pip install "timm>=1.0.26"`.'
+            )
+        name, arguments = f"local-dir:{name}", model_json(name, "config.json").get("model_args", {})
+    model = timm.create_model(name.removeprefix("timm/"), pretrained=True, num_classes=0)
+    settings = model.pretrained_cfg
+    tagged = f"{settings['architecture']}.{settings.get('tag')}"
+    architecture = tagged if tagged in timm.list_pretrained() else settings["architecture"]
+    return model, {
+        "model": {"architecture": architecture, "arguments": arguments},
+        "preprocess": timm.data.resolve_model_data_config(model),
+    }
+
+
+def build_model(settings: dict[str, Any]) -> nn.Module:
+    """The architecture with random weights."""
+    timm, architecture = _timm(), settings["architecture"]
+    if not re.fullmatch(r"[\w.-]+", architecture):
+        raise ValueError(f"timm has no model called {architecture}")
+    arguments = {k: v for k, v in settings["arguments"].items() if not _LOADING.search(k)}
+    return timm.create_model(architecture, **arguments | {"num_classes": 0})
+
+
+def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Tensor]:
+    """The preprocessing."""
+    return _timm().data.create_transform(**settings)
+
+
+def _timm() -> Any:
+    return require("timm", extra="backbones", purpose="This backbone")

@@ -1,0 +1,130 @@
+"""transformers' image models, and the loading that its text models share with them."""
+
+import json
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from belieftorch.backbones.libraries import Blueprint
+from belieftorch.backbones.pooling import pooled_features
+from belieftorch.runtime.optional import require
+
+# Settings by which a configuration could name code to fetch, or other weights.
+_NAMES_CODE = re.compile(
+    "^_|auto_map|_implementation|quantization|use_(pretrained|kernels)|checkpoint_path"
+)
+# Only the encoder of these gives features, and sentence models ship without the decoder.
+_WITH_DECODER = ("t5", "mt5", "umt5")
+
+
+def load(name: str) -> tuple[nn.Module, Blueprint]:
+    """The image model `<owner>/<model>` or a folder, without its task head."""
+    model, missing = load_pretrained(name)
+    processor = transformers().AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+    settings = json.loads(processor.to_json_string())
+    settings["image_processor_type"] = type(processor).__name__
+    if missing:
+        inputs = torch.utils.data.default_collate([_process(processor, Image.new("RGB", (64, 64)))])
+        clear_missing(model, missing, lambda: pooled_features(model, inputs))
+    return model, {"model": describe_model(model), "preprocess": settings}
+
+
+def build_model(settings: dict[str, Any]) -> nn.Module:
+    """The architecture with random weights."""
+    config = transformers().CONFIG_MAPPING[settings["model_type"]].from_dict(_harmless(settings))
+    return _auto_class(config).from_config(config, trust_remote_code=False).float()
+
+
+def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Any]:
+    """The preprocessing."""
+    name = settings["image_processor_type"]
+    if not re.fullmatch(r"\w+ImageProcessor\w*", name):
+        raise ValueError(f"transformers has no image processor called {name}")
+    return partial(_process, getattr(transformers(), name).from_dict(_harmless(settings)))
+
+
+def transformers() -> Any:
+    """The package, or an error that says how to install it."""
+    return require("transformers", extra="backbones", purpose="This backbone")
+
+
+def load_pretrained(name: str) -> tuple[Any, list[str]]:
+    """The base model in float32, and the names of the parameters that its checkpoint lacks."""
+    config = transformers().AutoConfig.from_pretrained(name, trust_remote_code=False)
+    if hasattr(config, "mask_ratio"):
+        config.mask_ratio = 0.0  # A masked autoencoder would hide random patches.
+    with _quiet(transformers().utils.logging):
+        model, report = _auto_class(config).from_pretrained(
+            name, config=config, trust_remote_code=False, output_loading_info=True
+        )
+    return model.float(), sorted(report["missing_keys"])
+
+
+@torch.no_grad()
+def clear_missing(model: nn.Module, missing: list[str], run: Callable[[], Tensor]) -> None:
+    """Zero the parameters that a checkpoint lacks, and refuse it if the features depend on them.
+
+    transformers fills them with random numbers, so the weights would differ from load to load.
+    """
+    parameters = [value for name, value in model.named_parameters() if name in missing]
+    for parameter in parameters:
+        parameter.zero_()
+    features = run()
+    for parameter in parameters:
+        parameter.copy_(torch.linspace(-1, 2, parameter.numel()).view_as(parameter))
+    if not torch.allclose(features, run(), atol=1e-5):
+        raise ValueError(
+            f"its checkpoint lacks {len(missing)} of its weights, such as {missing[0]}, so its "
+            "features would be random"
+        )
+    for parameter in parameters:
+        parameter.zero_()
+
+
+def describe_model(model: Any) -> dict[str, Any]:
+    """The settings that `build_model` takes."""
+    return _harmless(json.loads(model.config.to_json_string(use_diff=False)))
+
+
+def _auto_class(config: Any) -> Any:
+    encoder_only = config.model_type in _WITH_DECODER
+    return transformers().AutoModelForTextEncoding if encoder_only else transformers().AutoModel
+
+
+def _harmless(settings: Any) -> Any:
+    if isinstance(settings, list):
+        return [_harmless(value) for value in settings]
+    if not isinstance(settings, dict):
+        return settings
+    return {key: _harmless(value) for key, value in settings.items() if not _NAMES_CODE.search(key)}
+
+
+@contextmanager
+def _quiet(logging: Any) -> Iterator[None]:
+    """Keep the progress bar out of log files, and omit the report of an unused task head."""
+    hidden = logging.is_progress_bar_enabled() and not sys.stderr.isatty()
+    verbosity = logging.get_verbosity()
+    if hidden:
+        logging.disable_progress_bar()
+    if verbosity == logging.WARNING:
+        logging.set_verbosity_error()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if hidden:
+            logging.enable_progress_bar()
+
+
+def _process(processor: Any, image: Any) -> Any:
+    found = processor(images=image, return_tensors="pt")
+    if "spatial_shapes" in found:  # NaFlex: patches, with their mask and their layout
+        return {name: value[0] for name, value in found.items()}
+    return found["pixel_values"][0]
