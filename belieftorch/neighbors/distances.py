@@ -92,7 +92,7 @@ def choose_centre(points: Tensor, *, exact: bool) -> Tensor | None:
         return None
     points, middle = points.detach(), points.shape[-2] // 2
     a, b, c = points[..., :1, :], points[..., middle : middle + 1, :], points[..., -1:, :]
-    return a.minimum(b).maximum(a.maximum(b).minimum(c))
+    return c.clamp(a.minimum(b), a.maximum(b))
 
 
 def prepare(points: Tensor, centre: Tensor | None, *, overwrite: bool = False) -> Points:
@@ -146,7 +146,7 @@ def from_products(dots: Tensor, a: Tensor, b: Tensor, pair: Pair, pairs: int) ->
         squared = a - 2 * dots + b
     else:
         squared = torch.add(a, dots, alpha=-2, out=dots).add_(b)
-    if not (is_plain_cpu(a) and a.numpy(force=True).max(initial=0) < _cap(a)):
+    if not is_plain_cpu(a) or _is_capped(a) or _is_capped(b):
         squared = squared.clamp_max(_cap(a)) if tracks_grad(dots) else squared.clamp_max_(_cap(a))
     if not has_values(squared):
         return squared.masked_fill(squared <= b * (_ROUNDING_UNITS * torch.finfo(b.dtype).eps), 0)
@@ -166,27 +166,25 @@ def from_products(dots: Tensor, a: Tensor, b: Tensor, pair: Pair, pairs: int) ->
 
 
 def are_reliable(squared: Tensor, lengths: Tensor) -> bool:
-    """Whether no squared distance from a product needs recomputing. This reads from the device."""
-    return _close_pairs(squared, lengths) is None
+    """Whether every squared distance from a product can stand. This reads from the device.
+
+    Args:
+        lengths: The squared lengths of the second points, which broadcast against ``squared``.
+    """
+    return bool(((squared > lengths * _CANCELLED) & (lengths < _cap(lengths))).all())
 
 
 def _close_pairs(squared: Tensor, lengths: Tensor) -> Tensor | None:
     """The flat positions of the results that are cancelled or NaN, or None if there are none."""
     if is_plain_cpu(squared):
-        found, norms = squared.numpy(), lengths.numpy()
+        found, limits = squared.numpy(), lengths.numpy() * _CANCELLED
         # Two reductions clear most tiles, at a fraction of the cost of comparing every pair.
-        longest = float(norms.max(initial=0))
-        if found.min(initial=np.inf) > longest * _CANCELLED and longest < _cap(lengths) / 2:
+        if found.min(initial=np.inf) > limits.max(initial=0):
             return None
-        close = torch.from_numpy(np.flatnonzero(~(found > _limits(lengths).numpy())))
+        close = torch.from_numpy(np.flatnonzero(~(found > limits)))
     else:
-        close = (~(squared > _limits(lengths))).flatten().nonzero()[:, 0]
+        close = (~(squared > lengths * _CANCELLED)).flatten().nonzero()[:, 0]
     return close if len(close) else None
-
-
-def _limits(lengths: Tensor) -> Tensor:
-    # The first product overflows for a length that was capped, so all its pairs are recomputed.
-    return (lengths * 16).mul_(_CANCELLED / 16)
 
 
 def from_squared(squared: Tensor, metric: str, unit: Tensor | None = None) -> Tensor:
@@ -239,3 +237,7 @@ def _squared_length(values: Tensor) -> Tensor:
 def _cap(like: Tensor) -> float:
     """The largest square. It is finite, because infinity marks padding, and leaves room to add."""
     return torch.finfo(like.dtype).max / 8
+
+
+def _is_capped(lengths: Tensor) -> bool:
+    return lengths.numpy(force=True).max(initial=0) >= _cap(lengths)

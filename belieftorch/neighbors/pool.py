@@ -55,7 +55,7 @@ class Pool:
         """
         rows = support.flatten(1)
         if self.squared is not None:
-            cells = (rows.T.contiguous()[..., None] * len(self.squared) + query).flatten(1)
+            cells = query.add(rows.T.contiguous()[..., None], alpha=len(self.squared)).flatten(1)
             # On a CPU this is a faster way to write self.squared.take(cells).
             squared = self.squared.view(1, -1).expand(len(cells), -1).gather(1, cells)
         elif self.points.norms is None:

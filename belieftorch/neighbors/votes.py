@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.runtime.sums import sum_by_index
-from belieftorch.runtime.tracing import is_plain_cpu
+from belieftorch.runtime.tracing import has_values
 
 
 class Votes(NamedTuple):
@@ -58,7 +58,8 @@ def share_places(
         counts: ``(..., M, Q)``: the samples that each candidate stands for, if not 1.
     """
     distances, cut = distances.detach(), cut.detach()
-    if is_plain_cpu(distances):  # A CPU writes floats far faster than it converts booleans.
+    # Writing floats at once saves converting booleans, which is slow on a CPU.
+    if has_values(distances) and not distances.is_mps:
         inside = torch.lt(distances, cut, out=torch.empty_like(distances))
         tied = torch.eq(distances, cut, out=torch.empty_like(distances))
     else:

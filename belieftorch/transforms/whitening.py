@@ -12,8 +12,8 @@ from belieftorch.transforms.base import Transform, largest_size, row_mean
 
 # "auto" gives the identity matrix the weight of this many samples for each feature.
 _PRIOR_SAMPLES = 1.5
-# Below this the covariance may be too close to singular for float32.
-_SAFE_SHRINKAGE = 0.05
+# For each feature. With less, the covariance may be too close to singular for float32.
+_SAFE_SHRINKAGE = 1e-5
 # Keeps a singular covariance invertible when no shrinkage is asked for.
 _LEAST_SHRINKAGE = 1e-9
 
@@ -53,7 +53,7 @@ class Whiten(Transform):
 
     def _fit(self, features: Tensor, labels: Tensor | None) -> None:
         width, device, dtype = features.shape[-1], features.device, features.dtype
-        safe = self.shrinkage == "auto" or self.shrinkage >= _SAFE_SHRINKAGE
+        safe = self.shrinkage == "auto" or self.shrinkage >= min(0.05, _SAFE_SHRINKAGE * width)
         if not safe:
             if widest_dtype(device) != torch.float64:
                 features, labels = features.cpu(), None if labels is None else labels.cpu()

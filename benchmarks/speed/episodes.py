@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch import BEKNN, EKNN, KNN, Prototype
-from belieftorch.io.locations import find
+from belieftorch.io import find_data
 from benchmarks.speed.harness import Row, Settings, Side, compare
 from fewshot import EpisodeSampler, datasets, evaluate
 
@@ -19,7 +19,7 @@ Classify = Callable[[Tensor, Tensor], Tensor]
 
 def available_datasets(settings: Settings) -> list[str]:
     """CUB and miniImageNet where their features are on disk, else the digits."""
-    found = [name for name in ("cub", "miniimagenet") if find(f"features/{name}")]
+    found = [name for name in ("cub", "miniimagenet") if find_data(f"features/{name}")]
     if not found:
         print("No CUB or miniImageNet features are on disk: using the digits.", file=sys.stderr)
     return found if found and not settings.quick else ["digits"]
