@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from belieftorch.runtime import chunk_bytes, full_precision, switch, working_dtype
+from belieftorch.runtime import chunk_bytes, full_precision, is_cheap_to_read, switch, working_dtype
 from belieftorch.transforms import UnitLength
 
 unit_length = UnitLength()
@@ -64,13 +64,17 @@ class Baseline(nn.Module):
         return logits.mT.reshape(shape)
 
     def _chunk(self, query: Tensor, support: Tensor) -> Tensor:
-        if self.own_transform:
-            query, support = self.prepare(query, support)
-        return self.classify(unit_length(query), unit_length(support))
+        prepared = self.prepare(query, support) if self.own_transform else None
+        if prepared is None:
+            return self.classify(unit_length(query), unit_length(support))
+        return self.classify(*map(_to_unit_length_in_place, prepared))
 
-    def prepare(self, query: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
-        """Apply the paper's transform, all but the final scaling to unit length."""
-        return query, support
+    def prepare(self, query: Tensor, support: Tensor) -> tuple[Tensor, Tensor] | None:
+        """New tensors with the paper's transform, all but its final scaling to unit length.
+
+        None means that there is nothing else to do.
+        """
+        return None
 
     def classify(self, query: Tensor, support: Tensor) -> Tensor:
         """Logits ``(E, way, Q)`` for unit queries ``(E, Q, D)`` and support ``(E, way, shot, D)``.
@@ -78,6 +82,15 @@ class Baseline(nn.Module):
         The classes come before the queries because a softmax over a short last dimension is slow.
         """
         raise NotImplementedError
+
+
+def _to_unit_length_in_place(rows: Tensor) -> Tensor:
+    """`unit_length` without a second copy of the rows, which is much of a quick method's time."""
+    lengths = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    # Lengths near 0 or infinity need the care that `unit_length` takes.
+    if is_cheap_to_read(lengths) and 1e-12 < lengths.min() <= lengths.max() < 1e12:
+        return rows.mul_(lengths.reciprocal_())
+    return unit_length(rows)
 
 
 def closeness(prototypes: Tensor, rows: Tensor) -> Tensor:

@@ -58,9 +58,9 @@ class BDCSPN(Baseline):
         self.resolved = {"transform_fitted_on": name} if used else {}
         return self
 
-    def prepare(self, query: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
+    def prepare(self, query: Tensor, support: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.center is None:
-            return query, support
+            return None
         center = self.center.to(query)
         return query - center, support - center
 
