@@ -17,6 +17,7 @@ from belieftorch.io import ImageFolder, read_features, write_features
 from belieftorch.io.locations import cache_dir
 from fewshot import extraction
 from fewshot.datasets import load
+from fewshot.extract import main
 from fewshot.extraction import extract
 from fewshot.images import split_images
 from fewshot.published import BENCHMARKS
@@ -186,6 +187,15 @@ def test_the_digits_can_go_through_a_backbone():
     assert torch.equal(novel.labels.bincount(), load().novel.labels.bincount())
 
 
+def test_the_command_takes_paths_as_typed_from_where_it_started(photos, tmp_path, monkeypatch):
+    photos.rename(tmp_path / "1.10")
+    monkeypatch.chdir(tmp_path)
+    moving = ["hydra.job.chdir=true", "hydra.run.dir=elsewhere"]
+    monkeypatch.setattr(sys, "argv", ["extract", "images=1.10", "output=2024_01", *moving])
+    main()
+    assert len(read_features(tmp_path / "2024_01/novel.npz").labels) == 15
+
+
 WORKER = """
 from fewshot import extract, extraction
 from tests.backbones.tiny import tiny_backbone
@@ -199,6 +209,13 @@ import os
 from fewshot.datasets import load
 os.environ["BELIEFTORCH_DATA"] = f"machine{os.environ['RANK']}"
 print(load("cub", distributed=True).name)
+
+# Only the first has images, and the second cannot download them. Neither may wait for the other.
+os.environ["BELIEFTORCH_DATA"] += "/other"
+try:
+    load("cub", distributed=True)
+except OSError as error:
+    print(type(error).__name__, "CUB_200_2011.tgz: the server cannot be reached" in str(error))
 print("embedded", embedded)
 """
 
@@ -208,6 +225,7 @@ def test_two_processes_write_what_one_does(photos, tmp_path):
     for machine, name in [(0, "s2m2-novel"), (1, "s2m2"), (0, "conv4"), (1, "conv4")]:
         file = tmp_path / f"machine{machine}/features/cub/{name}/novel.npz"
         write_features(file, torch.ones(2, 2), [0, 1])
+    write_images(tmp_path / "machine0/other/images/cub", ["004.Bird/0.jpg"])
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
@@ -228,7 +246,7 @@ def test_two_processes_write_what_one_does(photos, tmp_path):
         for worker in workers:
             worker.kill()
     assert [text.splitlines()[-1] for text in printed] == ["embedded 8", "embedded 6"]
-    assert [text.splitlines()[-2] for text in printed] == ["conv4", "conv4"]
+    assert [text.splitlines()[-3:-1] for text in printed] == [["conv4", "OSError True"]] * 2
     one, two = load(features=extract(images=photos)).novel, load(features=tmp_path / "two").novel
     torch.testing.assert_close(two.features, one.features)
     assert torch.equal(two.labels, one.labels)

@@ -4,6 +4,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from belieftorch.io import locations
@@ -91,6 +92,15 @@ def test_a_bad_download_is_explained_and_not_kept(name, spoil, publish):
     assert not [path for path in locations.cache_dir().rglob("*") if path.is_file()]
     publish(name, text)
     assert len(load_table(name).labels) == sum(REMOTE[name].class_sizes)
+
+
+@pytest.mark.parametrize(
+    ("name", "file"), [("seeds", "seeds_dataset.txt"), ("htru2", "HTRU_2.csv")]
+)
+def test_the_published_files_are_read_whole(name, file, data_dir, publish):
+    publish(name, (data_dir / "raw" / file).read_bytes().decode())
+    expected = pd.read_csv(data_dir / "tables" / f"{name}.csv").drop(columns="class")
+    assert np.allclose(np.sort(load_table(name).features, 0), np.sort(expected, 0))
 
 
 def test_a_mirror_replaces_the_published_address(tables, monkeypatch):
