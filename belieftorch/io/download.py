@@ -132,8 +132,8 @@ def _check(file: Path, checksum: str | None) -> None:
             header = b"blob %d\0" % file.stat().st_size if algorithm == "git" else b""
             kind = "sha1" if algorithm == "git" else algorithm or "sha256"
             stream.seek(0)
-            digest = partial(hashlib.new, kind, header, usedforsecurity=False)
-            found = hashlib.file_digest(stream, digest).hexdigest()
+            digest = hashlib.new(kind, header, usedforsecurity=False)
+            found = hashlib.file_digest(stream, lambda: digest).hexdigest()
             if found != expected:
                 raise ValueError(f"its checksum is {found}, not {expected}")
 

@@ -25,9 +25,6 @@ def find_data(relative: str | os.PathLike[str]) -> Path | None:
     return next((root / relative for root in data_roots() if (root / relative).exists()), None)
 
 
-find = find_data
-
-
 @contextmanager
 def file_lock(path: Path) -> Iterator[None]:
     """Let one process at a time make the file or folder ``path``. The others say so, and wait.

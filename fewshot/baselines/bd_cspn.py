@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from belieftorch.runtime import working_dtype
 from fewshot.baselines.base import Baseline, positive, unit_length
 
 # Turns cosines into logits. It affects the probabilities, and never the prediction.
@@ -53,9 +54,11 @@ class BDCSPN(Baseline):
     ) -> Self:
         """Take the mean to subtract from ``base``, or else ``val``: features and labels."""
         name, split = ("base", base) if base is not None else ("val", val)
-        self.center = None if split is None else torch.as_tensor(split[0]).float().mean(0)
-        used = self.own_transform and split is not None
-        self.resolved = {"transform_fitted_on": name} if used else {}
+        self.center, self.resolved = None, {}
+        if split is not None:
+            features = torch.as_tensor(split[0])
+            self.center = features.to(working_dtype(features)).mean(0)
+            self.resolved = {"transform_fitted_on": name} if self.own_transform else {}
         return self
 
     def prepare(self, query: Tensor, support: Tensor) -> tuple[Tensor, Tensor] | None:

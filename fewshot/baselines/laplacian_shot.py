@@ -64,7 +64,7 @@ class LaplacianShot(BDCSPN):
         """Fit the transform as `BDCSPN` does, and choose λ on episodes of ``val``."""
         super().adapt(base, val)
 
-        def with_smoothing(value: float) -> Self:
+        def with_smoothing(value: float) -> LaplacianShot:
             candidate = copy.copy(self)
             candidate.smoothing = value
             return candidate

@@ -145,6 +145,17 @@ def test_awkward_input(make):
 
 
 @each_baseline
+@pytest.mark.parametrize("scale", [1e-25, 1e20])
+def test_the_magnitude_of_the_features_does_not_matter(make, scale):
+    def answer(scale):
+        head = make()
+        head = head.adapt((X * scale, Y)) if hasattr(head, "adapt") else head
+        return head(*(rows * scale for rows in episodes(dtype=torch.float32))).softmax(-1)
+
+    assert_close(answer(scale), answer(1), atol=1e-3, rtol=0)
+
+
+@each_baseline
 def test_a_gpu_gives_the_cpus_answer(make, gpu):
     query, support = episodes(dtype=torch.float32)
     found = make()(query.to(gpu.device), support.to(gpu.device))
