@@ -33,18 +33,21 @@ class Batch:
     def __init__(
         self, sampler: EpisodeSampler, start: int, stop: int, device: torch.device
     ) -> None:
-        self.sampler, self.start, self.stop = sampler, start, stop
+        self.sampler, self.start, self.stop, self.device = sampler, start, stop, device
         self.known = sampler.way * sampler.query
         support, query = sampler.draw(start, stop)
-        # Each copy to a GPU is a wait, so both go in one.
-        rows = torch.cat([support.flatten(), query.flatten()]).to(device)
+        rows = self._sent(torch.cat([support.flatten(), query.flatten()]))
         self.support = rows[: support.numel()].view(support.shape)
         self.query = rows[support.numel() :].view(len(query), -1)
 
     @cached_property
     def order(self) -> Tensor:
         """`(E, Q)`: the random order in which a head gets to see the queries."""
-        return self.sampler.order(self.start, self.stop).to(self.query.device)
+        return self._sent(self.sampler.order(self.start, self.stop))
+
+    def _sent(self, rows: Tensor) -> Tensor:
+        # CUDA has read ordinary host memory by the time this returns, so there is no need to wait.
+        return rows.to(self.device, non_blocking=self.device.type == "cuda")
 
 
 class Runner(Protocol):
