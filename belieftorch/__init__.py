@@ -12,9 +12,20 @@ if TYPE_CHECKING:
     from belieftorch.backbones import BackboneClassifier
     from belieftorch.decision import Decider
     from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
-    from belieftorch.heads import BEKNN, EKNN, KNN, AttributeFusion, BestHead, Head, Prototype
+    from belieftorch.heads import (
+        BEKNN,
+        EKNN,
+        KNN,
+        AttributeFusion,
+        BestHead,
+        Fusion,
+        Head,
+        Prototype,
+        as_head,
+    )
     from belieftorch.mass import DenseMass, Mass, ProductMass, SingletonMass, combine
     from belieftorch.persistence import load, register, save
+    from belieftorch.runtime import compiled
     from belieftorch.sources import Source
 
 __version__ = "0.1.0"
@@ -31,13 +42,16 @@ __all__ = [
     "Decider",
     "DenseMass",
     "EKNNClassifier",
+    "Fusion",
     "Head",
     "Mass",
     "ProductMass",
     "Prototype",
     "SingletonMass",
     "Source",
+    "as_head",
     "combine",
+    "compiled",
     "load",
     "register",
     "save",
@@ -47,7 +61,18 @@ _MODULES = {
     "backbones": ("BackboneClassifier",),
     "decision": ("Decider",),
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
-    "heads": ("BEKNN", "EKNN", "KNN", "AttributeFusion", "BestHead", "Head", "Prototype"),
+    "heads": (
+        "BEKNN",
+        "EKNN",
+        "KNN",
+        "AttributeFusion",
+        "BestHead",
+        "Fusion",
+        "Head",
+        "Prototype",
+        "as_head",
+    ),
+    "runtime": ("compiled",),
     "mass": ("DenseMass", "Mass", "ProductMass", "SingletonMass", "combine"),
     "persistence": ("load", "register", "save"),
     "sources": ("Source",),

@@ -1,7 +1,7 @@
 """Labelled samples in one checked form, from either of the two that the heads take."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.tracing import is_transforming
+from belieftorch.runtime.sums import sum_by_index
+from belieftorch.runtime.tracing import has_values, is_transforming
 
 __all__ = ["Support", "as_support", "labelled_rows"]
 
@@ -27,6 +28,8 @@ class Support:
         shot: The size of every class when the rows run class by class with no padding, else None.
         padded: Whether any label may be -1.
         shards: The processes that hold the rest of the samples, if any do.
+        groups: `(N,)` integers: rows of one group must share a fold.
+        widths: For features that were joined from one tensor for each source, each one's width.
     """
 
     features: Tensor
@@ -35,6 +38,8 @@ class Support:
     shot: int | None = None
     padded: bool = True
     shards: Any = None
+    groups: Tensor | None = None
+    widths: tuple[int, ...] = ()
 
     @property
     def regular(self) -> bool:
@@ -71,9 +76,7 @@ def class_means(support: Support) -> Tensor:
     features, count = support.features, support.num_classes
     if support.shot is not None:
         return features.unflatten(-2, (count, support.shot)).mean(-2)
-    slots = (support.labels + 1)[..., None].expand_as(features)
-    sums = features.new_zeros(*features.shape[:-2], count + 1, features.shape[-1])
-    sums = sums.scatter_add(-2, slots, features)[..., 1:, :]
+    sums = sum_by_index(features, (support.labels + 1)[..., None], count + 1, -2)[..., 1:, :]
     return sums / support.counts.clamp_min(1)[..., None]
 
 
@@ -115,6 +118,29 @@ def as_support(features: Tensor, labels: Tensor | None, num_classes: int | None)
     return Support(features, labels.expand(*batch, -1), sizes, shot, padded=lowest < 0)
 
 
+def grouped(support: Support, groups: Tensor | None) -> Support:
+    """The support with its rows' groups, if there are any, after checking them."""
+    if groups is None:
+        return support
+    groups = torch.as_tensor(groups, device=support.labels.device)
+    if groups.is_floating_point() or groups.ndim != 1 or groups.shape != support.labels.shape:
+        raise ValueError(
+            f"groups must be one integer for each row of a support (N, D), but they are "
+            f"{groups.dtype} of shape {tuple(groups.shape)}, for {tuple(support.features.shape)}."
+        )
+    return replace(support, groups=groups.long())
+
+
+def as_working(support: Support) -> Support:
+    """The support in float32 or float64, with a real row in place of each row of padding."""
+    features = support.features.to(working_dtype(support.features))
+    if support.padded:
+        real = (support.labels >= 0)[..., None]
+        first = real.to(torch.uint8).argmax(-2, keepdim=True)
+        features = features.where(real, features.take_along_dim(first, -2))
+    return replace(support, features=features)
+
+
 def labelled_rows(
     name: str, features: Any, labels: Any, *, padded: bool = False
 ) -> tuple[Tensor, np.ndarray]:
@@ -126,9 +152,10 @@ def labelled_rows(
         labels: ``(N,)``, of any type that can be sorted.
         padded: Leave out the rows whose label is -1.
     """
-    features = (
-        features.detach() if isinstance(features, Tensor) else torch.tensor(np.array(features))
-    )
+    if not isinstance(features, Tensor):
+        array = np.asarray(features)
+        features = torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
+    features = features.detach()
     labels = labels.cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
     if features.ndim != 2 or labels.shape != features.shape[:1] or features.numel() == 0:
         raise ValueError(
@@ -144,6 +171,47 @@ def labelled_rows(
             f"{int(bad.nonzero()[0])}. Remove those rows, or extract them again."
         )
     return features, np.unique(labels, return_inverse=True)[1]
+
+
+def check_query(query: Tensor, width: int) -> None:
+    """Refuse a query that is not `(*batch, Q, width)`."""
+    if not isinstance(query, Tensor):
+        raise TypeError(
+            f"The query must be a tensor, not {type(query).__name__}. Use torch.as_tensor."
+        )
+    if query.ndim < 2 or query.shape[-1] != width:
+        raise ValueError(
+            f"The support has {width} features a sample, so the query must be "
+            f"(*batch, Q, {width}), but it is {tuple(query.shape)}. Embed both with the same "
+            "backbone; pool a feature map, and give a single sample as query[None]."
+        )
+
+
+def refuse_non_finite(
+    features: Tensor, name: str, labels: Tensor | None = None, *, allow_nan: bool = False
+) -> None:
+    """Refuse NaN and infinity outside the padding, which would otherwise pass for the first class.
+
+    On a GPU this makes the host wait once.
+    """
+    if not has_values(features) or not features.is_floating_point():
+        return
+    features = features.detach()
+    if np.isfinite(features.sum(dtype=working_dtype(features)).tolist()):
+        return
+    bad = features.isinf() if allow_nan else ~features.isfinite()
+    bad = bad if labels is None else bad & (labels >= 0)[..., None]
+    columns = np.flatnonzero(bad.flatten(0, -2).any(0).tolist())
+    if len(columns) and allow_nan:
+        raise ValueError(
+            f"Column {columns[0]} holds infinity. Replace it with a number, or with NaN if the "
+            "value is missing."
+        )
+    if len(columns):
+        raise ValueError(
+            f"The {name} holds NaN or infinity, first in column {columns[0]}. Remove or fill in "
+            "those samples, or use a head that takes missing values, such as AttributeFusion."
+        )
 
 
 def common_batch(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...]:

@@ -1,12 +1,15 @@
 """Modules that turn features into evidence about classes."""
 
 from belieftorch.heads.attribute_fusion import AttributeFusion
-from belieftorch.heads.base import Contributions, Head
+from belieftorch.heads.base import Head
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.best import BestHead
 from belieftorch.heads.eknn import EKNN
+from belieftorch.heads.fusion import Fusion, as_head
 from belieftorch.heads.knn import KNN
+from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.heads.prototype import Prototype
+from belieftorch.sources.base import Contributions
 
 __all__ = [
     "BEKNN",
@@ -15,6 +18,9 @@ __all__ = [
     "AttributeFusion",
     "BestHead",
     "Contributions",
+    "Fusion",
     "Head",
+    "NeighborHead",
     "Prototype",
+    "as_head",
 ]

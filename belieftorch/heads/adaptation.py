@@ -1,6 +1,5 @@
 """The choice of a transform and of the sources' weights, on episodes of classes held out."""
 
-import itertools
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
@@ -10,11 +9,13 @@ import torch
 from torch import Tensor
 
 from belieftorch.episodes import EpisodeSampler
-from belieftorch.heads.sources import NAMES, SHARES, Sources, source_evidence
+from belieftorch.heads.geometry import NAMES, SHARES, Geometry
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.pool import take
 from belieftorch.runtime.chunks import chunk_bytes
-from belieftorch.selection.temperature import fit_temperature, golden_section
+from belieftorch.selection.temperature import fit_temperature, search_temperature
+from belieftorch.selection.weights import fit_weights
+from belieftorch.sources.neighbors import distance_evidence
 from belieftorch.support import as_support, labelled_rows
 from belieftorch.transforms import Center, Compose, Power, Sphere, Whiten
 
@@ -23,11 +24,8 @@ Option = TypeVar("Option")
 # The first of each stands, unless another lowers the validation loss by more than the margin.
 _EXPONENTS = (0.75, 1.0, 0.5)
 _SHRINKAGES = (0.7, 0.85, 0.5, 0.25, 1.0)
-_MIXTURES = (
-    SHARES,
-    *(tuple(n / 10 for n in p) for p in itertools.product(range(1, 9), repeat=3) if sum(p) == 10),
-)
 _MARGIN = 0.005
+_LEAST_SHARE = 0.1
 
 # Bounds on the work: rows to fit on, and rows in all the episodes, to compare and then to finish.
 _SEARCH_ROWS, _FINAL_ROWS = 4_000, 30_000
@@ -52,12 +50,22 @@ Fold = tuple[Split, Split]
 
 
 class Adaptation(NamedTuple):
-    """A fitted :func:`recipe`, its exponent and shrinkage, the weights, and how they were found."""
+    """What `adapt` found.
+
+    Attributes:
+        transform: The `recipe`, fitted on all the classes.
+        settings: Its exponent and shrinkage.
+        weights: The sources' weights.
+        record: How they were found, as JSON values.
+        held_out: The classes that the weights were calibrated on, each through a transform that
+            was fitted without them.
+    """
 
     transform: Compose
     settings: tuple[float, float]
     weights: list[float]
     record: dict[str, Any]
+    held_out: list[Split]
 
 
 def recipe(exponent: float, shrinkage: float) -> Compose:
@@ -106,31 +114,35 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
     way = min(way, _MOST_WAYS, *(len(_varied_classes(held_out)) for _, held_out in folds))
     shot = min(shot, *(int(np.sort(np.bincount(b.labels))[-way]) - 1 for _, b in folds))
 
-    def evidence(folds: list[Fold], draws: int, *settings: float) -> tuple[Tensor, Tensor]:
-        parts = []
-        for known, held_out in folds:
-            split = held_out._replace(features=_fitted(known, *settings)(held_out.features))
-            parts.append(_episodes(split, way, shot, k, draws // len(folds)))
+    @cache
+    def mapped(*settings: float) -> list[Split]:
+        return [_mapped(fold, *settings) for fold in folds]
+
+    def evidence(held_out: list[Split], draws: int) -> tuple[Tensor, Tensor]:
+        parts = [_episodes(split, way, shot, k, draws // len(held_out)) for split in held_out]
         return torch.cat([p[0] for p in parts], -1), torch.cat([p[1] for p in parts])
 
     @cache
     def loss(*settings: float) -> float:
-        return _least_loss(*evidence(folds, _SEARCH_DRAWS, *settings), SHARES)
+        return _least_loss(*evidence(mapped(*settings), _SEARCH_DRAWS), SHARES)
 
     exponent = _choose(_EXPONENTS, lambda option: loss(option, _SHRINKAGES[0]))
     shrinkage = _choose(_SHRINKAGES, lambda option: loss(exponent, option))
-    found, truth = evidence(folds, _FINAL_DRAWS, exponent, shrinkage)
-    shares = _choose(_MIXTURES if shot > 1 else [SHARES], lambda s: _least_loss(found, truth, s))
+    held_out = mapped(exponent, shrinkage)
+    found, truth = evidence(held_out, _FINAL_DRAWS)
+    mixtures = [SHARES, _learned_shares(found, truth)] if shot > 1 else [SHARES]
+    shares = _choose(mixtures, lambda option: _least_loss(found, truth, option))
     accuracy, calibrated_on = _accuracy(found, truth, shares), chosen_on
     if chosen_on == "val":
         # A few val classes can be easier than most, so base classes help to calibrate. Not if they
         # are easier still, as they are for a backbone that was trained on them.
         more = _bounded([_hold_out(whole, _varied_classes(splits["base"])[::2])], shot)
         if (np.bincount(more[0][1].labels) > shot).sum() >= way:
-            extra, answers = evidence(more, _FINAL_DRAWS, exponent, shrinkage)
+            harder = [_mapped(more[0], exponent, shrinkage)]
+            extra, answers = evidence(harder, _FINAL_DRAWS)
             if _accuracy(extra, answers, shares) < accuracy:
                 found, truth = torch.cat([found, extra], -1), torch.cat([truth, answers])
-                calibrated_on = "val and held-out classes of base"
+                held_out, calibrated_on = held_out + harder, "val and held-out classes of base"
     temperature = fit_temperature(ProductMass(_mixed(found, shares).mT, validate_args=False), truth)
     record = {
         "fitted_on": list(splits),
@@ -145,6 +157,7 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
         (exponent, shrinkage),
         [share / temperature for share in shares],
         record,
+        held_out,
     )
 
 
@@ -188,6 +201,12 @@ def _fitted(split: Split, *settings: float) -> Compose:
     return recipe(*settings).fit(split.features, torch.from_numpy(split.labels))
 
 
+def _mapped(fold: Fold, *settings: float) -> Split:
+    """The held-out classes through the transform that was fitted on the others."""
+    known, held_out = fold
+    return held_out._replace(features=_fitted(known, *settings)(held_out.features))
+
+
 def _episodes(split: Split, way: int, shot: int, k: int, draws: int) -> tuple[Tensor, Tensor]:
     """The sources' evidence ``(3, way, M)`` and the true classes ``(M,)`` of M queries."""
     sizes = np.bincount(split.labels)
@@ -201,8 +220,8 @@ def _episodes(split: Split, way: int, shot: int, k: int, draws: int) -> tuple[Te
     found = []
     for rows in zip(drawn.support.split(step), drawn.query.flatten(1).split(step), strict=True):
         support, queries = (take(features, some.to(features.device)) for some in rows)
-        sources = Sources(as_support(support, None, None), k=k, centre=False)
-        found.append(source_evidence(sources.distances(queries)))
+        sources = Geometry(as_support(support, None, None), k=k, centre=False)
+        found.append(distance_evidence(sources.distances(queries)))
     truth = torch.arange(way * query, device=features.device) // query
     return torch.cat(found).movedim(0, 2).reshape(len(NAMES), way, -1), truth.repeat(count)
 
@@ -217,17 +236,16 @@ def _accuracy(evidence: Tensor, truth: Tensor, shares: tuple[float, ...]) -> flo
 
 def _least_loss(evidence: Tensor, truth: Tensor, shares: tuple[float, ...]) -> float:
     """The log-loss at the best temperature, with a softmax as a quick stand-in for BetP."""
-    scores = _mixed(evidence, shares)
-    scores = scores - scores.amax(0)
-    own = scores.gather(0, truth[None]).mean().item()
-
-    def loss(log_weight: float) -> float:
-        weight = float(np.exp(log_weight))
-        # The floor keeps denormal numbers, which are slow, out of the sum.
-        return (weight * scores).clamp_min_(-30).exp_().sum(0).log_().mean().item() - weight * own
-
     # Distances on the unit sphere are at most 2, so the weight is between 1 and about 1,000.
-    return loss(golden_section(loss, 0, 7))
+    scores = _mixed(evidence, shares).mT
+    return float(search_temperature(scores, truth, low=-7, high=0, step=1, tolerance=0.05).loss)
+
+
+def _learned_shares(evidence: Tensor, truth: Tensor) -> tuple[float, ...]:
+    """The shares of least log-loss, with at least a tenth for each source."""
+    weights = fit_weights(evidence.movedim(-1, 0), truth, usual=1.0, stiffness=1e-3)
+    shares = (weights / weights.sum().clamp_min(1e-6)).clamp_min(_LEAST_SHARE)
+    return tuple((shares / shares.sum()).tolist())
 
 
 def _choose(options: Iterable[Option], loss: Callable[[Option], float]) -> Option:

@@ -6,20 +6,23 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from belieftorch.heads import attribute_checks as checks
-from belieftorch.heads import memberships
-from belieftorch.heads.attribute_checks import MissingAttributeWarning
-from belieftorch.heads.base import Contributions, Head, check_query
-from belieftorch.heads.membership_fitting import VALUES_PER_COMPONENT, Recipe, Tables
-from belieftorch.heads.memberships import Memberships, surely_all
-from belieftorch.mass import RULES, DenseMass, Mass, ProductMass, combine
+from belieftorch.heads.base import Head
+from belieftorch.mass import DenseMass, Mass, ProductMass, check_rule, combine
 from belieftorch.mixture import Mixtures
 from belieftorch.mixture.starts import STARTS, draw_seed
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
-from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.state import at_least
-from belieftorch.runtime.tracing import free_to_read
-from belieftorch.support import Support, common_batch
+from belieftorch.runtime.notices import warn
+from belieftorch.runtime.precision import widened, working_dtype
+from belieftorch.runtime.state import at_least, one_of
+from belieftorch.runtime.tracing import has_values, is_transforming
+from belieftorch.sources import attribute_checks as checks
+from belieftorch.sources import memberships
+from belieftorch.sources.attribute_checks import MissingAttributeWarning
+from belieftorch.sources.base import Contributions
+from belieftorch.sources.categories import Categories, count_categories, packed
+from belieftorch.sources.membership_fitting import VALUES_PER_COMPONENT, Recipe, Tables
+from belieftorch.sources.memberships import Memberships, surely_all
+from belieftorch.support import Support, common_batch, refuse_non_finite
 
 __all__ = ["AttributeFusion", "MissingAttributeWarning"]
 
@@ -33,13 +36,16 @@ _TIE = 1e-4
 _FEWEST_QUERIES = 64
 
 
-class _Fit(NamedTuple):
+class Densities(NamedTuple):
+    """The state of an `AttributeFusion`, whose attributes have the same names."""
+
     model: Memberships
+    categories: Categories
     chosen_components: Tensor
     bias_table: Tensor
 
 
-class AttributeFusion(Head[Memberships]):
+class AttributeFusion(Head[Densities]):
     """The classifier of Hu et al.: a Gaussian mixture for each class and attribute, fused.
 
     An attribute's densities, divided by their maximum over the classes, say how possible each class
@@ -63,12 +69,25 @@ class AttributeFusion(Head[Memberships]):
         chosen_components: ``(*batch,)``: the component count of each data set.
         bias_table: ``(*batch, cv, max_components)``: for each fold and count, the summed distance
             from the probabilities to the one-hot labels. Empty when there was nothing to choose.
-        frequencies: ``(*batch, categorical columns, C, V)``: each class's smoothed frequencies.
+
+    Example:
+        >>> import torch
+        >>> table, labels = torch.tensor([[0.0], [1.0], [5.0], [6.0]]), torch.tensor([0, 0, 1, 1])
+        >>> AttributeFusion().fit(table, labels).predict(torch.tensor([[2.0], [4.0]]))
+        tensor([0, 1])
     """
+
+    takes_missing = True
+    keeps_support = False
+    live_options = ("rule", "bpa")
 
     chosen_components: Tensor
     bias_table: Tensor
-    frequencies: Tensor
+    weights: Tensor
+    means: Tensor
+    scales: Tensor
+    present: Tensor
+    category_table: Tensor
 
     def __init__(
         self,
@@ -99,11 +118,14 @@ class AttributeFusion(Head[Memberships]):
         ):
             raise ValueError(f"generator must be a torch.Generator or a seed, not {generator!r}.")
         self.generator = generator
-        self.bpa = checks.one_of("bpa", bpa, _BPAS)
-        self.rule = checks.one_of("rule", rule, RULES)
-        self.init = checks.one_of("init", init, STARTS)
-        for name in (*Memberships._fields, *_Fit._fields[1:]):
+        self.bpa = one_of("bpa", bpa, _BPAS)
+        self.rule = check_rule(rule)
+        self.init = one_of("init", init, STARTS)
+        for name in (*Mixtures._fields, "present", "chosen_components", "bias_table"):
             self.register_buffer(name, torch.empty(0))
+        # A state_dict holds this table as `frequencies`, with every column padded to one length.
+        self.register_buffer("category_table", torch.empty(0), persistent=False)
+        self._categories: Categories | None = None
 
     @property
     def mixtures(self) -> Mixtures:
@@ -111,7 +133,13 @@ class AttributeFusion(Head[Memberships]):
 
         All weights are 0 for a column that is categorical or constant, or that the class lacks.
         """
-        return self._state().mixtures
+        return self._keeper.current(self).state.model.mixtures
+
+    @property
+    def frequencies(self) -> Tensor:
+        """`(*batch, categorical columns, C, V)`: each class's smoothed category frequencies."""
+        table = self.category_table
+        return table if self._categories is None else self._categories.padded(table)
 
     def options(self) -> dict[str, Any]:
         """As for any head, with a generator given as its seed."""
@@ -122,7 +150,7 @@ class AttributeFusion(Head[Memberships]):
 
     def refit(self, support: Tensor, labels: Tensor) -> "AttributeFusion":
         """A new head fitted on other rows, with this one's classes and component count."""
-        classes = self._state().present.shape[-1]
+        classes = self._keeper.current(self).num_classes
         if self.chosen_components.ndim:
             raise ValueError("refit needs a head that was fitted on one data set, not on a batch.")
         choices: dict[str, Any] = {
@@ -131,64 +159,98 @@ class AttributeFusion(Head[Memberships]):
         }
         return type(self)(**self.options() | choices).fit(support, labels)
 
-    def forward(self, query: Tensor, **support: Any) -> Tensor:  # type: ignore[override]
-        """Log pignistic probabilities, ``(*batch, Q, C)``."""
-        return self._map(
-            lambda *piece: self._tempered(self._fuse(*piece)).log_pignistic(),
-            query,
-            self._state(**support),
-        )
-
-    @torch.no_grad()
-    def predict(self, query: Tensor, **support: Any) -> Tensor:
-        """The most probable class, ``(*batch, Q)``; of tied classes, the first."""
-        return self._map(
-            lambda *piece: self._tempered(self._fuse(*piece)).argmax(),
-            query,
-            self._state(**support),
-        )
-
-    def log_density(self, query: Tensor, **support: Any) -> Tensor:
-        """Each class's log-density for each attribute, ``(*batch, Q, A, C)``.
+    def log_density(
+        self,
+        query: Tensor,
+        *,
+        support: Tensor | None = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Tensor:
+        """Each class's log-density for each attribute, `(*batch, Q, A, C)`.
 
         An attribute that says nothing gives 0 to every class. A class with no sample gets -inf.
         """
-        return self._map(
-            lambda *piece: memberships.log_density(*piece).movedim(-1, -3),
-            query,
-            self._state(**support),
-        )
 
-    def log_possibility(self, query: Tensor, **support: Any) -> Tensor:
-        """:meth:`log_density` less its maximum over the classes, ``(*batch, Q, A, C)``."""
-        return self._map(memberships.log_possibility, query, self._state(**support))
+        def densities(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
+            return memberships.log_density(columns, model, categories).movedim(-1, -3)
 
-    def _build(self, support: Support) -> Memberships:
-        return self._fit(support).model
+        fitted = self._given(support, labels, num_classes)
+        return self._each(lambda q, f: self._map(densities, q, f.state), query, fitted, -3)
 
-    def _store(self, support: Support) -> None:
-        model, self.chosen_components, self.bias_table = self._fit(support)
-        for name, value in model._asdict().items():
-            setattr(self, name, value.contiguous())
+    def log_possibility(
+        self,
+        query: Tensor,
+        *,
+        support: Tensor | None = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Tensor:
+        """`log_density` less its maximum over the classes, `(*batch, Q, A, C)`."""
+        logs, fitted = memberships.log_possibility, self._given(support, labels, num_classes)
+        return self._each(lambda q, f: self._map(logs, q, f.state), query, fitted, -3)
 
-    def _stored(self) -> Memberships | None:
-        model = Memberships(*(getattr(self, name) for name in Memberships._fields))
-        return model if model.weights.ndim > 1 else None
-
-    def _evidence(self, query: Tensor, state: Memberships) -> Mass:
+    def weigh(self, query: Tensor, state: Densities) -> Mass:
         return self._map(self._fuse, query, state, Mass.cat)
 
-    def _novelty(self, query: Tensor, state: Memberships) -> Tensor:
+    def remoteness(self, query: Tensor, state: Densities) -> Tensor:
+        """How much more a query surprises its best class than that class's own samples do."""
         return self._map(memberships.novelty, query, state)
 
-    def _contributions(self, query: Tensor, state: Memberships) -> Contributions:
+    def itemize(self, query: Tensor, state: Densities) -> Contributions:
         evidence = self._map(memberships.log_possibility, query, state)
         if self.bpa == "xu":
             evidence = _consonant(evidence).contour().log().to(evidence.dtype)
         return Contributions(evidence)
 
-    def _fuse(self, columns: Tensor, model: Memberships, categorical: Tensor) -> Mass:
-        logs = memberships.log_possibility(columns, model, categorical)
+    def keep(self, state: Densities) -> None:
+        model, self._categories, self.chosen_components, self.bias_table = state
+        self.weights, self.means, self.scales, self.category_table, self.present = (
+            part.contiguous() for part in model[:5]
+        )
+
+    def kept(self) -> tuple[Densities, int, int] | None:
+        if self._categories is None:
+            return None
+        mixtures, categories = Mixtures(self.weights, self.means, self.scales), self._categories
+        if categories.columns.device != self.weights.device:
+            self._categories = categories = Categories(
+                *(t.to(self.weights.device) for t in categories)
+            )
+        model = Memberships.of(mixtures, self.category_table, self.present, categories)
+        state = Densities(model, categories, self.chosen_components, self.bias_table)
+        return state, self.weights.shape[-3], self.weights.shape[-2]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        changed = name in self.live_options and getattr(self, name, value) != value
+        super().__setattr__(name, value)
+        if changed and self.bias_table.numel():
+            warn(
+                f"{name}={value!r} takes effect, but the number of components was chosen under the "
+                "old value. Call fit to choose it again."
+            )
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:  # type: ignore[override]
+        super()._save_to_state_dict(destination, prefix, keep)
+        destination[prefix + "frequencies"] = self.frequencies
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        frequencies = state_dict.pop(prefix + "frequencies", torch.empty(0))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        self.category_table, self._categories = self.weights.new_empty(0), None
+        if self.weights.ndim > 1:
+            columns = self.categorical or ()
+            if frequencies.shape[-3:-2] != (len(columns),):
+                raise ValueError(
+                    f"The saved head has other categorical columns than {list(columns)}. Give this "
+                    "head the same categorical= as the saved one."
+                )
+            table, sizes = packed(frequencies)
+            self.category_table = table.to(self.weights)
+            self._categories = Categories.of(columns, sizes, self.weights.device)
+
+    def _fuse(self, columns: Tensor, model: Memberships, categories: Categories) -> Mass:
+        logs = memberships.log_possibility(columns, model, categories)
         sources = _consonant(logs) if self.bpa == "xu" else ProductMass(logs, validate_args=False)
         if self.rule in _CLOSED_RULES:
             return combine(sources, rule=self.rule, dim=-1).to(logs.dtype)
@@ -205,20 +267,20 @@ class AttributeFusion(Head[Memberships]):
 
     def _map(
         self,
-        function: Callable[[Tensor, Memberships, Tensor], Result],
+        function: Callable[[Tensor, Memberships, Categories], Result],
         query: Tensor,
-        model: Memberships,
-        join: Callable[[list[Any], int], Any] = torch.cat,
+        state: Densities | tuple[Memberships, Categories],
+        join: Callable[[list[Any], int], Any] | None = None,
     ) -> Result:
-        """Call ``function(columns, model, categorical)`` on pieces of the queries."""
+        """Call `function(columns, model, categories)` on pieces of the batch and the queries."""
+        model, categories = state[:2]
         *_, width, classes, components = model.weights.shape
-        check_query(query, width)
+        refuse_non_finite(query, "query", allow_nan=True)
         batch = common_batch(query.shape[:-2], model.present.shape[:-1])
         dtype = working_dtype(query, model.means)
         model = Memberships(
             *(part.to(dtype) if part.is_floating_point() else part for part in model)
         )
-        categorical = self._categorical(width, query.device)
         budget = chunk_bytes(query.device)
         if self.bpa == "belief" and self.rule in _CLOSED_RULES:
             cost = width * classes * components * dtype.itemsize
@@ -230,18 +292,11 @@ class AttributeFusion(Head[Memberships]):
         def piece(index: Index) -> Result:
             # PyTorch has a slower, serial way to transpose a tensor of just two dimensions.
             columns = take(query, index, 1).mT[None].contiguous()[0].to(dtype)
-            return function(columns, model.piece(index[:-1]), categorical)
+            return function(columns, model.piece(index[:-1]), categories)
 
         return map_chunks(piece, (*batch, query.shape[-2]), limit, join)
 
-    def _categorical(self, width: int, device: torch.device) -> Tensor:
-        if self.categorical and self.categorical[-1] >= width:
-            raise ValueError(
-                f"categorical names column {self.categorical[-1]}, but there are {width} columns."
-            )
-        return torch.tensor(self.categorical or (), dtype=torch.int64, device=device)
-
-    def _fit(self, support: Support) -> _Fit:
+    def learn(self, support: Support) -> Densities:
         features, dtype = support.features, working_dtype(support.features)
         *batch, rows, width = features.shape
         most = max(1, max(support.sizes) // VALUES_PER_COMPONENT)
@@ -249,36 +304,43 @@ class AttributeFusion(Head[Memberships]):
             candidates = [self.n_components]
         else:
             candidates = list(range(1, self.max_components + 1)) if most > 1 else [1]
-        categorical = self._categorical(width, features.device)
-        seed = None if self.generator is None else draw_seed(self.generator)
-        categories = checks.count_categories(support, self.categorical or ())
+        columns = self.categorical or ()
+        if columns and columns[-1] >= width:
+            raise ValueError(
+                f"categorical names column {columns[-1]}, but there are {width} columns."
+            )
         mixes = min(most, max(candidates)) > 1
-        recipe = Recipe(support.sizes, categorical, categories, self.cv, mixes, self.init, seed)
-        # EM reads from the device anyway. A fit without it looks at the data only if that is free.
-        checked = free_to_read(features) or mixes
+        if is_transforming() and (mixes or columns):
+            raise ValueError(
+                "Under torch.func, AttributeFusion fits only with n_components=1 and without "
+                "categorical columns: EM and the categories need to read values. Set those "
+                "options, or fit the head outside the transform."
+            )
+        refuse_non_finite(features, "support", support.labels, allow_nan=True)
+        categories = Categories.of(columns, count_categories(support, columns), features.device)
+        seed = None if self.generator is None else draw_seed(self.generator)
+        recipe = Recipe(support.sizes, categories, self.cv, mixes, self.init, seed, support.groups)
 
         def fit(index: Index) -> Sequence[Tensor]:
             labels = support.labels[index]
             tables = Tables(
                 features[index].reshape(-1, rows, width).to(dtype), labels.reshape(-1, rows), recipe
             )
-            if checked:
-                checks.refuse_infinity(tables.columns)
             chosen, bias = self._choose(tables, candidates)
             parts = (*tables.fit(candidates, chosen), chosen, bias)
             return [part.reshape(labels.shape[:-1] + part.shape[1:]) for part in parts]
 
         folds = self.cv if len(candidates) > 1 else 1
-        cells = folds * (rows * width + len(categorical) * len(support.sizes) * categories)
+        cells = folds * (rows * width + len(support.sizes) * len(categories.owners))
         limit = 2 * chunk_bytes(features.device) // (cells * dtype.itemsize)
         *parts, chosen, bias = map_chunks(fit, batch, limit, join_each)
         model = Memberships(*parts)
-        if checked:
-            checks.warn_of_gaps(model.known(categorical), model.present)
+        if has_values(features):
+            checks.warn_of_gaps(model.known, model.present)
             # Unused components would cost as much to evaluate as used ones.
             used = int(chosen.max())
             model = Memberships(*(part[..., :used] for part in parts[:3]), *parts[3:])
-        return _Fit(model, chosen, bias)
+        return Densities(model, categories, chosen, bias)
 
     @torch.no_grad()
     def _choose(self, tables: Tables, candidates: list[int]) -> tuple[Tensor, Tensor]:
@@ -290,7 +352,8 @@ class AttributeFusion(Head[Memberships]):
         truth = labels[..., None] == torch.arange(tables.counts.shape[1], device=labels.device)
         biases = []
         for model in tables.fit_folds(candidates):
-            found = self._map(lambda *piece: self._fuse(*piece).pignistic(), rows, model)
+            state = model, tables.recipe.categories
+            found = self._map(lambda *piece: self._fuse(*piece).pignistic(), rows, state)
             distances = (found - truth.to(found.dtype)).square().sum(-1).sqrt()
             biases.append((distances * (labels >= 0)).sum(-1))
         bias = torch.stack(biases, -1)
@@ -301,4 +364,4 @@ class AttributeFusion(Head[Memberships]):
 
 def _consonant(log_possibility: Tensor) -> DenseMass:
     # In float32 two distant attributes would underflow into total conflict.
-    return DenseMass.consonant(log_possibility.double().exp(), validate_args=False)
+    return DenseMass.consonant(widened(log_possibility).exp(), validate_args=False)

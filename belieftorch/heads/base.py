@@ -1,52 +1,88 @@
-"""The interface that every head shares."""
+"""The head: a source of evidence with a temperature, batches, chunks and a life cycle."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from belieftorch.heads.fitted import Fitted, learned, transformed
+from belieftorch.heads.keeper import Keeper
 from belieftorch.mass import Mass
-from belieftorch.runtime.state import Stateful, at_least, switch
-from belieftorch.runtime.tracing import free_to_read
-from belieftorch.support import Support, as_support
+from belieftorch.neighbors.index import DEFAULT_MEMORY
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import widest_dtype
+from belieftorch.runtime.state import at_least, option_defaults, switch
+from belieftorch.runtime.tracing import is_cheap_to_read, is_tracing
+from belieftorch.sources.absent import spread_logs, spread_mass
+from belieftorch.sources.base import Contributions, Source
+from belieftorch.support import Support, as_support, check_query, grouped, refuse_non_finite
 
 State = TypeVar("State")
+Result = TypeVar("Result")
+
+# Fewer queries than this at a time would slow the matrix products.
+_FEWEST_QUERIES = 1024
+# A chunk has up to this many temporaries of its largest size alive at once.
+_TEMPORARIES = 16
 
 
-class Contributions(NamedTuple):
-    """What each of S sources says about each class.
+class Head(Source, Generic[State]):
+    """A source of evidence that also gives probabilities, predictions and explanations.
 
-    Attributes:
-        evidence: ``(*batch, Q, S, C)``: each source's log-plausibility of each class, with the
-            temperature applied. Dempster's rule adds them: the sum over S is the log-contour of
-            the head's mass function before it is normalised.
-        rows: ``(*batch, Q, S)``: the support row behind each source, or -1 for a source that is
-            no row. None when no source is.
-        names: The names of the S sources, or None when they are support rows or, in order, the
-            attributes.
-    """
-
-    evidence: Tensor
-    rows: Tensor | None = None
-    names: tuple[str, ...] | None = None
-
-
-class Head(Stateful, ABC, Generic[State]):
-    """A module that turns features into evidence about classes.
-
-    Every method that takes a query ``(*batch, Q, D)`` uses the support that :meth:`fit` stored, or
-    else the one passed as ``support=`` and ``labels=``. The second form stores nothing and is
+    Every method that takes a query `(*batch, Q, D)` uses the support that `fit` stored, or else
+    the one passed as `support=` and `labels=`. The second form stores nothing and is
     differentiable in the support, which makes it the way to train a backbone.
+
+    A new head writes two methods: `learn` turns a support into a state, and `weigh` turns queries
+    and that state into a mass function. The head then stores the support, and learns from it again
+    whenever it is loaded or moved, or an option or its transform changes.
 
     Args:
         temperature: Divides the evidence in log space: above 1 makes the head less sure.
         learn_temperature: Make the temperature a parameter, for an optimiser to find.
         num_classes: C, when some classes may have no sample. Such a class is impossible.
+        transform: A module applied to the support and the queries. One that is not fitted yet is
+            left so, and a copy of it is fitted on each support. A fitted head runs it in
+            evaluation mode, so that the support and the queries pass through the same map.
+        memory: The bytes that prediction may use on top of the support, the queries and the result.
+
+    Attributes:
+        keeps_support: False for a head that stores its state in place of its support. It then
+            writes `keep` and `kept` too, and must be fitted again after an option changes.
+        live_options: The options that `weigh` reads and `learn` does not.
+        skips_empty_classes: Whether `learn` may be given only the classes that have samples.
+        transductive: Whether a query's answer depends on the others. They are then never chunked.
+
+    Example:
+        >>> import torch
+        >>> from belieftorch import Head, ProductMass
+        >>> class Nearest(Head):
+        ...     def learn(self, support):
+        ...         return support
+        ...
+        ...     def weigh(self, query, support):
+        ...         distances = torch.cdist(query, support.features)[..., None]
+        ...         own = support.membership(torch.bool)[..., None, :, :]
+        ...         return ProductMass(-distances.where(own, torch.inf).amin(-2))
+        >>> head = Nearest().fit(torch.tensor([[0.0], [3.0]]), torch.tensor([0, 1]))
+        >>> head.predict(torch.tensor([[2.5]]))
+        tensor([1])
     """
 
+    batched = True
+    transductive = False
+    keeps_support: ClassVar[bool] = True
+    skips_empty_classes: ClassVar[bool] = False
+    live_options: ClassVar[tuple[str, ...]] = ("memory",)
+
     log_temperature: Tensor
+    support: Tensor
+    labels: Tensor
+    class_sizes: Tensor
 
     def __init__(
         self,
@@ -54,15 +90,66 @@ class Head(Stateful, ABC, Generic[State]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        transform: nn.Module | None = None,
+        memory: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__()
         self.learn_temperature = switch("learn_temperature", learn_temperature)
         self.num_classes = None if num_classes is None else at_least(1, "num_classes", num_classes)
+        self.transform = checked_transform(transform)
+        whole = isinstance(memory, float) and math.isfinite(memory)  # as in 1e9
+        self.memory = at_least(2**16, "memory, in bytes,", int(memory) if whole else memory)
         if learn_temperature:
             self.log_temperature = nn.Parameter(torch.tensor(_log_temperature(temperature)))
         else:
-            value = torch.tensor(_log_temperature(temperature), dtype=torch.float64)
+            dtype = widest_dtype(torch.get_default_device())
+            value = torch.tensor(_log_temperature(temperature), dtype=dtype)
             self.register_buffer("log_temperature", value)
+        if self.keeps_support:
+            self.register_buffer("support", torch.empty(0))
+            self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
+            self.register_buffer("class_sizes", torch.empty(0, dtype=torch.int64))
+        self._keeper: Keeper[State] = Keeper()
+
+    # What a head writes.
+
+    @abstractmethod
+    def learn(self, support: Support) -> State:
+        """All that prediction needs from a support. It must change nothing in the module.
+
+        For a head that keeps its support, the features are already transformed, in float32 or
+        float64, and each row of padding repeats a real row.
+        """
+
+    @abstractmethod
+    def weigh(self, query: Tensor, state: State) -> Mass:
+        """The mass function at temperature 1, for a chunk of transformed queries."""
+
+    def remoteness(self, query: Tensor, state: State) -> Tensor:
+        """The novelty scores of such a chunk. The default is the weight of conflict."""
+        return self.weigh(query, state).weight_of_conflict()
+
+    def itemize(self, query: Tensor, state: State) -> Contributions:
+        """The contributions of such a chunk. The default has the whole head as its one source."""
+        evidence = self.weigh(query, state).contour().log()
+        return Contributions(evidence[..., None, :], names=(type(self).__name__,))
+
+    def values_per_query(self, state: State, num_classes: int) -> int:
+        """The size of the largest temporary that `weigh` makes for each query of a chunk."""
+        return num_classes
+
+    def extend(self, state: State, rows: Support) -> State | None:
+        """The state with further transformed rows, or None to learn from all the rows again."""
+        return None
+
+    def keep(self, state: State) -> None:
+        """Put the state in buffers or submodules, for a head that does not keep its support."""
+
+    def kept(self) -> tuple[State, int, int] | None:
+        """The state that `keep` stored, with D and C; None if the head is not fitted."""
+        return None
+
+    # What a user calls.
 
     @property
     def temperature(self) -> float:
@@ -74,124 +161,235 @@ class Head(Stateful, ABC, Generic[State]):
         self.log_temperature.data.fill_(_log_temperature(value))
 
     def fit(
-        self, support: Tensor, labels: Tensor | None = None, *, num_classes: int | None = None
+        self,
+        support: Any,
+        labels: Tensor | None = None,
+        *,
+        num_classes: int | None = None,
+        groups: Tensor | None = None,
     ) -> Self:
         """Learn from labelled samples, and move to their device.
 
         Args:
-            support: ``(*batch, N, D)``, or ``(*batch, C, shot, D)`` without labels.
-            labels: ``(N,)`` or ``(*batch, N)``: integers in ``0..C-1``, with -1 for padding.
+            support: `(*batch, N, D)`, or `(*batch, C, shot, D)` without labels.
+            labels: `(N,)` or `(*batch, N)`: integers in `0..C-1`, with -1 for padding.
             num_classes: Overrides the constructor's.
+            groups: `(N,)` integers, for a head that cross-validates: rows of a group share a fold.
         """
-        checked = as_support(support, labels, num_classes or self.num_classes)
-        if self.log_temperature.device != support.device:
-            self.to(support.device)
-        with torch.no_grad():
-            self._store(checked)
+        self._keeper.fit(self, grouped(self._as_support(support, labels, num_classes), groups))
         return self
 
     def forward(
         self,
-        query: Tensor,
+        query: Any,
         *,
-        support: Tensor | None = None,
+        support: Any = None,
         labels: Tensor | None = None,
         num_classes: int | None = None,
     ) -> Tensor:
-        """Log pignistic probabilities, ``(*batch, Q, C)``."""
-        mass = self.evidence(query, support=support, labels=labels, num_classes=num_classes)
-        return mass.log_pignistic().contiguous()
+        """Log pignistic probabilities, `(*batch, Q, C)`."""
 
-    def predict(self, query: Tensor, **support: Any) -> Tensor:
-        """The most probable class, ``(*batch, Q)``; of tied classes, the first."""
-        with torch.no_grad():
-            return self.evidence(query, **support).argmax()
+        def log_probabilities(queries: Tensor, fitted: Fitted) -> Tensor:
+            found = self.tempered(self.weigh(queries, fitted.state)).log_pignistic()
+            return spread_logs(found, fitted.present).contiguous()
 
-    def evidence(self, query: Tensor, **support: Any) -> Mass:
-        """The mass function of each query, with batch shape ``(*batch, Q)``."""
-        return self._tempered(self._evidence(query, self._state(**support)))
+        return self._each(log_probabilities, query, self._given(support, labels, num_classes), -2)
 
-    def novelty_score(self, query: Tensor, **support: Any) -> Tensor:
-        """How unlike every class each query is, ``(*batch, Q)``, in the head's own unit.
+    @torch.no_grad()
+    def predict(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Tensor:
+        """The most probable class, `(*batch, Q)`; of tied classes, the first."""
+
+        def best(queries: Tensor, fitted: Fitted) -> Tensor:
+            refuse_non_finite(queries, "query", allow_nan=self.takes_missing)
+            found = self.tempered(self.weigh(queries, fitted.state)).argmax()
+            return found if fitted.present is None else fitted.present.classes[found]
+
+        return self._each(best, query, self._given(support, labels, num_classes, check=True), -1)
+
+    def evidence(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Mass:
+        """The mass function of each query, with batch shape `(*batch, Q)`."""
+
+        def mass(queries: Tensor, fitted: Fitted) -> Mass:
+            return spread_mass(self.tempered(self.weigh(queries, fitted.state)), fitted.present)
+
+        fitted = self._given(support, labels, num_classes)
+        return self._each(mass, query, fitted, partial(Mass.cat, dim=-1))
+
+    def novelty_score(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Tensor:
+        """How unlike every class each query is, `(*batch, Q)`, in the head's own unit.
 
         A mass function compares the classes with each other, so it measures ambiguity. This score
         comes from the absolute distances or densities, which that comparison throws away.
         """
-        return self._novelty(query, self._state(**support))
+        fitted = self._given(support, labels, num_classes)
+        return self._each(lambda q, f: self.remoteness(q, f.state), query, fitted, -1)
 
-    def contributions(self, query: Tensor, **support: Any) -> Contributions:
+    def contributions(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Contributions:
         """Each source's exact share of the evidence."""
-        found = self._contributions(query, self._state(**support))
-        return found._replace(evidence=found.evidence * self._sharpness(found.evidence.dtype))
+        parts: list[tuple[Any, Any]] = []
 
-    def _sharpness(self, dtype: torch.dtype) -> Tensor | float:
-        log_temperature = self.log_temperature
-        if free_to_read(log_temperature) and not log_temperature.requires_grad:
-            return math.exp(-log_temperature.tolist())  # type: ignore[operator]
-        return log_temperature.to(dtype).neg().exp()
+        def evidence(queries: Tensor, fitted: Fitted) -> Tensor:
+            found, *rows_and_names = self.itemize(queries, fitted.state)
+            parts.append(tuple(rows_and_names))  # type: ignore[arg-type]
+            return spread_logs(found * self._sharpness(found.dtype), fitted.present)
 
-    def _tempered(self, mass: Mass) -> Mass:
+        fitted = self._given(support, labels, num_classes)
+        whole = self._each(evidence, query, fitted, -3, times=max(1, fitted.num_classes // 4))
+        rows, names = zip(*parts, strict=True)
+        return Contributions(whole, None if rows[0] is None else torch.cat(rows, -2), names[0])
+
+    def tempered(self, mass: Mass) -> Mass:
+        """A mass function that was found at temperature 1, at the head's temperature."""
         sharpness = self._sharpness(mass.dtype)
         if isinstance(sharpness, float) and sharpness == 1:
             return mass
         return mass.temper(sharpness, validate_args=False)
 
-    def _state(
+    def as_features(self, inputs: Any) -> Tensor:
+        """The fitted head's inputs as one tensor `(*batch, Q, D)`; a `Fusion` joins a dict."""
+        return self._as_query(inputs, self._keeper.current(self))
+
+    def add(self, features: Tensor, labels: Tensor) -> Self:
+        """Add samples `(n, D)` with labels `(n,)`, of known classes or of new ones."""
+        if self.keeps_support and self._keeper.fitted is None:
+            return self.fit(features, labels)
+        self._keeper.add(self, features, labels)
+        return self
+
+    def remove(
+        self, *, classes: Iterable[int] | None = None, rows: Iterable[int] | None = None
+    ) -> Self:
+        """Forget whole classes, which become impossible and keep their numbers, or support rows.
+
+        The rows that are left close up, in order.
+        """
+        self._keeper.remove(self, classes, rows)
+        return self
+
+    @property
+    def revision(self) -> Any:
+        """A value that changes whenever the head's answers may have, its own temperature aside.
+
+        Reading it brings the head up to date with its options, or raises if that needs a new fit.
+        """
+        if self._keeper.fitted is not None:
+            self._keeper.current(self)
+        inner = [m for m in self.modules() if isinstance(m, Head) and m is not self]
+        return self._keeper.revision, [(h.revision, round(h.temperature, 4)) for h in inner]
+
+    # PyTorch's ways of changing a module, each of which the keeper must hear of.
+
+    def rebuild(self) -> None:
+        """Learn again from the stored support, or take up the stored state."""
+        self._keeper.rebuild(self)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._keeper.convert(self, fn, recurse)
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        keeper = self.__dict__.get("_keeper")
+        is_option = keeper and keeper.fitted and name in option_defaults(self.__class__)
+        if keeper and is_option and name != "temperature":
+            return keeper.set_option(self, name, value)
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_keeper": self._keeper.for_copy(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._keeper.restamp(self)
+
+    def _as_support(self, support: Any, labels: Tensor | None, num_classes: int | None) -> Support:
+        return as_support(support, labels, num_classes or self.num_classes)
+
+    def _as_query(self, query: Any, fitted: Fitted[State]) -> Tensor:
+        check_query(query, fitted.width)
+        return query
+
+    def _given(
+        self, support: Any, labels: Tensor | None, num_classes: int | None, *, check: bool = False
+    ) -> Fitted[State]:
+        """The stored fit, or one on the support that came with the query."""
+        if support is None:
+            if labels is not None:
+                raise ValueError("labels= was given without support=. Pass both, or neither.")
+            return self._keeper.current(self)
+        checked = self._as_support(support, labels, num_classes)
+        if check:
+            allow = self.takes_missing
+            refuse_non_finite(checked.features, "support", checked.labels, allow_nan=allow)
+        return learned(self, checked, self.transform)
+
+    def _sharpness(self, dtype: torch.dtype) -> Tensor | float:
+        log_temperature = self.log_temperature
+        if is_cheap_to_read(log_temperature) and not log_temperature.requires_grad:
+            return math.exp(-log_temperature.tolist())  # type: ignore[operator]
+        return log_temperature.to(dtype).neg().exp()
+
+    def _each(
         self,
+        function: Callable[[Tensor, Fitted[State]], Result],
+        query: Any,
+        fitted: Fitted[State],
+        join: int | Callable[[list[Result]], Result],
         *,
-        support: Tensor | None = None,
-        labels: Tensor | None = None,
-        num_classes: int | None = None,
-    ) -> State:
-        if support is not None:
-            return self._build(as_support(support, labels, num_classes or self.num_classes))
-        if labels is not None:
-            raise ValueError("labels= was given without support=. Pass both, or neither.")
-        state = self._stored()
-        if state is None:
-            raise RuntimeError(
-                f"This {type(self).__name__} is not fitted. Call fit(support, labels) first, or "
-                "pass support= and labels= with the query."
-            )
-        return state
+        times: int = 1,
+    ) -> Result:
+        """Move, transform and answer the queries, a chunk at a time.
 
-    @abstractmethod
-    def _build(self, support: Support) -> State:
-        """All that prediction needs from a support. Changes nothing in the module."""
+        `times` is how many times more memory `function` takes than `weigh` does.
+        """
+        query = self._as_query(query, fitted)
 
-    @abstractmethod
-    def _store(self, support: Support) -> None:
-        """Fit, keeping the result in detached buffers."""
+        def answer(queries: Tensor) -> Result:
+            return function(transformed(queries, fitted.transform), fitted)
 
-    @abstractmethod
-    def _stored(self) -> State | None:
-        """What :meth:`_store` kept, or None."""
-
-    @abstractmethod
-    def _evidence(self, query: Tensor, state: State) -> Mass:
-        """The mass function at temperature 1."""
-
-    @abstractmethod
-    def _novelty(self, query: Tensor, state: State) -> Tensor:
-        """See :meth:`novelty_score`."""
-
-    @abstractmethod
-    def _contributions(self, query: Tensor, state: State) -> Contributions:
-        """The sources' evidence at temperature 1."""
+        step = query.shape[-2]
+        if not (is_tracing() or step == 1 or self.transductive):
+            batch = max(math.prod(fitted.batch), math.prod(query.shape[:-2]), 1)
+            values = times * self.values_per_query(fitted.state, fitted.num_classes)
+            each = batch * max(4, fitted.itemsize, query.element_size())
+            affordable = self.memory // (each * (_TEMPORARIES * values + 2 * query.shape[-1]))
+            fast = max(_FEWEST_QUERIES, chunk_bytes(fitted.device) // (each * values))
+            step = min(affordable, fast)
+        return in_chunks(answer, query, step, join, device=fitted.device)
 
 
-def check_query(query: Tensor, width: int) -> None:
-    """Refuse a query that is not ``(*batch, Q, width)``."""
-    if not isinstance(query, Tensor):
-        raise TypeError(
-            f"The query must be a tensor, not {type(query).__name__}. Use torch.as_tensor."
-        )
-    if query.ndim < 2 or query.shape[-1] != width:
-        raise ValueError(
-            f"The support has {width} features a sample, so the query must be "
-            f"(*batch, Q, {width}), but it is {tuple(query.shape)}. Embed both with the same "
-            "backbone; pool a feature map, and give a single sample as query[None]."
-        )
+def checked_transform(transform: Any) -> nn.Module | None:
+    """The option `transform`, if it is a module or None."""
+    if transform is not None and not isinstance(transform, nn.Module):
+        raise ValueError(f"transform must be a module such as Center(), not {transform!r}.")
+    return transform
 
 
 def _log_temperature(temperature: float) -> float:

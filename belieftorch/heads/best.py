@@ -1,17 +1,19 @@
 """The most accurate few-shot head: learned transforms, and three sources of evidence fused."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from belieftorch.heads import adaptation
-from belieftorch.heads.base import Contributions
-from belieftorch.heads.memory import MemoryHead
-from belieftorch.heads.sources import NAMES, SHARES, Sources, source_evidence
+from belieftorch.heads.base import checked_transform
+from belieftorch.heads.fusion import Fusion
+from belieftorch.heads.geometry import NAMES, SHARES, Geometry, new_sources
 from belieftorch.mass import ProductMass
+from belieftorch.neighbors.index import DEFAULT_MEMORY
+from belieftorch.runtime.precision import widest_dtype
 from belieftorch.runtime.state import at_least
+from belieftorch.sources.neighbors import distance_evidence
 from belieftorch.support import Support
 
 # Without validation classes the weights sum to this times 1 + ln N, for a support of N samples.
@@ -19,7 +21,7 @@ _DEFAULT_WEIGHT = 5.0
 _SUPPORT_ALONE = "so the head uses each support alone, and is not calibrated."
 
 
-class BestHead(MemoryHead[Sources]):
+class BestHead(Fusion):
     """Fuses a class's nearest samples, mean and affine hull by Dempster's rule.
 
     Each distance d becomes a possibility ``exp(-w (d - d_min))`` as in :class:`BEKNN`, after the
@@ -32,21 +34,50 @@ class BestHead(MemoryHead[Sources]):
     Args:
         k_per_class: The neighbours taken from each class.
         resolved: The record of an earlier :meth:`adapt`, when restoring a head.
-        **options: ``transform``, ``temperature``, ``learn_temperature``, ``num_classes`` and
-            ``memory``, as for :class:`BEKNN`. :meth:`adapt` makes the transform itself.
+        transform: This and the later options are those of `Head`. `adapt` makes the transform
+            itself.
+
+    Example:
+        >>> import torch
+        >>> support = torch.tensor([[0.0, 1.0], [0.1, 1.2], [1.0, 0.0], [1.2, 0.1]])
+        >>> head = BestHead().fit(support, torch.tensor([0, 0, 1, 1]))
+        >>> head.predict(torch.tensor([[0.2, 0.9], [0.8, 0.3]]))
+        tensor([0, 1])
     """
+
+    takes_missing = False
+    keeps_support = True
+    skips_empty_classes = True
+    live_options = ("resolved",)
 
     weights: Tensor
     settings: Tensor
 
     def __init__(
-        self, *, k_per_class: int = 3, resolved: dict[str, Any] | None = None, **options: Any
+        self,
+        *,
+        k_per_class: int = 3,
+        resolved: dict[str, Any] | None = None,
+        transform: nn.Module | None = None,
+        memory: int = DEFAULT_MEMORY,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        num_classes: int | None = None,
     ) -> None:
-        super().__init__(**options)
+        super().__init__(
+            new_sources(k_per_class, memory),
+            reliability=1,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            num_classes=num_classes,
+            memory=memory,
+        )
+        self.transform = checked_transform(transform)
         self.k_per_class = at_least(1, "k_per_class", k_per_class)
         self.resolved = dict(resolved or _unadapted("There are no base or val features"))
-        self.register_buffer("weights", torch.empty(0, dtype=torch.float64))
-        self.register_buffer("settings", torch.empty(0, dtype=torch.float64))
+        for name in ("weights", "settings"):
+            dtype = widest_dtype(self.log_temperature.device)
+            self.register_buffer(name, torch.empty(0, dtype=dtype))
 
     def adapt(
         self,
@@ -71,28 +102,28 @@ class BestHead(MemoryHead[Sources]):
             way: The number of classes to calibrate the probabilities for.
             shot: The samples of each class to calibrate them for.
         """
+        self._adapt(base, val, way=way, shot=shot)
+        return self
+
+    def _adapt(self, base: Any, val: Any, *, way: int, shot: int) -> adaptation.Adaptation | None:
         way, shot = max(2, at_least(1, "way", way)), at_least(1, "shot", shot)
         if base is None and val is None:
-            return self
+            return None
         with torch.inference_mode(False), torch.no_grad():
             splits = adaptation.as_splits(base=base, val=val)
             sample = next(iter(splits.values())).features
             self._check_adaptable(sample.shape[-1])
             found = adaptation.adapt(splits, way=way, shot=shot, k=self.k_per_class)
+        self.to(sample.device)
+        with self._keeper.changing(self):
+            self.transform = None if found is None else found.transform
+            self.weights = self.weights.new_tensor(found.weights if found else [])
+            self.settings = self.settings.new_tensor(found.settings if found else [])
             if found is None:
-                self.transform = None
-                self.weights, self.settings = self.weights.new_empty(0), self.settings.new_empty(0)
                 self.resolved = _unadapted("Fewer than 4 base and val classes have 2 samples")
             else:
-                self.transform = found.transform
-                self.weights = torch.tensor(found.weights, dtype=torch.float64)
-                self.settings = torch.tensor(found.settings, dtype=torch.float64)
                 self.resolved = {**self._choices(), **found.record, **_caveat(splits)}
-            stored, self._memory = self._memory, None
-            self.to(sample.device)
-        if stored is not None:
-            self._store(replace(stored.support, features=self.support, labels=self.labels))
-        return self
+        return found
 
     @property
     def _adapted(self) -> bool:
@@ -115,46 +146,43 @@ class BestHead(MemoryHead[Sources]):
         weights = dict(zip(NAMES, (round(w, 3) for w in self.weights.tolist()), strict=True))
         return {"exponent": exponent, "shrinkage": shrinkage, "weights": weights}
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any
     ) -> None:
+        self._keeper.forget()
         settings = state_dict.get(prefix + "settings", ())
         # A transform that came as an option is kept: it may follow another release's recipe.
         replaceable = self.transform is None or self._adapted
         saved = any(key.startswith(prefix + "transform.") for key in state_dict)
         if len(settings) and saved and replaceable:
             self.transform = adaptation.recipe(*map(float, settings)).to(self.weights.device)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
         if self._adapted and not self._choices().items() <= self.resolved.items():
             self.resolved = self._choices()
 
     def extra_repr(self) -> str:
         return f"k_per_class={self.k_per_class}, adapted={self._adapted}"
 
-    def _index(self, support: Support) -> Sources:
-        return Sources(support, k=self.k_per_class, centre=not self._adapted, memory=self.memory)
+    def learn(self, support: Support) -> Geometry:
+        return Geometry(support, k=self.k_per_class, centre=not self._adapted, memory=self.memory)
 
-    def _values_per_query(self, support: Support) -> int:
-        # The whitened copies of a query count too, at about a quarter of the temporaries.
-        widest = max(self.k_per_class, len(NAMES)) * support.num_classes
-        return widest + support.features.shape[-1] // 4
-
-    def _weighted(self, query: Tensor, search: Sources) -> Tensor:
-        """``(*batch, 3, C, Q)``: each source's log-possibilities."""
-        evidence = source_evidence(search.distances(query))
+    def opinions(self, query: Tensor, state: Geometry) -> tuple[ProductMass, None]:
+        """The three sources' evidence, each multiplied by its weight."""
+        evidence = distance_evidence(state.distances(query))
         if self._adapted:
-            return evidence * self.weights.to(evidence)[:, None, None]
-        total = _DEFAULT_WEIGHT * (1 + search.counts.sum(-2, keepdim=True).clamp_min(1).log())
-        return evidence * torch.stack([share * total for share in SHARES], -3)
+            weights = self.weights.to(evidence)[:, None, None]
+        else:
+            total = _DEFAULT_WEIGHT * (1 + state.counts.sum(-2, keepdim=True).clamp_min(1).log())
+            weights = torch.stack([share * total for share in SHARES], -3)
+        return ProductMass((evidence * weights).movedim(-1, -3), validate_args=False), None
 
-    def _weigh(self, query: Tensor, search: Sources) -> ProductMass:
-        return ProductMass(self._weighted(query, search).sum(-3).mT, validate_args=False)
+    def remoteness(self, query: Tensor, state: Geometry) -> Tensor:
+        """The distance to the nearest hull."""
+        return state.distances(query, slice(-1, None)).amin((-3, -2))
 
-    def _remoteness(self, query: Tensor, search: Sources) -> Tensor:
-        return search.distances(query)[..., NAMES.index("affine hull"), :, :].amin(-2)
-
-    def _sources(self, query: Tensor, search: Sources) -> Contributions:
-        return Contributions(self._weighted(query, search).movedim(-1, -3), names=NAMES)
+    def values_per_query(self, state: Geometry, num_classes: int) -> int:
+        # The whitened copies of a query count too, at about a quarter of the temporaries.
+        return max(self.k_per_class, len(NAMES)) * num_classes + state.width // 4
 
 
 def _unadapted(reason: str) -> dict[str, Any]:

@@ -2,48 +2,41 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torch.nn.functional import one_hot
+from torch import Tensor, nn
 
-from belieftorch.heads.base import Contributions
-from belieftorch.heads.knn import Electorate, VotingHead
-from belieftorch.mass import SingletonMass
-from belieftorch.mass.logspace import log1p, one_minus_exp
-from belieftorch.neighbors.spread import MOST_ROWS, class_spread
-from belieftorch.neighbors.votes import Votes
+from belieftorch.heads.neighbor import NeighborHead, places
+from belieftorch.mass import Mass, SingletonMass
+from belieftorch.neighbors.index import DEFAULT_MEMORY
+from belieftorch.neighbors.overall import FlatIndex
+from belieftorch.neighbors.table import DistanceTable
+from belieftorch.runtime.state import at_least, one_of
+from belieftorch.sources.absent import among
+from belieftorch.sources.base import Contributions
+from belieftorch.sources.votes import default_reach, fuse_doubts, log_doubts
+from belieftorch.sources.votes import denoeux_log_doubt as denoeux_log_doubt
 from belieftorch.support import Support
 
 _VARIANTS = ("denoeux", "paper")
 
 
-def denoeux_log_doubt(distances: Tensor, gamma: Tensor, alpha: float) -> Tensor:
-    """``log(1 - m)`` for a neighbour that gives its class the mass ``m = α exp(-γ d²)``."""
-    return log1p(-alpha * (-gamma * distances.square()).exp())
+class Voters(NamedTuple):
+    """The indexed samples, with two tensors `(*batch, C)` for Denoeux's variant.
 
-
-def default_gamma(support: Support, *, metric: str = "euclidean", exact: bool = False) -> Tensor:
-    """``(*batch, C)``: one over the square of the mean distance within each class.
-
-    A class without two different samples takes the mean of the others' mean distances, and if no
-    class has two, all take the mean distance between all samples.
+    Attributes:
+        search: The samples.
+        reach: Each class's `1 / √γ`.
+        present: The classes that have a sample, if that may not be all of them.
     """
-    spread = class_spread(support, metric=metric, exact=exact)
-    size = support.labels.shape[-1]
-    shot = None if support.padded else size
-    pooled = Support(support.features, support.labels.clamp_max(0), (size,), shot, support.padded)
-    known = (spread > 0).sum(-1, keepdim=True)
-    borrowed = spread.sum(-1, keepdim=True) / known.clamp_min(1)
-    # Where a class has two samples, only duplicates lead to the last resort: keep it cheap.
-    most = MOST_ROWS if max(support.sizes) == 1 else 256
-    overall = class_spread(pooled, metric=metric, exact=exact, most=most)
-    borrowed = borrowed.where(known > 0, overall)
-    return spread.where(spread > 0, borrowed.where(borrowed > 0, 1)).pow(-2)
+
+    search: FlatIndex
+    reach: Tensor | None = None
+    present: Tensor | None = None
 
 
-class EKNN(VotingHead):
+class EKNN(NeighborHead[Voters]):
     """Each of the k nearest samples gives some mass to its class and the rest to ignorance.
 
     Dempster's rule fuses them, so far from every sample the result is total ignorance (Denoeux,
@@ -57,7 +50,13 @@ class EKNN(VotingHead):
         alpha: The mass that a neighbour at distance 0 gives, under 1.
         gamma: One γ, or one for each class. None takes one over the square of the mean distance
             within each class.
-        **options: Those of :class:`BEKNN`, from ``metric`` on.
+        metric: This and the later options are those of `BEKNN`.
+
+    Example:
+        >>> import torch
+        >>> support, labels = torch.tensor([[0.0], [1.0], [5.0], [6.0]]), torch.tensor([0, 0, 1, 1])
+        >>> EKNN(3).fit(support, labels).predict(torch.tensor([[2.0], [4.0]]))
+        tensor([0, 1])
     """
 
     def __init__(
@@ -67,83 +66,107 @@ class EKNN(VotingHead):
         variant: str = "denoeux",
         alpha: float = 0.95,
         gamma: float | Sequence[float] | Tensor | None = None,
-        **options: Any,
+        metric: str = "euclidean",
+        exact: bool = False,
+        transform: nn.Module | None = None,
+        memory: int = DEFAULT_MEMORY,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        num_classes: int | None = None,
     ) -> None:
-        super().__init__(k, **options)
-        if variant not in _VARIANTS:
-            raise ValueError(f"variant must be one of {', '.join(_VARIANTS)}, not {variant!r}.")
+        super().__init__(
+            metric=metric,
+            exact=exact,
+            transform=transform,
+            memory=memory,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            num_classes=num_classes,
+        )
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must be above 0 and under 1, not {alpha!r}.")
-        self.variant = variant
+        self.k = None if k is None else at_least(1, "k", k)
+        self.variant = one_of("variant", variant, _VARIANTS)
         self.alpha = float(alpha)
         self.gamma = None if gamma is None else _checked_gamma(gamma)
 
-    @property
-    def _needs_only_distances(self) -> bool:
-        return self.variant == "paper" and super()._needs_only_distances
-
-    def _index(self, support: Support) -> Electorate:
-        search = super()._index(support)
+    def learn(self, support: Support) -> Voters:
+        support = self._embedded(support)
+        index = FlatIndex(support, **self._search_options(support))
         if self.variant == "paper":
-            return search
+            return Voters(index)
         present = support.counts > 0 if support.has_empty_class else None
         if support.shards is not None:
             sizes = support.shards.sizes
             present = None if all(sizes) else support.labels.new_tensor(sizes) > 0
-        return search._replace(gamma=self._gamma(support), present=present)
+        return Voters(index, self._reach(support), present)
 
-    def _weigh(self, query: Tensor, search: Electorate) -> SingletonMass:
-        mass = super()._weigh(query, search)
-        return mass if search.present is None else _among(mass, search.present[..., None, :])
+    def weigh(self, query: Tensor, state: Voters) -> SingletonMass:
+        votes = state.search.nearest(self.embed(query), places(self.k, len(state.search.sizes)))
+        mass = fuse_doubts(votes, log_doubts(votes, state.reach, self.alpha))
+        return mass if state.present is None else among(mass, state.present[..., None, :])
 
-    def _gamma(self, support: Support) -> Tensor:
+    def remoteness(self, query: Tensor, state: Voters) -> Tensor:
+        """The distance to the nearest sample."""
+        return state.search.nearest(self.embed(query), 1).nearest[..., 0, :]
+
+    def itemize(self, query: Tensor, state: Voters) -> Contributions:
+        """The candidates of the search, with those that a query selected first."""
+        self._refuse_shards()
+        query, k = self.embed(query), places(self.k, len(state.search.sizes))
+        votes = state.search.nearest(query, k)
+        assert votes.labels is not None
+        rows = state.search.nearest_rows(query, k).masked_fill(votes.shares == 0, -1)
+        doubts = log_doubts(votes, state.reach, self.alpha) / votes.whole
+        order = (rows < 0).to(torch.uint8).argsort(dim=-2, stable=True)
+        rows, doubts, labels = (t.gather(-2, order).mT for t in (rows, doubts, votes.labels))
+        # A neighbour that speaks for one class speaks against all the others.
+        others = labels[..., None] != torch.arange(votes.num_classes, device=labels.device)
+        return Contributions(doubts[..., None].where(others, 0), rows)
+
+    def contributions(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Contributions:
+        """Each neighbour's exact share of the evidence, without the rows that no query selected."""
+        given: dict[str, Any] = {"support": support, "labels": labels, "num_classes": num_classes}
+        evidence, rows, _ = super().contributions(query, **given)
+        assert rows is not None
+        used = int((rows >= 0).sum(-1).amax()) if rows.numel() else 0
+        return Contributions(evidence[..., :used, :], rows[..., :used])
+
+    def values_per_query(self, state: Voters, num_classes: int) -> int:
+        return min(places(self.k, num_classes), sum(state.search.sizes)) + num_classes
+
+    @property
+    def needs_only_distances(self) -> bool:
+        return self.variant == "paper" and self._is_plain
+
+    def evidence_from_table(self, table: DistanceTable) -> Mass:
+        if self.variant != "paper":
+            raise self._needs_features()
+        votes = table.overall(places(self.k, table.num_classes))
+        return self.tempered(fuse_doubts(votes, log_doubts(votes, None, self.alpha)))
+
+    def novelty_from_table(self, table: DistanceTable) -> Tensor:
+        return table.overall(places(self.k, table.num_classes)).nearest[..., 0, :]
+
+    def _reach(self, support: Support) -> Tensor:
         if self.gamma is None:
             if support.shards is not None:
                 raise ValueError("A sharded EKNN cannot measure γ within classes. Pass gamma=.")
-            return default_gamma(support, metric=self.metric, exact=self.exact)
-        if isinstance(self.gamma, list) and len(self.gamma) != support.num_classes:
+            return default_reach(support, metric=self.metric, exact=self.exact)
+        gamma = self.gamma if isinstance(self.gamma, list) else [self.gamma]
+        if isinstance(self.gamma, list) and len(gamma) != support.num_classes:
             raise ValueError(
-                f"gamma has {len(self.gamma)} values, but there are {support.num_classes} classes."
+                f"gamma has {len(gamma)} values, but there are {support.num_classes} classes."
             )
-        return support.features.new_tensor(self.gamma).expand(support.num_classes)
-
-    def _log_doubt(self, votes: Votes, gamma: Tensor | None) -> Tensor:
-        """Each candidate's ``log(1 - m)``, times ``votes.whole``."""
-        if gamma is not None:
-            return votes.shares * denoeux_log_doubt(
-                votes.distances, votes.of_class(gamma), self.alpha
-            )
-        doubt = one_minus_exp((votes.nearest - votes.distances).detach())
-        return doubt.log_().mul_(votes.shares).nan_to_num_(0, neginf=-math.inf)
-
-    def _count(self, votes: Votes, gamma: Tensor | None) -> SingletonMass:
-        log_doubt = votes.sum_by_class(self._log_doubt(votes, gamma)) / votes.whole
-        return SingletonMass.from_log_doubt(log_doubt.mT, validate_args=False)
-
-    def _sources(self, query: Tensor, search: Electorate) -> Contributions:
-        votes = self._votes(query, search)
-        assert votes.labels is not None
-        rows = search.flat.nearest_rows(query, self._places(votes.num_classes))
-        # Speaking for one class is speaking against all the others.
-        own = one_hot(votes.labels.mT, votes.num_classes) > 0
-        evidence = (self._log_doubt(votes, search.gamma) / votes.whole).mT[..., None].where(~own, 0)
-        return Contributions(evidence, rows.masked_fill(votes.shares == 0, -1).mT)
-
-    def _contributions(self, query: Tensor, state: Any) -> Contributions:
-        """Without the candidates that are no neighbour of any query."""
-        evidence, rows, _ = super()._contributions(query, state)
-        assert rows is not None
-        used = int((rows >= 0).sum(-1).amax()) if rows.numel() else 0
-        order = (rows < 0).to(torch.uint8).argsort(dim=-1, stable=True)[..., :used]
-        return Contributions(evidence.take_along_dim(order[..., None], -2), rows.gather(-1, order))
-
-
-def _among(mass: SingletonMass, present: Tensor) -> SingletonMass:
-    """Where a class is absent, share the ignorance between the others: X would include it."""
-    ignorance = mass.ignorance[..., None]
-    kept = ignorance * present.all(-1, keepdim=True)
-    singletons = mass.singletons + (ignorance - kept) * present / present.sum(-1, keepdim=True)
-    return SingletonMass._from_table(torch.cat([singletons, kept], -1), -mass.weight_of_conflict())
+        reach = support.features.new_tensor([value**-0.5 for value in gamma])
+        return reach.expand(support.num_classes)
 
 
 def _checked_gamma(gamma: float | Sequence[float] | Tensor) -> float | list[float]:

@@ -1,75 +1,19 @@
-"""Heads that hear the k nearest samples, whatever their classes, and the plain vote."""
+"""The plain vote of the k nearest samples."""
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
+from torch import Tensor, nn
 
-from torch import Tensor
-
-from belieftorch.heads.base import Contributions
-from belieftorch.heads.neighbor import NeighborHead
-from belieftorch.mass import SingletonMass
+from belieftorch.heads.neighbor import NeighborHead, places
+from belieftorch.mass import Mass, SingletonMass
+from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.overall import FlatIndex
 from belieftorch.neighbors.table import DistanceTable
-from belieftorch.neighbors.votes import Votes
 from belieftorch.runtime.state import at_least, switch
+from belieftorch.sources.base import Contributions
+from belieftorch.sources.votes import count_votes
 from belieftorch.support import Support
 
-# The paper gives the plain heads as many neighbours in all as BEKNN has.
-_DEFAULT_PER_CLASS = 3
 
-
-class Electorate(NamedTuple):
-    """The samples that vote.
-
-    Attributes:
-        flat: Their index.
-        gamma: ``(*batch, C)``: each class's γ, if the head has any.
-        present: ``(*batch, C)``: the classes that have a sample, if that is not all and it matters.
-    """
-
-    flat: FlatIndex
-    gamma: Tensor | None = None
-    present: Tensor | None = None
-
-
-class VotingHead(NeighborHead[Electorate]):
-    """A head in which each of the k nearest samples speaks for its own class."""
-
-    def __init__(self, k: int | None = None, **options: Any) -> None:
-        super().__init__(**options)
-        self.k = None if k is None else at_least(1, "k", k)
-
-    @abstractmethod
-    def _count(self, votes: Votes, gamma: Tensor | None) -> SingletonMass:
-        """The mass function that the votes make."""
-
-    def _places(self, num_classes: int) -> int:
-        return self.k or _DEFAULT_PER_CLASS * num_classes
-
-    def _votes(self, query: Tensor, search: Electorate) -> Votes:
-        return search.flat.nearest(query, self._places(len(search.flat.sizes)))
-
-    def _index(self, support: Support) -> Electorate:
-        return Electorate(FlatIndex(support, **self._search_options(support)))
-
-    def _values_per_query(self, support: Support) -> int:
-        return self._places(support.num_classes) + support.num_classes
-
-    def _weigh(self, query: Tensor, search: Electorate) -> SingletonMass:
-        return self._count(self._votes(query, search), search.gamma)
-
-    def _weigh_table(self, table: DistanceTable) -> SingletonMass:
-        return self._count(table.overall(self._places(table.num_classes)), None)
-
-    def _remoteness(self, query: Tensor, search: Electorate) -> Tensor:
-        """The distance to the nearest sample."""
-        return search.flat.nearest(query, 1).nearest[..., 0, :]
-
-    def _novelty_from(self, table: DistanceTable) -> Tensor:
-        return table.overall(self._places(table.num_classes)).nearest[..., 0, :]
-
-
-class KNN(VotingHead):
+class KNN(NeighborHead[FlatIndex]):
     """The vote of the k nearest samples, as a Bayesian mass function.
 
     A class without a vote has log-probability -inf, so this head is a baseline and does not train.
@@ -77,20 +21,66 @@ class KNN(VotingHead):
     Args:
         k: The neighbours in all; None for three times the number of classes.
         weighted: Weight each vote by 1/d. Neighbours at distance 0 then take the whole vote.
-        **options: Those of :class:`BEKNN`, from ``metric`` on.
+        metric: This and the later options are those of `BEKNN`.
+
+    Example:
+        >>> import torch
+        >>> support, labels = torch.tensor([[0.0], [1.0], [5.0], [6.0]]), torch.tensor([0, 0, 1, 1])
+        >>> KNN(3).fit(support, labels).predict(torch.tensor([[2.0], [4.0]]))
+        tensor([0, 1])
     """
 
-    def __init__(self, k: int | None = None, *, weighted: bool = False, **options: Any) -> None:
-        super().__init__(k, **options)
+    def __init__(
+        self,
+        k: int | None = None,
+        *,
+        weighted: bool = False,
+        metric: str = "euclidean",
+        exact: bool = False,
+        transform: nn.Module | None = None,
+        memory: int = DEFAULT_MEMORY,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        num_classes: int | None = None,
+    ) -> None:
+        super().__init__(
+            metric=metric,
+            exact=exact,
+            transform=transform,
+            memory=memory,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            num_classes=num_classes,
+        )
+        self.k = None if k is None else at_least(1, "k", k)
         self.weighted = switch("weighted", weighted)
 
-    def _count(self, votes: Votes, gamma: Tensor | None) -> SingletonMass:
-        weights = votes.shares
-        if self.weighted:
-            weights = (votes.nearest / votes.distances).detach().nan_to_num_(1).mul_(weights)
-        counts = votes.sum_by_class(weights) / votes.whole
-        return SingletonMass.from_weights(counts.mT, validate_args=False)
+    def learn(self, support: Support) -> FlatIndex:
+        return FlatIndex(self._embedded(support), **self._search_options(support))
 
-    def _sources(self, query: Tensor, search: Electorate) -> Contributions:
-        evidence = self._weigh(query, search).log_pignistic()
+    def weigh(self, query: Tensor, state: FlatIndex) -> SingletonMass:
+        votes = state.nearest(self.embed(query), places(self.k, len(state.sizes)))
+        return count_votes(votes, weighted=self.weighted)
+
+    def remoteness(self, query: Tensor, state: FlatIndex) -> Tensor:
+        """The distance to the nearest sample."""
+        return state.nearest(self.embed(query), 1).nearest[..., 0, :]
+
+    def itemize(self, query: Tensor, state: FlatIndex) -> Contributions:
+        self._refuse_shards()
+        evidence = self.weigh(query, state).log_pignistic()
         return Contributions(evidence[..., None, :], names=("vote",))
+
+    def values_per_query(self, state: FlatIndex, num_classes: int) -> int:
+        return min(places(self.k, num_classes), sum(state.sizes)) + num_classes
+
+    @property
+    def needs_only_distances(self) -> bool:
+        return self._is_plain
+
+    def evidence_from_table(self, table: DistanceTable) -> Mass:
+        votes = table.overall(places(self.k, table.num_classes))
+        return self.tempered(count_votes(votes, weighted=self.weighted))
+
+    def novelty_from_table(self, table: DistanceTable) -> Tensor:
+        return table.overall(places(self.k, table.num_classes)).nearest[..., 0, :]

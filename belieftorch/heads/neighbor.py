@@ -1,28 +1,40 @@
 """What the heads that measure distances have in common."""
 
-from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads.base import Contributions
-from belieftorch.heads.memory import Index, Memory, MemoryHead
+from belieftorch.heads.base import Head
+from belieftorch.heads.fitted import transformed
 from belieftorch.mass import Mass
 from belieftorch.neighbors.distances import METRICS, choose_centre
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.shards import Shards
 from belieftorch.neighbors.table import DistanceTable
-from belieftorch.runtime.state import switch
+from belieftorch.runtime.state import one_of, switch
 from belieftorch.support import Support, as_support
 from belieftorch.transforms import UnitLength
+
+Search = TypeVar("Search")
 
 unit_length = UnitLength()
 
 
-class DistanceHead(MemoryHead[Index]):
-    """A head whose evidence is a function of distances. :class:`BEKNN` describes the options."""
+def places(k: int | None, num_classes: int) -> int:
+    """The neighbours that vote: k, or as in the paper as many in all as BEKNN has by default."""
+    return k or 3 * num_classes
+
+
+class NeighborHead(Head[Search]):
+    """A head whose state is a search, and whose evidence is a formula of the distances it finds.
+
+    `BEKNN` describes the options. When many episodes are drawn from one set of samples, several
+    such heads can share one table of distances: see `evidence_from_table`.
+    """
+
+    live_options = ()
 
     def __init__(
         self,
@@ -42,26 +54,16 @@ class DistanceHead(MemoryHead[Index]):
             learn_temperature=learn_temperature,
             num_classes=num_classes,
         )
-        if metric not in METRICS:
-            raise ValueError(f"metric must be one of {', '.join(METRICS)}, not {metric!r}.")
-        self.metric = metric
+        self.metric = one_of("metric", metric, METRICS)
         self.exact = switch("exact", exact)
 
-    def _embed(self, features: Tensor, transform: Any) -> Tensor:
-        features = super()._embed(features, transform)
+    def embed(self, features: Tensor) -> Tensor:
+        """Transformed features as the points that distances are taken between."""
         if self.metric != "cosine":
             return features
         # A sample of zeros gets an axis of its own, which puts it at right angles to all others.
         blank = (features == 0).all(-1, keepdim=True).to(features.dtype)
         return torch.cat([unit_length(features), blank], -1)
-
-    def _search_options(self, support: Support) -> dict[str, Any]:
-        options = {"metric": self.metric, "exact": self.exact, "memory": self.memory}
-        return {**options, "shards": support.shards}
-
-
-class NeighborHead(DistanceHead[Index]):
-    """A search, followed by a pure function of the distances that it selects."""
 
     def fit_shard(self, support: Tensor, labels: Tensor, *, group: Any = None) -> Self:
         """Fit on this process's part of a support that is too large for one device.
@@ -70,9 +72,9 @@ class NeighborHead(DistanceHead[Index]):
         gets the answer of the whole support, without gradients.
 
         Args:
-            support: ``(N, D)``, with at least one sample.
-            labels: ``(N,)``, in the numbering of the whole support.
-            group: A ``torch.distributed`` process group, or None for the default one.
+            support: `(N, D)`, with at least one sample.
+            labels: `(N,)`, in the numbering of the whole support.
+            group: A `torch.distributed` process group, or None for the default one.
         """
         if support.ndim != 2:
             raise ValueError(f"A shard must be (N, D), but it is {tuple(support.shape)}.")
@@ -82,38 +84,58 @@ class NeighborHead(DistanceHead[Index]):
         self.to(support.device)
         with torch.no_grad():
             rows = (own.labels >= 0).nonzero()[:, 0]
-            sample = self._embed(support[rows[:: max(1, len(rows) // 3)]], self.transform)
-            shards = Shards.join(own.sizes, choose_centre(sample, exact=self.exact), group)
-            self._store(replace(as_support(support, labels, len(shards.sizes)), shards=shards))
+            sample = transformed(support[rows[:: max(1, len(rows) // 3)]], self.transform)
+            centre = choose_centre(self.embed(sample), exact=self.exact)
+        shards = Shards.join(own.sizes, centre, group)
+        whole = as_support(support, labels, len(shards.sizes))
+        self._keeper.fit(self, replace(whole, shards=shards))
         return self
 
-    def _evidence_from(self, table: DistanceTable) -> Mass:
-        """The mass function for a table of distances between embedded samples."""
-        return self._tempered(self._weigh_table(table))
+    @property
+    def needs_only_distances(self) -> bool:
+        """Whether `evidence_from_table` can answer for this head."""
+        return False
+
+    def evidence_from_table(self, table: DistanceTable) -> Mass:
+        """The mass function, from a table of the distances between embedded samples."""
+        raise self._needs_features()
+
+    def novelty_from_table(self, table: DistanceTable) -> Tensor:
+        """The novelty scores from such a table."""
+        raise self._needs_features()
 
     @property
-    def _needs_only_distances(self) -> bool:
-        """Whether :meth:`_evidence_from` has all that it needs."""
+    def _is_plain(self) -> bool:
         return self.transform is None and self.num_classes is None
 
-    @abstractmethod
+    def _needs_features(self) -> ValueError:
+        return ValueError(f"This {type(self).__name__} needs the features. Call evidence instead.")
+
+    def _embedded(self, support: Support) -> Support:
+        return replace(support, features=self.embed(support.features))
+
+    def _search_options(self, support: Support) -> dict[str, Any]:
+        options = {"metric": self.metric, "exact": self.exact, "memory": self.memory}
+        return {**options, "shards": support.shards}
+
+    def _refuse_shards(self) -> None:
+        if self._keeper.store is not None and self._keeper.store.rows.shards is not None:
+            raise ValueError(
+                "A sharded head cannot name the rows behind its evidence. Fit one on the samples "
+                "in question."
+            )
+
+    # Former names.
+    _needs_only_distances = property(lambda self: self.needs_only_distances)
+
+    def _evidence_from(self, table: DistanceTable) -> Mass:
+        return self.evidence_from_table(table)
+
     def _novelty_from(self, table: DistanceTable) -> Tensor:
-        """The novelty scores for such a table."""
+        return self.novelty_from_table(table)
 
-    @abstractmethod
-    def _weigh_table(self, table: DistanceTable) -> Mass:
-        """:meth:`_weigh`, with the search answered by the table."""
-
-    def _contributions(self, query: Tensor, state: Memory[Index]) -> Contributions:
-        _refuse_shards(state.support, "name the rows behind its evidence")
-        return super()._contributions(query, state)
-
-    def _editable(self) -> Support:
-        known = super()._editable()
-        _refuse_shards(known, "be edited")
-        return known
+    def _embed(self, features: Tensor, _: None) -> Tensor:
+        return self.embed(features)
 
 
-def _refuse_shards(support: Support, action: str) -> None:
-    if support.shards is not None:
-        raise ValueError(f"A sharded head cannot {action}. Fit one on the samples in question.")
+DistanceHead = NeighborHead

@@ -3,22 +3,32 @@
 import torch
 from torch import Tensor
 
-from belieftorch.heads.base import Contributions
-from belieftorch.heads.beknn import fuse_neighbors
-from belieftorch.heads.neighbor import DistanceHead, unit_length
+from belieftorch.heads.neighbor import NeighborHead, unit_length
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.per_class import ClassIndex
+from belieftorch.sources.base import Contributions
+from belieftorch.sources.neighbors import fuse_neighbors
 from belieftorch.support import Support, class_means
 
 
-class Prototype(DistanceHead[ClassIndex]):
+class Prototype(NeighborHead[ClassIndex]):
     """BEKNN with each class's mean as its one neighbour: it decides as a prototypical network does.
 
-    It takes the options of :class:`BEKNN`, from ``metric`` on.
+    It takes the options of `BEKNN`, from `metric` on.
+
+    Example:
+        >>> import torch
+        >>> support, labels = torch.tensor([[0.0], [1.0], [5.0], [6.0]]), torch.tensor([0, 0, 1, 1])
+        >>> Prototype().fit(support, labels).predict(torch.tensor([[2.0], [4.0]]))
+        tensor([0, 1])
     """
 
-    def _index(self, support: Support) -> ClassIndex:
-        means = class_means(support)
+    skips_empty_classes = True
+
+    def learn(self, support: Support) -> ClassIndex:
+        if support.shards is not None:
+            raise ValueError("A Prototype keeps one mean for each class. Use fit, not fit_shard.")
+        means = class_means(self._embedded(support))
         if self.metric == "cosine":
             means = unit_length(means)
         count = support.num_classes
@@ -29,12 +39,13 @@ class Prototype(DistanceHead[ClassIndex]):
             prototypes = Support(means, labels.masked_fill(support.counts == 0, -1), (1,) * count)
         return ClassIndex(prototypes, **self._search_options(support))
 
-    def _weigh(self, query: Tensor, search: ClassIndex) -> ProductMass:
-        return fuse_neighbors(search.nearest(query, 1), complete=search.is_complete(1))
+    def weigh(self, query: Tensor, state: ClassIndex) -> ProductMass:
+        return fuse_neighbors(state.nearest(self.embed(query), 1), complete=state.is_complete(1))
 
-    def _remoteness(self, query: Tensor, search: ClassIndex) -> Tensor:
-        return search.nearest(query, 1).amin((-3, -2))
+    def remoteness(self, query: Tensor, state: ClassIndex) -> Tensor:
+        """The distance to the nearest mean."""
+        return state.nearest(self.embed(query), 1).amin((-3, -2))
 
-    def _sources(self, query: Tensor, search: ClassIndex) -> Contributions:
-        evidence = self._weigh(query, search).log_possibility
+    def itemize(self, query: Tensor, state: ClassIndex) -> Contributions:
+        evidence = self.weigh(query, state).log_possibility
         return Contributions(evidence[..., None, :], names=("class mean",))

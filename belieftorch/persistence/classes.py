@@ -8,8 +8,9 @@ Kind = TypeVar("Kind", bound=type)
 _PACKAGES = {
     "decision": ("Decider",),
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
-    "heads": ("AttributeFusion", "BEKNN", "BestHead", "EKNN", "KNN", "Prototype"),
+    "heads": ("AttributeFusion", "BEKNN", "BestHead", "EKNN", "Fusion", "KNN", "Prototype"),
     "heads.tuned": ("TunedFusion", "TunedNeighbors"),
+    "sources": ("ClassMean", "Hull", "Neighbors"),
     "transforms": ("Center", "Compose", "Power", "Sphere", "Standardize", "UnitLength", "Whiten"),
 }
 # These names are part of the saved format.

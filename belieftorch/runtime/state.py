@@ -69,10 +69,11 @@ def convert_keeping_digits(
     def convert(tensor: Tensor) -> Tensor:
         if id(tensor) not in own:
             return fn(tensor)
-        target = fn(tensor.new_empty(0, dtype=torch.float32))
-        if tensor.dtype == torch.float64:
-            tensor = tensor.to(widest_dtype(target.device))
-        return tensor.to(target.device) if target.dtype.itemsize < 4 else fn(tensor)
+        try:
+            result = fn(tensor)
+        except TypeError:  # the device has no float64
+            result = fn(tensor := tensor.float())
+        return tensor.to(result.device) if result.dtype.itemsize < 4 else result
 
     return nn.Module._apply(module, convert, recurse)
 

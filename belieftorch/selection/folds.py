@@ -47,6 +47,14 @@ def assign_folds(
     return class_order(labels.where(leads, -1), priority).argsort()[first] % folds
 
 
+def interleaved(fold_of: Tensor, folds: int) -> Tensor:
+    """The rows in such an order that place i holds one of fold `i % folds`, or else -1."""
+    ordered, order = fold_of.sort(stable=True)
+    rank = torch.arange(len(order), device=order.device) - torch.searchsorted(ordered, ordered)
+    places = order.new_full((folds * (int(rank.max()) + 1),), -1)
+    return places.scatter_(0, rank * folds + ordered, order)
+
+
 def row_hashes(features: Tensor) -> Tensor:
     """`(N,)`: 64-bit hashes of the rows of `(N, D)`. Equal rows of one dtype get equal hashes."""
     dtype = features.dtype if features.dtype == torch.float64 else torch.float32

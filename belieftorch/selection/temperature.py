@@ -145,20 +145,3 @@ def _golden_section(
             return low + width / 2
         new = function(torch.where(leftward, low + (1 - _GOLDEN) * width, low + _GOLDEN * width))
         at_left, at_right = new.where(leftward, at_right), at_left.where(leftward, new)
-
-
-def golden_section(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where the function is least. SciPy has this, but the heads do not pay for importing it."""
-    ratio = (math.sqrt(5) - 1) / 2
-    left, right = high - ratio * (high - low), low + ratio * (high - low)
-    at_left, at_right = function(left), function(right)
-    while high - low > _TOLERANCE:
-        if at_left < at_right:
-            high, right, at_right = right, left, at_left
-            left = high - ratio * (high - low)
-            at_left = function(left)
-        else:
-            low, left, at_left = left, right, at_right
-            right = low + ratio * (high - low)
-            at_right = function(right)
-    return (low + high) / 2

@@ -45,8 +45,8 @@ class Source(nn.Module, ABC):
 
     Write `fit` and `evidence`. A third method, `novelty_score(query)`, is optional: it returns
     `(Q,)` scores that grow as a query gets less like the support. `Fusion`, `Decider` and
-    `fewshot.evaluate` then take the source. They give it one clean support at a time: no padding,
-    and labels `0..C-1` that all occur.
+    `fewshot.evaluate` then take the source. They give it one clean support at a time: finite
+    features, no padding, and labels `0..C-1` that all occur.
 
     To be saved, a source keeps what it learns in buffers and each constructor argument in an
     attribute of the same name, and its class is passed to `belieftorch.register`.
@@ -54,6 +54,8 @@ class Source(nn.Module, ABC):
     Attributes:
         batched: Set this to True if the source handles supports `(*batch, N, D)`, the label -1 for
             padding and classes without a sample itself. Its `fit` then also gets `num_classes=`.
+        takes_missing: Set this to True if the source handles rows with some NaN values. Otherwise
+            a fusion leaves those rows out of its fit, and takes it to say nothing about them.
 
     Example:
         >>> import torch
@@ -72,6 +74,7 @@ class Source(nn.Module, ABC):
     """
 
     batched = False
+    takes_missing = False
 
     options = options_of
     extra_repr = describe_options

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from belieftorch.heads import BEKNN, BestHead, Prototype
 from belieftorch.heads.adaptation import recipe
-from belieftorch.heads.sources import NAMES
+from belieftorch.heads.geometry import NAMES
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.transforms import Center, Compose, UnitLength
 from benchmarks.accuracy.logistic import tune

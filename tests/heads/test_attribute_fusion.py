@@ -11,9 +11,10 @@ from sklearn.naive_bayes import CategoricalNB
 from torch.testing import assert_close
 
 from belieftorch import AttributeFusion, DenseMass, ProductMass, combine
-from belieftorch.heads import attribute_fusion, membership_fitting
+from belieftorch.heads import attribute_fusion
 from belieftorch.heads.attribute_fusion import MissingAttributeWarning
 from belieftorch.mass import RULES
+from belieftorch.sources import membership_fitting
 from benchmarks.paper.data import load_table
 from benchmarks.speed.looped import fit_looped
 from tests.devices import Operations, fake_cuda, needs_cuda

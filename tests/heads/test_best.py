@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import fewshot
 from belieftorch.heads import BestHead, Prototype
 from belieftorch.heads.adaptation import Split, _thinned
-from belieftorch.heads.sources import Sources
+from belieftorch.heads.geometry import Geometry
 from belieftorch.support import as_support
 from belieftorch.transforms import Center, Compose, Sphere, UnitLength, Whiten
 from fewshot.datasets import load
@@ -94,7 +94,7 @@ def test_the_sources_match_a_plain_computation(sizes, width, memory):
     labels = labels[torch.randperm(len(labels))]
     support = torch.randn(len(labels), width, dtype=torch.float64) + labels[:, None]
     query = torch.randn(3, width, dtype=torch.float64)
-    sources = Sources(as_support(support, labels, None), k=3, centre=True, memory=memory)
+    sources = Geometry(as_support(support, labels, None), k=3, centre=True, memory=memory)
     assert_close(sources.distances(query), plain_distances(support, labels, query, len(sizes)))
 
 

@@ -8,7 +8,7 @@ from sklearn.neighbors import KNeighborsClassifier, NearestCentroid
 from torch.testing import assert_close
 
 from belieftorch.heads import BEKNN, EKNN, KNN, Prototype
-from belieftorch.heads.eknn import default_gamma
+from belieftorch.sources.votes import default_reach
 from belieftorch.support import as_support
 from belieftorch.transforms import Center, Compose, UnitLength
 from tests.heads.oracle import HEADS, TRAINABLE, clusters, probabilities
@@ -147,7 +147,8 @@ def test_an_empty_class_is_impossible(name):
 
 def test_default_gamma_borrows_for_a_class_without_a_distance():
     def gamma(points, labels):
-        return default_gamma(as_support(torch.tensor(points)[:, None], torch.tensor(labels), None))
+        support = as_support(torch.tensor(points)[:, None], torch.tensor(labels), None)
+        return default_reach(support).pow(-2)
 
     assert_close(gamma([0.0, 2, 10, 14, 50], [0, 0, 1, 1, 2]), torch.tensor([2.0, 4, 3]) ** -2)
     assert_close(gamma([0.0, 1, 3], [0, 1, 2]), torch.full((3,), 1 / 4))
@@ -158,7 +159,7 @@ def test_denoeux_does_not_depend_on_the_unit_and_takes_a_given_gamma():
     support, labels, query = clusters((6, 4, 5), 3)
     expected = EKNN(5).fit(support, labels)(query)
     assert_close(EKNN(5).fit(support * 1e-7, labels)(query * 1e-7), expected)
-    gamma = default_gamma(as_support(support, labels, None))
+    gamma = default_reach(as_support(support, labels, None)).pow(-2)
     assert_close(EKNN(5, gamma=gamma).fit(support, labels)(query), expected)
 
 

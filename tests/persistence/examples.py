@@ -1,7 +1,7 @@
 """One fitted model of every class that can be saved, on synthetic data.
 
-``python -m tests.persistence.examples`` writes them, with their answers, to the folder of the
-current format. Do that once for a new format: the files of a released one never change.
+`python -m tests.persistence.examples` writes those that the current format's folder lacks, with
+their answers. The files of a release never change.
 """
 
 from pathlib import Path
@@ -13,6 +13,7 @@ import torch
 import belieftorch as bt
 from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
+from belieftorch.sources import ClassMean, Hull, Neighbors
 from belieftorch.transforms import Center, Compose, Power, Standardize, UnitLength, Whiten
 
 FOLDER = Path(__file__).parent
@@ -55,6 +56,11 @@ EXAMPLES = {
     "prototype": lambda: bt.Prototype(transform=Center().fit(X)).fit(X[:40].view(2, 4, 5, 4)),
     "best": lambda: bt.BestHead().adapt(val=blobs(4, 6, 1), way=2, shot=2).fit(X, Y),
     "attribute_fusion": lambda: bt.AttributeFusion(n_components=2, generator=3).fit(X, Y),
+    "fusion": lambda: bt.Fusion(
+        {"near": Neighbors(2), "mean": ClassMean(), "hull": Hull(), "vote": bt.EKNN(4)},
+        reliability=[1, 0.9, 1, 0.5],
+        columns={"near": [2, 0], "mean": slice(1, None)},
+    ).fit(X, Y),
     "transform": lambda: chain().fit(X, Y),
     "decider": lambda: bt.Decider(bt.BEKNN()).fit(X, Y).conformalize(X, Y, cv=3),
     "tuned_fusion": lambda: TunedFusion(1).fit(X, Y),
@@ -81,6 +87,7 @@ def answers(model, query=QUERY):
 
 if __name__ == "__main__":
     for name, make in EXAMPLES.items():
-        model = make()
-        record = {"query": QUERY.tolist(), "answers": answers(model)}
-        bt.save(model, FOLDER / f"format{FORMAT}" / f"{name}.safetensors", metadata=record)
+        path = FOLDER / f"format{FORMAT}" / f"{name}.safetensors"
+        if not path.exists():
+            model = make()
+            bt.save(model, path, metadata={"query": QUERY.tolist(), "answers": answers(model)})

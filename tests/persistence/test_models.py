@@ -10,7 +10,7 @@ import torch
 from sklearn.pipeline import make_pipeline
 
 import belieftorch as bt
-from belieftorch import heads, transforms
+from belieftorch import heads, sources, transforms
 from belieftorch.persistence import classes, container, read_metadata
 from tests.devices import needs_cuda
 from tests.persistence.examples import EXAMPLES, FOLDER, QUERY, X, Y, answers, blobs
@@ -60,11 +60,12 @@ def test_the_current_format_has_a_file_for_every_class():
 
 
 def test_every_public_head_and_transform_can_be_named():
-    public = {*heads.__all__, *transforms.__all__} - {"Head", "Transform", "Contributions"}
+    public = {*heads.__all__, *sources.__all__, *transforms.__all__}
+    public -= {"Contributions", "Head", "NeighborHead", "Source", "Transform", "as_head"}
     assert public <= set(classes.BUILT_IN)
 
 
-@pytest.mark.parametrize("name", sorted(set(classes.BUILT_IN) - {"Compose", "Decider"}))
+@pytest.mark.parametrize("name", sorted(set(classes.BUILT_IN) - {"Compose", "Decider", "Fusion"}))
 def test_an_unfitted_model_keeps_its_options(name, path):
     model = classes.named(name)()
     assert repr(reloaded(model, path)) == repr(model)

@@ -1,24 +1,21 @@
 """Attribute fusion with further sources, each trusted as far as cross-validation supports."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from belieftorch.heads.base import Contributions, Head, check_query
+from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.tuned.rows import seed_of, shuffled
 from belieftorch.heads.tuned.search import search
 from belieftorch.heads.tuned.sources import Sources
 from belieftorch.mass import ProductMass
-from belieftorch.runtime.chunks import in_chunks
 from belieftorch.runtime.state import at_least
-from belieftorch.support import Support, as_support
-
-_CELLS = 2**21
+from belieftorch.support import Support, as_support, check_query
 
 
-class TunedFusion(Head[Sources]):
+class TunedFusion(Fusion):
     """A table's attributes, its prior, and evidence from whole rows, fused by Dempster's rule.
 
     Whole rows are seen under three scalings. In each, the sources are decorrelated attributes
@@ -46,16 +43,18 @@ class TunedFusion(Head[Sources]):
         temperature: float = 1.0,
         num_classes: int | None = None,
     ) -> None:
-        super().__init__(temperature=temperature, num_classes=num_classes)
+        sources = Sources(categorical)
+        first = {"attributes": sources.attributes}
+        super().__init__(first, reliability=1, temperature=temperature, num_classes=num_classes)
         self.max_components = at_least(1, "max_components", max_components)
-        self.sources = Sources(categorical)
+        self.sources = sources
         self.categorical = self.sources.categorical or None
         self.generator = generator
 
     @property
     def resolved(self) -> dict[str, Any]:
         """What was chosen: each attribute's component count, and each source's weight by name."""
-        sources = self._state()
+        sources = self._keeper.current(self).state
         weights = dict(zip(sources.names, sources.weights.tolist(), strict=True))
         return {"components": sources.components.tolist(), "weights": weights}
 
@@ -66,38 +65,37 @@ class TunedFusion(Head[Sources]):
     @torch.no_grad()
     def refit(self, features: Tensor, labels: Tensor) -> Self:
         """A new head with this one's choices and temperature, fitted on other rows."""
-        sources = self._state()
+        sources = self._keeper.current(self).state
         check_query(features, len(sources.components))
         head = type(self)(**self.options()).to(features.device)
         rows = shuffled(as_support(features, labels, len(sources.counts)), head.generator)
         head.sources.fit(rows, sources.choices)
+        head.rebuild()
         return head
 
     @torch.no_grad()
-    def _build(self, support: Support) -> Sources:
+    def learn(self, support: Support) -> Sources:
         rows, sources = shuffled(support, self.generator), Sources(self.categorical)
         return sources.fit(rows, search(rows, self.max_components, sources.categorical))
 
-    def _store(self, support: Support) -> None:
-        self.sources = self._build(support)
+    def keep(self, state: Sources) -> None:
+        self.sources = state
 
-    def _stored(self) -> Sources | None:
-        return self.sources if len(self.sources.weights) else None
-
-    def _evidence(self, query: Tensor, state: Sources) -> ProductMass:
-        return ProductMass(
-            _each(lambda rows: state(rows).sum(1), query, state), validate_args=False
+    def kept(self) -> tuple[Sources, int, int] | None:
+        sources = self.sources
+        return (
+            (sources, len(sources.components), len(sources.counts))
+            if len(sources.weights)
+            else None
         )
 
-    def _novelty(self, query: Tensor, state: Sources) -> Tensor:
-        return _each(state.remoteness, query, state)
+    def opinions(self, query: Tensor, state: Sources) -> tuple[ProductMass, None]:
+        """Each source's evidence, multiplied by its weight."""
+        evidence = state(query.flatten(0, -2)).unflatten(0, query.shape[:-1])
+        return ProductMass(evidence, validate_args=False), None
 
-    def _contributions(self, query: Tensor, state: Sources) -> Contributions:
-        return Contributions(_each(state, query, state), names=state.names)
+    def remoteness(self, query: Tensor, state: Sources) -> Tensor:
+        return state.remoteness(query.flatten(0, -2)).view(query.shape[:-1])
 
-
-def _each(function: Callable[[Tensor], Tensor], query: Tensor, state: Sources) -> Tensor:
-    check_query(query, len(state.components))
-    step = _CELLS // (len(state.weights) * len(state.counts))
-    found = in_chunks(function, query.flatten(0, -2), step, torch.cat)
-    return found.unflatten(0, query.shape[:-1])
+    def values_per_query(self, state: Sources, num_classes: int) -> int:
+        return len(state.weights) * num_classes

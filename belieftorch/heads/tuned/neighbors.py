@@ -6,20 +6,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from belieftorch.heads.base import Contributions, Head, check_query
+from belieftorch.heads.base import Head
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.eknn import EKNN
 from belieftorch.heads.tuned.embedding import Embedding
 from belieftorch.heads.tuned.neighbor_search import RULES, search_neighbors
 from belieftorch.heads.tuned.rows import Rows, seed_of, shuffled
 from belieftorch.mass import Mass
-from belieftorch.runtime.tracing import free_to_read
-from belieftorch.support import Support, as_support
+from belieftorch.runtime.tracing import has_values
+from belieftorch.sources.base import Contributions
+from belieftorch.support import Support, as_support, check_query
 
 Inner = BEKNN | EKNN
+# The fitted head, and the settings that were chosen for it.
+Tuned = tuple[Inner, Tensor]
 
 
-class TunedNeighbors(Head[Inner]):
+class TunedNeighbors(Head[Tuned]):
     """:class:`BEKNN` or Denoeux's :class:`EKNN`, with the settings of least held-out log-loss.
 
     Five-fold cross-validation on the training rows chooses the scaling of the columns, k and the
@@ -34,6 +37,8 @@ class TunedNeighbors(Head[Inner]):
     Attributes:
         head: The fitted head, whose own temperature is the chosen one.
     """
+
+    keeps_support = False
 
     choices: Tensor
 
@@ -57,7 +62,7 @@ class TunedNeighbors(Head[Inner]):
     @property
     def resolved(self) -> dict[str, Any]:
         """What was chosen: ``scaling``, ``k``, ``temperature`` and, for EKNN, ``gamma``."""
-        self._state()
+        self._keeper.current(self)
         return _decode(self.choices)
 
     def options(self) -> dict[str, Any]:
@@ -67,18 +72,14 @@ class TunedNeighbors(Head[Inner]):
     @torch.no_grad()
     def refit(self, features: Tensor, labels: Tensor) -> Self:
         """A new head with this one's choices and temperature, fitted on other rows."""
-        inner = self._state()
+        inner = self._keeper.current(self).state[0]
         check_query(features, inner.support.shape[-1])
         new = type(self)(**self.options()).to(features.device)
         support = as_support(features, labels, len(inner.class_sizes))
         new.head = self._fitted(support, _finite_rows(support, new.generator), self.resolved)
         new.choices = self.choices.clone()
+        new.rebuild()
         return new
-
-    def _tuned(self, support: Support) -> tuple[Inner, dict[str, Any]]:
-        rows = _finite_rows(support, self.generator)
-        choices = search_neighbors(rows, self.rule)
-        return self._fitted(support, rows, choices), choices
 
     def _fitted(self, support: Support, rows: Rows, choices: dict[str, Any]) -> Inner:
         head = self._unfitted(choices, Embedding().fit(rows, choices["scaling"]))
@@ -91,33 +92,47 @@ class TunedNeighbors(Head[Inner]):
         return EKNN(choices["k"], gamma=choices["gamma"], **options)
 
     @torch.no_grad()
-    def _build(self, support: Support) -> Inner:
-        return self._tuned(support)[0]
+    def learn(self, support: Support) -> Tuned:
+        rows = _finite_rows(support, self.generator)
+        choices = search_neighbors(rows, self.rule)
+        encoded = self.choices.new_tensor(list(json.dumps(choices).encode()))
+        return self._fitted(support, rows, choices), encoded
 
-    def _store(self, support: Support) -> None:
-        self.head, choices = self._tuned(support)
-        self.choices = self.choices.new_tensor(list(json.dumps(choices).encode()))
+    def keep(self, state: Tuned) -> None:
+        self.head, self.choices = state
 
-    def _stored(self) -> Inner | None:
-        return self.head
+    def kept(self) -> tuple[Tuned, int, int] | None:
+        if (head := self.head) is None:
+            return None
+        return (head, self.choices), head.support.shape[-1], len(head.class_sizes)
 
-    def _evidence(self, query: Tensor, state: Inner) -> Mass:
-        return state.evidence(_finite(query))
+    def weigh(self, query: Tensor, state: Tuned) -> Mass:
+        return state[0].evidence(_finite(query))
 
-    def _novelty(self, query: Tensor, state: Inner) -> Tensor:
-        return state.novelty_score(_finite(query))
+    def remoteness(self, query: Tensor, state: Tuned) -> Tensor:
+        return state[0].novelty_score(_finite(query))
 
-    def _contributions(self, query: Tensor, state: Inner) -> Contributions:
-        return state.contributions(_finite(query))
+    def contributions(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Contributions:
+        """Each neighbour's exact share of the evidence."""
+        inner = self._given(support, labels, num_classes).state[0]
+        found = inner.contributions(_finite(query))
+        return found._replace(evidence=found.evidence * self._sharpness(found.evidence.dtype))
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any
     ) -> None:
         saved = state_dict.get(f"{prefix}choices")
         self.head = None
         if saved is not None and len(saved):
             self.head = self._unfitted(_decode(saved), Embedding()).to(self.choices.device)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def _decode(choices: Tensor) -> dict[str, Any]:
@@ -132,7 +147,7 @@ def _finite_rows(support: Support, generator: torch.Generator | int | None) -> R
 
 def _finite(features: Tensor) -> Tensor:
     """The embedding would quietly fill in a missing value, so it is refused first."""
-    if free_to_read(features) and not features.isfinite().all():
+    if has_values(features) and not features.isfinite().all():
         column = int((~features.isfinite()).nonzero()[0, -1])
         raise ValueError(
             f"Column {column} holds NaN or infinity, and neighbours need every value. Fill it in, "

@@ -85,7 +85,7 @@ def test_refusals(head):
     gap = X * torch.tensor([1, 1, math.nan])
     with pytest.raises(ValueError, match="Column 2 holds NaN"):
         head(gap)
-    with pytest.raises(ValueError, match="Column 2 holds NaN"):
+    with pytest.raises(ValueError, match=r"NaN.* column 2"):
         TunedNeighbors().fit(gap, Y)
     with pytest.raises(ValueError, match="rule must be"):
         TunedNeighbors("knn")

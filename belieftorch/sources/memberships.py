@@ -5,18 +5,17 @@ long axis last, every reduction over attributes or classes adds whole vectors.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from belieftorch.heads.attribute_checks import refuse_infinity
 from belieftorch.mass.logspace import safe_log
 from belieftorch.mixture import Mixtures
 from belieftorch.runtime.chunks import Index, take
-from belieftorch.runtime.tracing import free_to_read, tracks_grad
+from belieftorch.runtime.tracing import is_cheap_to_read, tracks_grad
+from belieftorch.sources.categories import Categories
 
 _QUADRATURE_NODES = 12
 
@@ -27,9 +26,10 @@ class Memberships(NamedTuple):
     Attributes:
         weights: ``(*batch, A, C, K)``, as are ``means`` and ``scales``: the mixtures. All weights
             are 0 where the attribute is categorical or constant, or the class has no value for it.
-        frequencies: ``(*batch, categorical attributes, C, V)``. They are 0 for a category that no
+        frequencies: `(*batch, C, V)`, laid out by `Categories`. They are 0 for a category that no
             class has, and for a class that has no value.
         present: ``(*batch, C)``: whether the class has any sample.
+        known: `(*batch, A, C)`: whether the class has a density of its own for the attribute.
     """
 
     weights: Tensor
@@ -37,6 +37,17 @@ class Memberships(NamedTuple):
     scales: Tensor
     frequencies: Tensor
     present: Tensor
+    known: Tensor
+
+    @classmethod
+    def of(
+        cls, mixtures: Mixtures, frequencies: Tensor, present: Tensor, categories: Categories
+    ) -> "Memberships":
+        """Put the parts together, and find which densities are known."""
+        known = mixtures.weights.sum(-1)
+        if len(categories.columns):
+            known = known.index_copy(-2, categories.columns, categories.totals(frequencies))
+        return cls(*mixtures, frequencies, present, known > 0)
 
     @property
     def mixtures(self) -> Mixtures:
@@ -47,22 +58,19 @@ class Memberships(NamedTuple):
         rank = self.present.ndim - 1
         return Memberships(*(take(part, index, part.ndim - rank) for part in self))
 
-    def known(self, categorical: Tensor) -> Tensor:
-        """``(*batch, A, C)``: whether the class has a density of its own for the attribute."""
-        return self.weights.sum(-1).index_copy(-2, categorical, self.frequencies.sum(-1)) > 0
 
-
-def log_density(columns: Tensor, model: Memberships, categorical: Tensor) -> Tensor:
+def log_density(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
     """The log-densities that the classes are compared by, ``(*batch, A, C, Q)``.
 
     An attribute that says nothing gives 0 to every class, and a class with no sample gets -inf.
 
     Args:
         columns: ``(*batch, A, Q)``, with NaN for a missing value.
-        categorical: The indices of the categorical attributes.
+        model: The densities.
+        categories: The categorical attributes.
     """
-    density, silent = _own_log_density(columns, model, categorical)
-    known = model.known(categorical)[..., None]
+    density, silent = _own_log_density(columns, model, categories)
+    known = model.known[..., None]
     if not surely_all(known):
         # Left fully possible, a class without values would tie with the best class on every query.
         count = known.sum(-2, keepdim=True, dtype=density.dtype)
@@ -76,44 +84,46 @@ def log_density(columns: Tensor, model: Memberships, categorical: Tensor) -> Ten
     return density
 
 
-def log_possibility(columns: Tensor, model: Memberships, categorical: Tensor) -> Tensor:
+def log_possibility(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
     """:func:`log_density` less its maximum over the classes, as a view ``(*batch, Q, A, C)``."""
-    density = log_density(columns, model, categorical)
+    density = log_density(columns, model, categories)
     peak = density.amax(-2, keepdim=True).clamp_min(torch.finfo(density.dtype).min)
     return (density - peak if tracks_grad(density) else density.sub_(peak)).movedim(-1, -3)
 
 
-def _surprise_moments(model: Memberships, categorical: Tensor) -> tuple[Tensor, Tensor]:
+def _surprise_moments(model: Memberships, categories: Categories) -> tuple[Tensor, Tensor]:
     """The mean and variance of ``-log f(x)`` over each density's own x: two ``(*batch, A, C)``."""
 
-    def moments(surprise: Tensor, probability: Tensor) -> Tensor:
+    def moments(surprise: Tensor, probability: Tensor, total: Any, spread: Any) -> Tensor:
         surprise = surprise.masked_fill(probability == 0, 0)
-        mean = (surprise * probability).sum(-1, keepdim=True)
-        return torch.stack([mean[..., 0], ((surprise - mean).square() * probability).sum(-1)])
+        mean = total(surprise * probability)
+        return torch.stack([mean, total((surprise - spread(mean)).square() * probability)])
 
     # Gauss-Hermite quadrature about each component, which is exact for one Gaussian.
-    nodes, shares = map(
-        model.means.new_tensor, np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
-    )
+    quadrature = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+    nodes, shares = (model.means.new_tensor(part.tolist()) for part in quadrature)
     centred = model.mixtures._replace(means=model.means - model.means[..., :1])
     points = (centred.means[..., None] + centred.scales[..., None] * nodes).flatten(-2)
     probability = (centred.weights[..., None] * shares / shares.sum()).flatten(-2)
-    numeric = moments(-centred.log_prob(points), probability)
-    discrete = moments(-safe_log(model.frequencies), model.frequencies)
-    mean, variance = numeric.index_copy(-2, categorical, discrete)
+    numeric = moments(
+        -centred.log_prob(points), probability, lambda t: t.sum(-1), lambda t: t[..., None]
+    )
+    surprise = -safe_log(model.frequencies)
+    discrete = moments(surprise, model.frequencies, categories.totals, categories.at_places)
+    mean, variance = numeric.index_copy(-2, categories.columns, discrete)
     return mean, variance
 
 
-def novelty(columns: Tensor, model: Memberships, categorical: Tensor) -> Tensor:
+def novelty(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
     """How much more a query surprises its best class than that class's samples do, ``(*batch, Q)``.
 
     Under n Gaussians, twice the surprise above its least value is χ² with n degrees of freedom.
     Other densities are matched to a χ² by the surprise's mean and variance. The cube root of
     Wilson and Hilferty then makes a standard normal score of it, whatever n is.
     """
-    density, silent = _own_log_density(columns, model, categorical)
-    mean, variance = _surprise_moments(model, categorical)
-    unheard = ~model.known(categorical)[..., None]
+    density, silent = _own_log_density(columns, model, categories)
+    mean, variance = _surprise_moments(model, categories)
+    unheard = ~model.known[..., None]
     unheard = unheard if silent is None else unheard | silent
     excess = (density + mean[..., None]).masked_fill(unheard, 0).sum(-3).neg()
     freedom = 2 * (variance[..., None] * ~unheard).sum(-3)
@@ -126,25 +136,22 @@ def novelty(columns: Tensor, model: Memberships, categorical: Tensor) -> Tensor:
 
 def surely_all(mask: Tensor) -> bool:
     """Whether the mask is all True, if that costs nothing to find out; else False."""
-    return free_to_read(mask) and bool(mask.all())
+    return is_cheap_to_read(mask) and bool(mask.all())
 
 
 def _own_log_density(
-    columns: Tensor, model: Memberships, categorical: Tensor
+    columns: Tensor, model: Memberships, categories: Categories
 ) -> tuple[Tensor, Tensor | None]:
     """Each class's own log-densities, and which values to ignore, if there may be any."""
     values, silent = columns[..., None, :], None
-    if len(categorical) or not (free_to_read(values) and math.isfinite(values.detach().sum())):
-        if free_to_read(columns):
-            refuse_infinity(columns)
+    mixed = len(categories.columns) > 0
+    if mixed or not (is_cheap_to_read(values) and math.isfinite(values.detach().sum())):
         values, silent = values.nan_to_num(0), ~values.isfinite()
     density = model.mixtures.log_prob(values)
-    if silent is not None and len(categorical):
-        codes, size = values.index_select(-3, categorical), model.frequencies.shape[-1]
-        codes = codes.where((codes >= 0) & (codes < size) & (codes == codes.floor()), size).long()
-        shape = (*density.shape[:-3], len(categorical), density.shape[-2], -1)
-        table = safe_log(pad(model.frequencies, (0, 1)))
-        found = table.expand(shape).gather(-1, codes.expand(shape))
-        density = density.index_copy(-3, categorical, found)
+    if silent is not None and mixed:
+        batch = density.shape[:-3]
+        codes = values.index_select(-3, categories.columns).expand(*batch, -1, -1, -1)
+        found = categories.look_up(model.frequencies.expand(*batch, -1, -1), codes)
+        density = density.index_copy(-3, categories.columns, safe_log(found))
         silent = silent | (density.amax(-2, keepdim=True) == -math.inf)
     return density, silent

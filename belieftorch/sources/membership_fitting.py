@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.heads.memberships import Memberships
 from belieftorch.mixture import Mixtures
 from belieftorch.mixture.em import Stopping, run_em
 from belieftorch.mixture.gaussian import either, widen
@@ -16,6 +15,9 @@ from belieftorch.mixture.samples import recording_step, rounding, standardize, t
 from belieftorch.mixture.starts import start, uniform
 from belieftorch.neighbors.groups import Block, class_blocks
 from belieftorch.runtime.chunks import chunk_bytes, join_each
+from belieftorch.selection.folds import assign_folds, class_order, interleaved
+from belieftorch.sources.categories import Categories
+from belieftorch.sources.memberships import Memberships
 from belieftorch.support import Support, class_counts
 
 # K Gaussians have 3K - 1 parameters. A class with no more values than that gets one Gaussian.
@@ -27,21 +29,21 @@ class Recipe(NamedTuple):
 
     Attributes:
         sizes: The most rows that each class has.
-        categorical: The indices of the categorical attributes.
-        num_categories: V.
+        categories: The categorical attributes.
         num_folds: F.
         mixes: Whether any fit may need EM. One Gaussian needs no sorting.
         init: The start of EM.
         seed: For the folds and the random start. None deals the rows to the folds in order.
+        groups: `(N,)`, for one data set: the rows of a group share a fold.
     """
 
     sizes: tuple[int, ...]
-    categorical: Tensor
-    num_categories: int
+    categories: Categories
     num_folds: int
     mixes: bool
     init: str
     seed: int | None
+    groups: Tensor | None
 
 
 class _Block(NamedTuple):
@@ -58,9 +60,6 @@ class _Block(NamedTuple):
 class Tables:
     """B data sets, sorted once for all the fits that choosing a component count takes.
 
-    The labelled rows are put class by class and dealt to the folds in turn, so the folds are
-    stratified and do not depend on the padding.
-
     Args:
         features: ``(B, N, A)``, floating point, with NaN for a missing value.
         labels: ``(B, N)``, with -1 for padding.
@@ -69,8 +68,9 @@ class Tables:
     def __init__(self, features: Tensor, labels: Tensor, recipe: Recipe) -> None:
         self.recipe = recipe
         self.counts = class_counts(labels, len(recipe.sizes))
-        order = _class_order(labels, len(recipe.sizes), recipe.seed)[:, : sum(recipe.sizes)]
-        self.labels = labels.gather(1, order)
+        order = _dealt(labels, recipe)
+        order, gaps = order.clamp_min(0), order < 0
+        self.labels = labels.gather(1, order).masked_fill(gaps, -1)
         columns = features.mT.gather(2, order[:, None].expand(-1, features.shape[-1], -1))
         self.columns = columns.masked_fill(self.labels[:, None] < 0, math.nan)
         self.folds = torch.arange(order.shape[1], device=order.device) % recipe.num_folds
@@ -79,7 +79,7 @@ class Tables:
             Support(self.columns.mT, self.labels, recipe.sizes)
         )
         numeric = self.columns.nan_to_num(math.nan, math.nan, math.nan)
-        numeric = numeric.index_fill(1, recipe.categorical, math.nan)
+        numeric = numeric.index_fill(1, recipe.categories.columns, math.nan)
         cost = numeric[:, 0].numel() * numeric.element_size() * recipe.num_folds
         self.blocks = [
             self._blocks(part, classes)
@@ -99,7 +99,7 @@ class Tables:
         present = self.counts[:, None] > class_counts(self.held_out()[1], self.counts.shape[1])
         frequencies = self._frequencies(held_out=True)
         mixtures = self._mixtures(dict.fromkeys(candidates), held_out=True)
-        return [Memberships(*mixture, frequencies, present) for mixture in mixtures]
+        return [Memberships.of(m, frequencies, present, self.recipe.categories) for m in mixtures]
 
     def fit(self, candidates: Sequence[int], chosen: Tensor) -> Memberships:
         """The model of all rows, with ``chosen`` ``(B,)`` components from the candidates."""
@@ -108,8 +108,8 @@ class Tables:
         mixtures = fitted[0]
         for mask, other in zip(list(wanted.values())[1:], fitted[1:], strict=True):
             mixtures = either(mask, other, mixtures)
-        parts = (part[:, 0] for part in (*mixtures, self._frequencies(held_out=False)))
-        return Memberships(*(*parts, self.counts > 0))
+        mixtures, table = Mixtures(*(p[:, 0] for p in mixtures)), self._frequencies(held_out=False)
+        return Memberships.of(mixtures, table[:, 0], self.counts > 0, self.recipe.categories)
 
     def _blocks(self, columns: Tensor, classes: list[Block]) -> list[_Block]:
         step = recording_step(columns)[..., None, None] if self.recipe.mixes else None
@@ -161,28 +161,33 @@ class Tables:
         return found
 
     def _frequencies(self, *, held_out: bool) -> Tensor:
-        """``(B, F, categorical attributes, C, V)``, after adding 1 to each seen category."""
-        codes = self.columns.detach().index_select(1, self.recipe.categorical)
-        shape = (self.recipe.num_folds, self.counts.shape[1], self.recipe.num_categories)
-        rows = (self.folds * shape[1] + self.labels.clamp_min(0)) * shape[2]
-        counts = codes.new_zeros(*codes.shape[:2], math.prod(shape))
-        counts.scatter_add_(
-            2, rows[:, None] + codes.nan_to_num(0).long(), (codes == codes).to(codes)
-        )
-        counts = counts.unflatten(2, shape).transpose(1, 2)
-        total = counts.sum(1, keepdim=True)
-        counts = total - counts if held_out else total
-        added = (counts.sum(-2, keepdim=True) > 0) & (counts.sum(-1, keepdim=True) > 0)
-        return (counts + added) / (counts + added).sum(-1, keepdim=True).clamp_min(1)
+        """`(B, F, C, V)`, after adding 1 to the count of each category that some class has."""
+        categories = self.recipe.categories
+        codes = self.columns.detach().index_select(1, categories.columns)
+        folds = self.recipe.num_folds if held_out else 1
+        shape = (folds, self.counts.shape[1], len(categories.owners))
+        rows = (self.folds % folds * shape[1] + self.labels.clamp_min(0)) * shape[2]
+        places = rows[:, None] + categories.starts[:, None] + codes.nan_to_num(0).long()
+        counts = places.new_zeros(len(codes), math.prod(shape))
+        counts.scatter_add_(1, places.flatten(1), (codes == codes).flatten(1).long())
+        counts = counts.view(len(codes), *shape).to(codes.dtype)
+        counts = counts.sum(1, keepdim=True) - counts if held_out else counts
+        has_values = categories.at_places(categories.totals(counts)) > 0
+        counts = counts + ((counts.sum(-2, keepdim=True) > 0) & has_values)
+        return counts / categories.at_places(categories.totals(counts)).clamp_min(1)
 
 
-def _class_order(labels: Tensor, num_classes: int, seed: int | None) -> Tensor:
-    """The rows class by class and the padding last. A seed shuffles each class."""
-    keys = labels.masked_fill(labels < 0, num_classes)
-    if seed is None:
-        return keys.argsort(stable=True)
-    draws = (uniform(labels.shape[1] + 1, seed, labels.device) * 2**24).long()
-    return (keys * 2**24 + draws.take((labels >= 0).cumsum(1))).argsort(stable=True)
+def _dealt(labels: Tensor, recipe: Recipe) -> Tensor:
+    """`(B, n)`: the rows in the order in which they are dealt to the folds, with -1 for none."""
+    priority = None
+    if recipe.seed is not None:
+        draws = (uniform(labels.shape[1] + 1, recipe.seed, labels.device) * 2**24).long()
+        priority = draws[(labels >= 0).cumsum(1)]
+    if recipe.groups is None:
+        return class_order(labels, priority)[:, : sum(recipe.sizes)]
+    priority = None if priority is None else priority[0]
+    fold_of = assign_folds(labels[0], recipe.num_folds, priority=priority, groups=recipe.groups)
+    return interleaved(fold_of, recipe.num_folds)[None]
 
 
 def _borrowed_scale(

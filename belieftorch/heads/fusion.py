@@ -1,0 +1,305 @@
+"""Several sources of evidence, discounted and combined by a rule."""
+
+import copy
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from belieftorch.heads.base import Head
+from belieftorch.heads.fitted import Fitted
+from belieftorch.heads.source_set import Columns, SourceSet, ask, has_novelty_score
+from belieftorch.mass import Mass, ProductMass, SingletonMass, check_rule, combine
+from belieftorch.neighbors.index import DEFAULT_MEMORY
+from belieftorch.sources.absent import among
+from belieftorch.sources.base import Contributions, Source
+from belieftorch.support import Support
+
+Reliability = float | Sequence[float] | Mapping[str, float]
+
+# Up to this many classes a combination may be held as one number for each set of classes.
+_MOST_DENSE = 20
+
+
+class Fusion(Head[Any]):
+    """Combines the evidence of named sources, each trusted as far as its reliability says.
+
+    Each source's mass function is discounted: it keeps the share r of every mass, and the rest goes
+    to ignorance. The rule then combines them. A source whose input is NaN in a row says nothing
+    about that row. `fit` fits the sources themselves, which `fusion.sources[name]` gives back.
+
+    The support and the queries are each one tensor, or a dict with a tensor `(*batch, N, D_name)`
+    for each source. A dict of queries may leave a source out.
+
+    The novelty score is the mean of the sources' own, or the weight of conflict if none has one.
+
+    Args:
+        sources: A `Source` for each name. Any head is one, another `Fusion` too.
+        rule: Any rule of `combine`.
+        reliability: From 0 to 1: one number, or one for each source, in order or by name.
+        columns: For inputs of one tensor: the columns that some of the sources read, as positions
+            or a slice. The other sources read all of them.
+        temperature: See `Head`, also for `learn_temperature`, `num_classes` and `memory`.
+
+    Example:
+        >>> import torch
+        >>> from belieftorch import BEKNN, Prototype
+        >>> fusion = Fusion({"near": BEKNN(), "mean": Prototype()}, reliability=[0.9, 0.6])
+        >>> support, labels = torch.tensor([[0.0], [1.0], [5.0], [6.0]]), torch.tensor([0, 0, 1, 1])
+        >>> fusion.fit(support, labels).predict(torch.tensor([[2.0], [4.0]]))
+        tensor([0, 1])
+    """
+
+    takes_missing = True
+    keeps_support = False
+    live_options: ClassVar[tuple[str, ...]] = ("memory", "rule", "reliability")
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        *,
+        rule: str = "dempster",
+        reliability: Reliability = 1.0,
+        columns: Columns | None = None,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        num_classes: int | None = None,
+        memory: int = DEFAULT_MEMORY,
+    ) -> None:
+        super().__init__(
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            num_classes=num_classes,
+            memory=memory,
+        )
+        named = _checked_sources(sources)
+        # A preset that keeps its support fits its sources from that, so they are no part of its
+        # state_dict.
+        self.sources: Any = named if self.keeps_support else SourceSet(named)
+        self.rule = check_rule(rule)
+        self.reliability = _checked_reliability(reliability, tuple(named))
+        self.columns = None if columns is None else _checked_columns(columns, tuple(named))
+        self.transductive = any(getattr(s, "transductive", False) for s in named.values())
+
+    def options(self) -> dict[str, Any]:
+        """As for any head, with the sources as a dict."""
+        found = super().options()
+        return found | {"sources": dict(self.sources.items())} if "sources" in found else found
+
+    def opinions(self, query: Tensor, state: Any) -> tuple[list[Mass] | Mass, Tensor | None]:
+        """The sources' discounted mass functions, ready to be combined. A preset may override it.
+
+        Returns:
+            A list of S mass functions `(*batch, Q)`, or one of batch shape `(*batch, Q, S)`. And a
+            mask `(*batch, Q, S)` of the sources that have an input, or None if all have.
+        """
+        found = state.opinions(query)
+        masses = [
+            opinion.mass if r == 1 else opinion.mass.discount(r, validate_args=False)
+            for opinion, r in zip(found, self._reliabilities(), strict=True)
+        ]
+        heard = [opinion.heard for opinion in found]
+        known = next((mask for mask in heard if mask is not None), None)
+        if known is None:
+            return masses, None
+        return masses, torch.stack([torch.ones_like(known) if h is None else h for h in heard], -1)
+
+    def learn(self, support: Support) -> Any:
+        columns = self.columns or {}
+        if support.widths:
+            ends = torch.tensor(support.widths, device="cpu").cumsum(0).tolist()
+            spans = zip(self.sources, ends, support.widths, strict=True)
+            columns = {name: slice(end - width, end) for name, end, width in spans}
+        return self.sources.fitted(support, columns)
+
+    def weigh(self, query: Tensor, state: Any) -> Mass:
+        masses, heard = self.opinions(query, state)
+        if isinstance(masses, Mass):
+            return combine(masses, rule=self.rule, dim=-1, where=heard)
+        if len(masses) == 1:
+            fused = masses[0]
+        elif heard is None or self.rule == "dempster":
+            fused = combine(masses, rule=self.rule)
+        else:
+            # To the other rules a source that says nothing is not neutral, so it is left out.
+            fused = combine(Mass.stack(masses, -1), rule=self.rule, dim=-1, where=heard)
+        if not state.has_empty_class:
+            return fused
+        # Ignorance would leave a class without a sample plausible.
+        present = state.counts.any(-2)[..., None, :]
+        if isinstance(fused, SingletonMass):
+            return among(fused, present)
+        return combine([fused, ProductMass(present.to(fused.dtype).log(), validate_args=False)])
+
+    def remoteness(self, query: Tensor, state: Any) -> Tensor:
+        scores = []
+        for number, source in enumerate(state.values()):
+            if has_novelty_score(source):
+                own, heard = state.input_of(number, query)
+                score = ask(source, "novelty_score", own)
+                scores.append(score if heard is None else score.where(heard, math.nan))
+        if not scores:
+            return self.weigh(query, state).weight_of_conflict()
+        mean = torch.stack(scores).nanmean(0)
+        return mean.masked_fill(mean.isnan(), math.inf)
+
+    def itemize(self, query: Tensor, state: Any) -> Contributions:
+        masses, _ = self.opinions(query, state)
+        if isinstance(masses, Mass):
+            return Contributions(_log_plausibility(masses), names=state.names)
+        logs = torch.broadcast_tensors(*map(_log_plausibility, masses))
+        return Contributions(torch.stack(logs, -2), names=state.names)
+
+    def values_per_query(self, state: Any, num_classes: int) -> int:
+        dense = num_classes <= (10 if self.rule == "dempster" else _MOST_DENSE)
+        discounted = min(12, sum(r != 1 for r in self._reliabilities()))
+        return (
+            len(state.names) * (2**num_classes if dense else num_classes)
+            + 2**discounted * num_classes
+        )
+
+    def keep(self, state: Any) -> None:
+        self.sources.take_over(state)
+
+    def kept(self) -> tuple[Any, int, int] | None:
+        sources = self.sources
+        return (
+            (sources, sources.reads.shape[-1], sources.counts.shape[-1])
+            if len(sources.reads)
+            else None
+        )
+
+    def refit(self, features: Tensor, labels: Tensor) -> Self:
+        """A new fusion fitted on other rows, given as `as_features` returns them."""
+        classes = self._keeper.current(self).num_classes
+        twin = copy.deepcopy(self)
+        support = self._as_support(features, labels, classes)
+        if self._takes_dicts():
+            support = replace(support, widths=tuple(self.sources.widths()))
+        twin._keeper.fit(twin, support)
+        return twin
+
+    def _reliabilities(self) -> list[float]:
+        given = self.reliability
+        return given if isinstance(given, list) else [given] * len(self.sources.keys())
+
+    def _takes_dicts(self) -> bool:
+        """Whether the sources were fitted on inputs of their own, joined side by side."""
+        sources = self.sources
+        joined = isinstance(sources, SourceSet) and sum(sources.widths()) == sources.reads.shape[-1]
+        return joined and self.columns is None
+
+    def _as_support(self, support: Any, labels: Tensor | None, num_classes: int | None) -> Support:
+        if not isinstance(support, Mapping) or not isinstance(self.sources, SourceSet):
+            return super()._as_support(support, labels, num_classes)
+        if self.columns is not None or set(support) != set(self.sources):
+            raise ValueError(
+                f"A dict must have one input for each of the sources {list(self.sources)}, and "
+                f"goes without columns=. This one has {list(support)}."
+            )
+        parts = _alike([support[name] for name in self.sources], "support")
+        checked = super()._as_support(torch.cat(parts, -1), labels, num_classes)
+        return replace(checked, widths=tuple(part.shape[-1] for part in parts))
+
+    def _as_query(self, query: Any, fitted: Fitted[Any]) -> Tensor:
+        sources = fitted.state
+        if not isinstance(query, Mapping) or not isinstance(sources, SourceSet):
+            return super()._as_query(query, fitted)
+        widths = dict(zip(sources, sources.widths(), strict=True))
+        if self.columns is not None or sum(widths.values()) != fitted.width:
+            raise ValueError("This Fusion was fitted on one tensor, so its queries are one too.")
+        given = dict(zip(query, _alike(list(query.values()), "queries"), strict=True))
+        found = {name: part.shape[-1] for name, part in given.items()}
+        if not found.items() <= widths.items():
+            raise ValueError(
+                f"The sources were fitted on inputs of the widths {widths}, but the queries have "
+                f"{found}. Use the same names and features as in fit."
+            )
+        like = next(iter(given.values()))
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return torch.cat(
+            [
+                given[name]
+                if name in given
+                else like.new_full((*like.shape[:-1], width), math.nan, dtype=dtype)
+                for name, width in widths.items()
+            ],
+            -1,
+        )
+
+
+def as_head(source: Source) -> Head[Any]:
+    """The source as a head: itself if it is one, and otherwise a `Fusion` of that source alone."""
+    if isinstance(source, Head):
+        return source
+    return Fusion({type(source).__name__: source}, reliability=1)
+
+
+def _log_plausibility(mass: Mass) -> Tensor:
+    """`(..., C)`: the logarithms that Dempster's rule adds, before the mass is normalised."""
+    if isinstance(mass, ProductMass):
+        return mass.log_possibility
+    return mass.contour().log() - mass.weight_of_conflict()[..., None]
+
+
+def _alike(parts: list[Any], what: str) -> list[Tensor]:
+    """The sources' inputs on one device, after checking that they have the same rows."""
+    if not parts or not all(isinstance(part, Tensor) and part.ndim > 1 for part in parts):
+        raise ValueError(f"The {what} must be a tensor (*batch, N, D) for each source.")
+    if len({part.shape[:-1] for part in parts}) > 1:
+        raise ValueError(
+            f"Each source needs the same rows, but the {what} have the shapes "
+            f"{[tuple(part.shape) for part in parts]}. Flatten each row's features to one "
+            "dimension, and fill a row with NaN where a source is missing."
+        )
+    return [part.to(parts[0].device) for part in parts]
+
+
+def _checked_sources(sources: Any) -> dict[str, Source]:
+    named = dict(sources.items()) if hasattr(sources, "items") else {}
+    if not named or not all(isinstance(name, str) for name in named):
+        raise ValueError(
+            "Fusion takes a dict from names to sources, such as {'near': BEKNN(), 'mean': "
+            f"Prototype()}}, not {sources!r}."
+        )
+    for number, (name, source) in enumerate(list(named.items())):
+        if not isinstance(source, Source):
+            raise ValueError(
+                f"The source {name!r} is {source!r}. Give an instance of a head, or of a subclass "
+                "of belieftorch.Source."
+            )
+        if any(source is earlier for earlier in list(named.values())[:number]):
+            named[name] = copy.deepcopy(source)
+    return named
+
+
+def _checked_reliability(given: Any, names: tuple[str, ...]) -> Any:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(values, Mapping) and set(values) == set(names):
+        values = [values[name] for name in names]
+    listed = isinstance(values, list | tuple)
+    each = list(values) if listed else [values] * len(names)
+    if len(each) != len(names) or not all(isinstance(r, Real) and 0 <= r <= 1 for r in each):  # type: ignore[operator]
+        raise ValueError(
+            f"reliability must be a number from 0 to 1, or one for each of the sources "
+            f"{list(names)}, not {given!r}."
+        )
+    return [float(r) for r in each] if listed else float(values)
+
+
+def _checked_columns(columns: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    def checked(own: Any) -> Any:
+        own = own.tolist() if hasattr(own, "tolist") else own
+        if isinstance(own, slice):
+            return own
+        if isinstance(own, Iterable) and all(type(column) is int for column in own):
+            return list(own)
+        raise ValueError(f"A source's columns must be positions or a slice, not {own!r}.")
+
+    if not isinstance(columns, Mapping) or not set(columns) <= set(names):
+        raise ValueError(f"columns must be a dict whose keys are among {list(names)}.")
+    return {name: checked(own) for name, own in columns.items()}
