@@ -7,7 +7,6 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable
-from functools import partial
 from http import HTTPStatus
 from pathlib import Path
 
@@ -72,16 +71,16 @@ def download(
     path = Path(path)
     if path.is_file():
         return path
-    if isinstance(source, str):
-        name, transfer = source, partial(_transfer, source, path.name, checksum is not None)
-    else:
-        name, transfer = path.name, partial(source)
+    name = source if isinstance(source, str) else path.name
     part = path.with_name(f".{path.name}.part")
     with file_lock(path):
         if path.is_file():
             return path
         try:
-            transfer(part)
+            if isinstance(source, str):
+                _transfer(source, path.name, checksum is not None, part)
+            else:
+                source(part)
         except (requests.RequestException, DownloadError) as error:
             raise DownloadError(f"Cannot download {name}: {_describe(error)}.") from None
         try:
