@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads import Head
+from belieftorch import Head, Source, as_head
 from belieftorch.mass import Mass
 from belieftorch.runtime import widest_dtype
 
@@ -25,6 +25,8 @@ def adapter(name: str, head: Any) -> Adapter:
         raise ValueError(f"The head {name} is a class. Pass an instance: {head.__name__}().")
     if hasattr(head, "process_support_set"):
         return partial(_ask_easyfsl, head)
+    if isinstance(head, Source):
+        return partial(_ask_batched, as_head(head))
     if not callable(head) and not (hasattr(head, "fit") and hasattr(head, "predict")):
         raise ValueError(
             f"The head {name} is a {type(head).__name__}. A head is called as "

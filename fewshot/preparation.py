@@ -9,9 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads import BestHead
-from belieftorch.heads.memory import MemoryHead
-from belieftorch.heads.neighbor import DistanceHead
+from belieftorch.heads import BestHead, Head, NeighborHead
 from belieftorch.runtime import widest_dtype
 from belieftorch.support import labelled_rows
 
@@ -135,10 +133,10 @@ class Preparation:
         """Prepare a head. `transform` replaces the head's own if it can, else it goes first."""
         features, splits = self.features, self.splits
         resolved: dict[str, Any] = {}
-        if transform is not None and isinstance(head, DistanceHead) and not hasattr(head, "adapt"):
+        if transform is not None and isinstance(head, NeighborHead) and not hasattr(head, "adapt"):
             head = _with_transform(head, transform)
         elif transform is not None:
-            fitted, transformed, resolved = self._apply(transform)
+            fitted, transformed, resolved = self.apply(transform)
             if transformed is None:
                 raise ValueError(
                     f"{type(head).__name__} cannot fit a transform in each episode, and there are "
@@ -154,18 +152,16 @@ class Preparation:
             head = copy.deepcopy(head)
             head.adapt(base=splits.get("base"), val=splits.get("val"), way=self.way, shot=self.shot)
             resolved = {**resolved, **getattr(head, "resolved", {})}
-        if isinstance(head, MemoryHead) and head.transform is not None:
+        if isinstance(head, Head) and head.keeps_support and head.transform is not None:
             untouched = features is self.features
             source = self if untouched else Preparation(features, splits, self.way, self.shot)
-            _, transformed, record = source._apply(head.transform)
+            _, transformed, record = source.apply(head.transform)
             resolved = {**resolved, **record}
             if transformed is not None:
                 head, features = _with_transform(head, None), transformed
-        if isinstance(head, nn.Module):
-            head.to(features.device)
         return Prepared(head, features, resolved)
 
-    def _apply(self, transform: Any) -> tuple[Any, Tensor | None, dict[str, Any]]:
+    def apply(self, transform: Any) -> tuple[Any, Tensor | None, dict[str, Any]]:
         """The transform fitted, the features through it if it can be fitted here, and a record."""
         if transform not in self._applied:
             fitted, record = copy.deepcopy(transform).to(self.features.device), {}

@@ -1,16 +1,17 @@
 """The ways of getting heads' answers to a batch of episodes."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import embedding
 
 from belieftorch.episodes import EpisodeSampler
-from belieftorch.heads import BEKNN, EKNN, KNN
-from belieftorch.heads.neighbor import NeighborHead
+from belieftorch.heads import BEKNN, EKNN, KNN, NeighborHead
+from belieftorch.mass import Mass
 from belieftorch.neighbors import Pool
 from belieftorch.runtime import chunk_bytes, working_dtype
 from fewshot.adapters import adapter
@@ -64,7 +65,7 @@ def runners(heads: Mapping[str, Prepared]) -> list[Runner]:
     for name, prepared in heads.items():
         head = prepared.head
         # A subclass may have changed what the shortcut would skip.
-        if type(head) in (BEKNN, EKNN, KNN) and head._needs_only_distances:
+        if type(head) in (BEKNN, EKNN, KNN) and head.needs_only_distances:
             key = (id(prepared.features), head.metric, head.exact)
             groups.setdefault(key, {})[name] = prepared
         else:
@@ -79,19 +80,32 @@ class OnDistances:
     """Neighbour heads of one metric, which need the distances and never the features."""
 
     def __init__(self, heads: Mapping[str, NeighborHead[Any]], features: Tensor) -> None:
-        self.heads = heads
+        # They need only their temperatures, which on the CPU cost a GPU no launch and no wait.
+        self.heads = {name: _on_cpu(head) for name, head in heads.items()}
         first = next(iter(heads.values()))
-        self.pool = Pool(first._embed(features, None), metric=first.metric, exact=first.exact)
+        self.pool = Pool(first.embed(features), metric=first.metric, exact=first.exact)
 
     def __call__(self, batch: Batch) -> dict[str, Answers]:
         query, known = batch.query, batch.known
         table, answers = self.pool.table(batch.support, query), {}
+        # A GPU pays for each launch, so there the mass functions of one type are decided together.
+        # On a CPU that would only cost a copy.
+        groups: dict[Any, dict[str, Mass]] = {}
         for name, head in self.heads.items():
-            mass = head._evidence_from(table)
+            mass = head.evidence_from_table(table)
+            groups.setdefault(name if query.is_cpu else type(mass), {})[name] = mass
+        for group in groups.values():
+            masses = list(group.values())
+            mass = masses[0] if len(masses) == 1 else Mass.stack(masses)
             found = mass.argmax(), mass.log_pignistic().amax(-1).exp()
-            novelty = head._novelty_from(table).view_as(query) if known < query.shape[1] else None
-            prediction, confidence = (each.view_as(query)[:, :known] for each in found)
-            answers[name] = Answers(prediction, confidence, novelty)
+            predictions, confidences = (
+                x.view(len(group), *query.shape)[..., :known] for x in found
+            )
+            for name, prediction, confidence in zip(group, predictions, confidences, strict=True):
+                novelty = None
+                if known < query.shape[1]:
+                    novelty = self.heads[name].novelty_from_table(table).view_as(query)
+                answers[name] = Answers(prediction, confidence, novelty)
         return answers
 
 
@@ -99,6 +113,8 @@ class OnFeatures:
     """Any head, given shuffled queries of as many episodes at a time as stay near the cache."""
 
     def __init__(self, name: str, head: Any, features: Tensor) -> None:
+        if isinstance(head, nn.Module):
+            head.to(features.device)
         self.name, self.ask, self.features = name, adapter(name, head), features
 
     def __call__(self, batch: Batch) -> dict[str, Answers]:
@@ -142,6 +158,10 @@ class OnFeatures:
         if unknown and novelty is None:
             novelty = -top
         return Answers(prediction, _confidence(scores, top), novelty)
+
+
+def _on_cpu(head: NeighborHead[Any]) -> NeighborHead[Any]:
+    return head if head.log_temperature.is_cpu else copy.deepcopy(head).cpu()
 
 
 def _confidence(scores: Tensor, top: Tensor) -> Tensor:

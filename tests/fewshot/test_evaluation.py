@@ -7,7 +7,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from torch import nn
 from torch.testing import assert_close
 
-from belieftorch import BEKNNClassifier
+from belieftorch import BEKNNClassifier, ProductMass, Source
 from belieftorch.heads import BEKNN, EKNN, KNN, BestHead, Prototype
 from belieftorch.neighbors import pool
 from belieftorch.transforms import Center, Compose, UnitLength
@@ -114,6 +114,26 @@ def test_anyone_s_head_runs_on_the_same_episodes(data):
     assert results[3].ece is None
     assert results[5].difference(results[4]) == (0, 0)
     assert results[6].accuracy < 20 < results[4].accuracy
+
+
+class Mean(Source):
+    def fit(self, support, labels):
+        means = [support[labels == c].mean(0) for c in labels.unique()]
+        self.register_buffer("means", torch.stack(means))
+        return self
+
+    def evidence(self, query):
+        distances = torch.cdist(query, self.means)
+        return ProductMass(distances.amin(-1, keepdim=True) - distances)
+
+    def novelty_score(self, query):
+        return torch.cdist(query, self.means).amin(-1)
+
+
+def test_a_user_s_source_is_scored_as_a_head_is(data):
+    head, source = evaluate([Prototype(), Mean()], *data, episodes=5, unknown=2).values()
+    assert source.difference(head) == (0, 0)
+    assert (source.ece, source.auroc) == pytest.approx((head.ece, head.auroc))
 
 
 def test_an_estimator_is_scored_as_its_head_is(data):
