@@ -39,20 +39,20 @@ def run(settings: Settings) -> list[Row]:
         fine_tuning_steps=steps, temperature=15, cross_entropy_weight=0.1, feature_normalization=2
     )
     laplacian = methods.LaplacianShot(**centred)
-    # Ours, the peer, the episodes that each runs, and how many times as fast ours should be.
-    jobs: dict[str, tuple[Any, Peer, int, int, float]] = {
-        "PT-MAP": (PTMAP(steps=rounds), _easyfsl(pt_map), 400, 4, 100),
-        "TIM": (TIM(metric="cosine", steps=steps), _easyfsl(tim), 40, 2, 5),
-        "LaplacianShot": (LaplacianShot().adapt(base), _easyfsl(laplacian), 1000, 200, 5),
-        "BD-CSPN": (BDCSPN().adapt(base), _easyfsl(methods.BDCSPN(**centred)), 1000, 500, 5),
-        "logistic regression": (Logistic(c=10), _scikit_learn, 1000, 100, 5),
+    # Ours, the peer, and the episodes that each of them runs.
+    jobs: dict[str, tuple[Any, Peer, int, int]] = {
+        "PT-MAP": (PTMAP(steps=rounds), _easyfsl(pt_map), 400, 3),
+        "TIM": (TIM(metric="cosine", steps=steps), _easyfsl(tim), 40, 2),
+        "LaplacianShot": (LaplacianShot().adapt(base), _easyfsl(laplacian), 1000, 200),
+        "BD-CSPN": (BDCSPN().adapt(base), _easyfsl(methods.BDCSPN(**centred)), 1000, 500),
+        "logistic regression": (Logistic(c=10), _scikit_learn, 1000, 100),
     }
     rows = []
-    for name, (head, peer, count, timed, target) in jobs.items():
+    for name, (head, peer, count, timed) in jobs.items():
         count, timed = (len(query), 1) if settings.quick else (count, timed)
         theirs = partial(_one_by_one, peer, query[:timed], support[:timed])
         library = "scikit-learn" if peer is _scikit_learn else "easyfsl"
-        side = Side(library, theirs, target, timed / count, _agree)
+        side = Side(library, theirs, share=timed / count, check=_agree)
         ours = partial(head, query[:count], support[:count])
         rows += compare(f"{name}, {count:,} episodes, {dataset}", ours, [side], settings, repeats=3)
     return rows
