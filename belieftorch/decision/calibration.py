@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from belieftorch.heads.temperature import fit_temperature
 from belieftorch.runtime.precision import widened
 from belieftorch.runtime.state import at_least
 from belieftorch.runtime.sums import sum_by_index
+from belieftorch.selection.temperature import fit_temperature
 
 __all__ = ["expected_calibration_error", "fit_temperature", "reliability_bins"]
 

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from belieftorch.heads.base import Contributions
+from belieftorch.sources.base import Contributions
 
 
 @dataclass(frozen=True)
@@ -14,13 +15,21 @@ class Explanation:
     """What each of S sources, attributes or neighbours, says about each class for n samples.
 
     Attributes:
-        evidence: ``(n, S, C)``: each source's log-plausibility of each class. 0 leaves the class
+        evidence: `(n, S, C)`: each source's log-plausibility of each class. 0 leaves the class
             fully possible, and the lower the value the more the source speaks against it.
-        sources: The S names. Neighbours are only numbered; ``index`` says which rows they are.
+        sources: The S names. Neighbours are only numbered; `index` says which rows they are.
         classes: The C labels.
-        prediction: ``(n,)``: the position in ``classes`` of each sample's predicted class.
-        index: ``(n, S)``: the training row behind each source, or -1 for a source that is no row.
-            None when no source is.
+        prediction: `(n,)`: the position in `classes` of each sample's predicted class.
+        index: `(n, S)`: the training row behind each source, or -1 for a source that is no row.
+            None when no source is a row.
+
+    Example:
+        >>> from belieftorch import AttributeFusion, Decider
+        >>> x = torch.tensor([[0.0, 0], [1, 1], [5, 0], [6, 1]])
+        >>> decider = Decider(AttributeFusion()).fit(x, torch.tensor([0, 0, 1, 1]))
+        >>> why = decider.explain(x[:1], attributes=["size", "colour"])
+        >>> why.sources[why.margin[0].argmax()]
+        'size'
     """
 
     evidence: Tensor
@@ -31,33 +40,54 @@ class Explanation:
 
     @property
     def total(self) -> Tensor:
-        """``(n, C)``: the sum over sources, which is the log-contour of the fused mass function
+        """`(n, C)`: the sum over sources, which is the log-contour of the fused mass function
         before Dempster's rule normalises it."""
         return self.evidence.sum(-2)
 
     @property
     def runner_up(self) -> Tensor:
-        """``(n,)``: the position of the best class after the predicted one."""
+        """`(n,)`: the position of the best class after the predicted one."""
         best = self.total.topk(min(2, len(self.classes))).indices
         return best[..., 0].where(best[..., 0] != self.prediction, best[..., -1])
 
     @property
     def margin(self) -> Tensor:
-        """``(n, S)``: each source's evidence for the prediction over the runner-up, or against it
+        """`(n, S)`: each source's evidence for the prediction over the runner-up, or against it
         where negative. The sum over sources is the prediction's lead."""
         return _difference(self._of(self.prediction), self._of(self.runner_up))
 
     @property
     def disagrees(self) -> Tensor:
-        """``(n, S)``: whether the source, alone, prefers another class to the predicted one."""
+        """`(n, S)`: whether the source, alone, prefers another class to the predicted one."""
         return self.evidence.amax(-1) > self._of(self.prediction)
 
     def _of(self, classes: Tensor) -> Tensor:
         return self.evidence.take_along_dim(classes[..., None, None], -1)[..., 0]
 
 
-def source_names(found: Contributions, attributes: Sequence[str] | None) -> tuple[str, ...]:
-    """A name for each source, with the user's own in place of ``"attribute 0"`` and so on."""
+def explanation_of(
+    found: Contributions,
+    prediction: Tensor,
+    attributes: Sequence[str] | None,
+    classes: Sequence[Any] | None,
+    class_weights: Tensor | None,
+) -> Explanation:
+    """A head's contributions under the user's names. Class weights are one more source."""
+    evidence, rows, names = found.evidence, found.rows, _source_names(found, attributes)
+    count = evidence.shape[-1]
+    if classes is not None and len(classes) != count:
+        raise ValueError(f"There are {count} classes, but {len(classes)} names for them.")
+    if class_weights is not None:
+        logs = (class_weights / class_weights.max()).log().to(evidence.dtype)
+        evidence = torch.cat([evidence, logs.expand_as(evidence[..., :1, :])], -2)
+        rows = None if rows is None else torch.nn.functional.pad(rows, (0, 1), value=-1)
+        names = (*names, "class weights")
+    labels = tuple(range(count) if classes is None else classes)
+    return Explanation(evidence, names, labels, prediction, rows)
+
+
+def _source_names(found: Contributions, attributes: Sequence[str] | None) -> tuple[str, ...]:
+    """A name for each source, with the user's own in place of `"attribute 0"` and so on."""
     count = found.evidence.shape[-2]
     if found.names is None and found.rows is not None:
         return tuple(f"neighbour {i}" for i in range(count))

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.selection.folds import row_hashes
 
 # The distinct rows with the smallest hashes are a uniform sample of them, and this many are kept.
 _KEPT = 2048
@@ -50,18 +50,4 @@ def share_trained_on(features: Tensor, trained: Tensor) -> float:
 
 def _hashes(features: Tensor) -> np.ndarray:
     """31 bits for each row, the same for float32 and float64 copies of it."""
-    width = features.shape[-1]
-    factors = _mixed(np.arange(1, width + 1, dtype=np.uint64)) | np.uint64(1)
-    parts = []
-    for chunk in features.split(max(1, chunk_bytes(torch.device("cpu")) // (8 * width))):
-        # Adding 0 turns -0.0 into 0.0, and every NaN gets the same bits.
-        values = (chunk.detach().float().nan_to_num(math.inf) + 0).contiguous().numpy(force=True)
-        parts.append(_mixed(values.view(np.uint32).astype(np.uint64) @ factors))
-    return (np.concatenate(parts) >> np.uint64(33)).astype(np.int64)
-
-
-def _mixed(bits: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64, which spreads every input bit over the output."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+    return (row_hashes(features.float()).numpy(force=True) >> 33) + 2**30

@@ -1,33 +1,50 @@
 """The attribute-fusion classifier for tables."""
 
-import warnings
 from typing import Any, Self, cast
 
 import torch
 
+from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Category, Columns
-from belieftorch.heads.attribute_checks import gap_warning
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
 from belieftorch.heads.base import Head
 from belieftorch.heads.tuned import TunedFusion
+from belieftorch.runtime.notices import warn, withheld
+from belieftorch.sources.attribute_checks import gap_warning
+
+# Explaining by column costs two predictions for each column.
+_MOST_EXPLAINED_COLUMNS = 256
 
 
 class AttributeFusionClassifier(EvidentialClassifier):
     """Each column is a source of evidence about the class, and the sources are fused.
 
-    Text, boolean and ``category`` columns are categorical. A missing value or an unseen category
-    says nothing. The methods are those of :class:`EvidentialClassifier`.
+    Text, boolean and `category` columns are categorical. A missing value or an unseen category
+    says nothing. The methods are those of `EvidentialClassifier`.
 
     Args:
         max_components: The most Gaussians for a class and column; cross-validation chooses.
         n_components: Use this many, and skip the choice.
-        bpa: How densities become a mass function: ``"belief"`` as in Hu et al., or ``"xu"``.
-        rule: Any rule of :func:`~belieftorch.combine`.
+        bpa: How densities become a mass function: `"belief"` as in Hu et al., or `"xu"`.
+        rule: Any rule of `combine`.
         categorical: Names, positions or a mask of further columns to take as categorical.
         tune: Go past the paper, with whatever cross-validation on the training data supports.
+        reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
+            the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
+            training rows, and when there are few of them.
+        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
+            plausibilities. Unequal weights make `fit` calibrate the model first. Without `tune`
+            the model has no prior, so `"balanced"` changes nothing.
         random_state: Shuffles the folds. With None they follow the order of the rows.
-        device: Where to fit and predict; ``"auto"`` is CUDA when present.
+        device: Where to fit and predict; `"auto"` is CUDA when present.
+
+    Example:
+        >>> import pandas as pd
+        >>> days = pd.DataFrame({"sky": ["sun", "sun", "rain", "rain"], "wind": [3, 5, 21, 18]})
+        >>> model = AttributeFusionClassifier().fit(days, ["go", "go", "stay", "stay"])
+        >>> model.predict(pd.DataFrame({"sky": [None], "wind": [19]})).tolist()
+        ['stay']
     """
 
     _mixed = True
@@ -41,6 +58,8 @@ class AttributeFusionClassifier(EvidentialClassifier):
         rule: str = "dempster",
         categorical: Any = None,
         tune: bool = False,
+        reliability: float | str = 1.0,
+        class_weight: Any = None,
         random_state: Any = None,
         device: str | torch.device = "auto",
     ) -> None:
@@ -50,23 +69,23 @@ class AttributeFusionClassifier(EvidentialClassifier):
         self.rule = rule
         self.categorical = categorical
         self.tune = tune
+        self.reliability = reliability
+        self.class_weight = class_weight
         self.random_state = random_state
         self.device = device
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from ``X`` ``(n, D)`` and its labels ``y`` ``(n,)``, which may be of any type."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MissingAttributeWarning)
-            super().fit(X, y)
+    def _fit(self, *arguments: Any) -> Self:  # type: ignore[override]
+        with withheld() as held:
+            super()._fit(*arguments)
         # The head knows columns and classes only by their numbers.
         gaps: dict[tuple[int, int], None] = {}
-        for found in caught:
-            if isinstance(found.message, MissingAttributeWarning):
-                gaps.update(dict.fromkeys(found.message.pairs))
+        for warning in held:
+            if isinstance(warning, MissingAttributeWarning):
+                gaps.update(dict.fromkeys(warning.pairs))
             else:
-                warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
+                warn(warning)
         if gaps:
-            warnings.warn(self._name_gaps(list(gaps)), stacklevel=2)
+            warn(self._name_gaps(list(gaps)))
         return self
 
     @property
@@ -92,6 +111,14 @@ class AttributeFusionClassifier(EvidentialClassifier):
         return AttributeFusion(
             n_components=self.n_components, bpa=self.bpa, rule=self.rule, **shared
         )
+
+    def _new_decider(self, head: Head, class_weight: list[float] | None) -> Decider:
+        balanced_already = isinstance(self.class_weight, str) and not self.tune
+        return super()._new_decider(head, None if balanced_already else class_weight)
+
+    def _explained_by(self) -> str:
+        narrow = self.n_features_in_ <= _MOST_EXPLAINED_COLUMNS
+        return "column" if self.tune and narrow else "source"
 
     def _chosen(self) -> dict[str, Any]:
         return {"n_components": int(cast(AttributeFusion, self.head_).chosen_components)}

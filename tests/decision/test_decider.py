@@ -6,8 +6,7 @@ import torch
 from torch.nn.functional import nll_loss
 
 from belieftorch import BEKNN, EKNN, AttributeFusion, Decider, Prototype
-from belieftorch.decision import held_out
-from tests.devices import Operations, fake_cuda, needs_cuda
+from tests.devices import Operations, fake_cuda
 
 HEADS = [BEKNN, EKNN, Prototype, AttributeFusion]
 
@@ -108,20 +107,6 @@ def test_padding_is_left_out_of_the_scores():
     torch.testing.assert_close(decider.set_scores, expected)
 
 
-def test_folds_are_stratified_unseen_and_bounded(monkeypatch):
-    features, labels = draw(90)
-    head = BEKNN().fit(features, labels)
-    parts = list(held_out.cross_fitted(head, features, labels, num_classes=3, folds=10))
-    assert sorted(torch.cat([rows for _, rows in parts]).tolist()) == list(range(90))
-    for fitted, rows in parts:
-        assert labels[rows].bincount().tolist() == [3, 3, 3]
-        assert len(fitted.support) == 81
-        assert torch.cdist(features[rows], fitted.support).min() > 1e-3
-    monkeypatch.setattr(held_out, "MAX_SCORED", 20)
-    parts = held_out.cross_fitted(head, features, labels, num_classes=3, folds=10)
-    assert [len(rows) for _, rows in parts] == [9, 9, 2]
-
-
 @pytest.mark.parametrize("head", HEADS)
 def test_a_class_of_one_sample_can_be_cross_validated(head):
     features, labels = draw(61)
@@ -180,7 +165,7 @@ def test_misuse_is_named():
         (lambda: decider.is_novel(features), "conformalize"),
         (lambda: decider.is_novel(features, 5), "false_rate"),
         (lambda: decider.predict_set(features, method="top"), "method"),
-        (lambda: decider.calibrate(features, labels + 1), "label 3"),
+        (lambda: decider.calibrate(features + 1, labels + 1), "label 3"),
         (lambda: decider.calibrate(features, labels[:5]), "one label"),
         (lambda: decider.conformalize(features, labels, cv=1), "cv"),
         (lambda: decider.explain(features, classes="ab"), "3 classes, but 2"),
@@ -221,10 +206,16 @@ def test_operations_do_not_grow_with_the_queries():
     assert counts[2] <= counts[1]
 
 
-@needs_cuda
-def test_cuda_agrees_with_the_cpu(decider):
-    decider.conformalize(*draw(100))
-    query = draw(50)[0]
-    expected = answers(decider, query)
-    found = answers(decider.cuda(), query.cuda())
-    torch.testing.assert_close(found, expected, check_device=False)
+def test_a_gpu_takes_cpu_rows_and_agrees_with_the_cpu(decider, gpu):
+    support, held, query = ((x.float(), y) for x, y in (draw(90), draw(100), draw(50)))
+
+    def run(device):
+        own = Decider(type(decider.head)(), reliability="auto", class_weight=[1, 2, 3])
+        own.fit(*(part.to(device) for part in support)).calibrate(*support, cv=3)
+        novel = own.is_novel(query[0])
+        own.conformalize(*held)
+        found = [novel, own.predict_set(query[0], per_class=True), *answers(own, query[0])]
+        return [answer.cpu() for answer in found]
+
+    torch.testing.assert_close(run(gpu.device), run("cpu"), atol=2e-3, rtol=2e-3)
+    assert not [line for line in gpu.counts.unordered if "/decision/" in line]

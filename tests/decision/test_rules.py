@@ -129,7 +129,7 @@ def test_utilities_are_the_published_ones(score, pair, triple):
     expected = pytest.approx((1 + pair + triple) / 5)
     assert score(sets, torch.zeros(5).long()) == expected
     assert score(sets.numpy(), ["x"] * 5, classes=["x", "y", "z"]) == expected
-    with pytest.raises(ValueError, match="classes=model.classes_"):
+    with pytest.raises(ValueError, match="Pass classes="):
         score(sets, ["x"] * 5)
     with pytest.raises(ValueError, match="boolean"):
         score(sets.float(), [0] * 5)

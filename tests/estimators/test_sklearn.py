@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
 from belieftorch.estimators import base
-from tests.devices import needs_cuda
+from tests.simulated import simulated
 
 ESTIMATORS = [AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier]
 each = pytest.mark.parametrize("kind", ESTIMATORS)
@@ -182,11 +182,29 @@ def test_fitting_leaves_the_global_generators_alone(kind):
     np.testing.assert_array_equal(before[1], np.random.get_state()[1])
 
 
-@needs_cuda
 @each
-def test_cuda_agrees_with_the_cpu(kind):
-    X, y = load_wine(return_X_y=True)
-    model = kind(device="cuda").fit(X[::2], y[::2])
-    expected = kind(device="cpu").fit(X[::2], y[::2]).predict_proba(X)
-    np.testing.assert_allclose(model.predict_proba(torch.tensor(X).cuda()), expected, atol=1e-6)
-    assert model.predict_mass(X).device.type == "cuda"
+def test_a_gpu_agrees_with_the_cpu(kind, gpu):
+    X, y = load_iris(return_X_y=True)
+    model, expected = (
+        kind(device=device).fit(X[::2], y[::2]).conformalize(X[1::2], y[1::2])
+        for device in (gpu.device, "cpu")
+    )
+    np.testing.assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=1e-4)
+    assert (model.assess(X).sets == expected.assess(X).sets).mean() > 0.99
+    assert model.predict_mass(X).device.type == gpu.device.type
+    assert model.set_params(device="cpu").predict_mass(X).device.type == "cpu"
+
+
+@pytest.mark.parametrize(
+    ("kind", "tune"), [*((k, False) for k in ESTIMATORS), *((k, True) for k in ESTIMATORS[:2])]
+)
+def test_a_pickle_from_a_gpu_loads_without_one(kind, tune, monkeypatch):
+    X, y = load_iris(return_X_y=True)
+    with simulated("cuda"):
+        model = kind(tune=tune, device="cuda").fit(X[::5], y[::5])
+        expected, pickled = model.predict_proba(X), pickle.dumps(model)
+        assert model.predict_mass(X).device.type == "cuda"
+        assert pickle.loads(pickled).predict_mass(X).device.type == "cuda"
+    assert b"tests.simulated" not in pickled
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    np.testing.assert_allclose(pickle.loads(pickled).predict_proba(X), expected, atol=1e-4)

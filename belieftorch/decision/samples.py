@@ -1,0 +1,102 @@
+"""Labelled samples, paired with heads that were not fitted on them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from belieftorch.heads.base import Head
+from belieftorch.runtime.state import at_least
+from belieftorch.runtime.streaming import moved
+from belieftorch.runtime.tracing import has_values
+from belieftorch.selection.cross_fitting import cross_fitted
+from belieftorch.selection.folds import row_hashes
+from belieftorch.support import as_support
+
+
+class Samples(NamedTuple):
+    """Features `(*batch, n, D)` and labels `(*batch, n)`. Without a batch there is no padding.
+
+    `groups` is None, or `(n,)` integers that say which rows must share a fold.
+    """
+
+    features: Tensor
+    labels: Tensor
+    groups: Tensor | None = None
+
+    @classmethod
+    def of(cls, features: Tensor, labels: Tensor | None, groups: Any = None) -> Self:
+        """Check the samples, and drop the padding of a single table."""
+        checked = as_support(features, labels, None)
+        features, labels = checked.features.detach(), checked.labels
+        if groups is not None:
+            groups = torch.as_tensor(groups).to(labels.device)
+            if groups.is_floating_point() or groups.ndim != 1 or groups.shape != labels.shape:
+                raise ValueError(
+                    f"groups must be one integer for each row of one table (N, D), but it is "
+                    f"{groups.dtype} {tuple(groups.shape)} for {tuple(features.shape)}."
+                )
+        if labels.ndim > 1 or not checked.padded:
+            return cls(features, labels, groups)
+        real = labels >= 0
+        return cls(features[real], labels[real], None if groups is None else groups[real])
+
+    def to(self, device: torch.device) -> "Samples":
+        """The samples on that device."""
+        groups = None if self.groups is None else self.groups.to(device)
+        return Samples(moved(self.features, device), self.labels.to(device), groups)
+
+    def can_be_split(self) -> bool:
+        """Whether these are one table with at least two groups, or two rows that differ."""
+        if self.labels.ndim != 1:
+            return False
+        if self.groups is not None:
+            return bool((self.groups != self.groups[0]).any())
+        # Only a handful of equal rows can end up in one fold.
+        return len(self.labels) > 4 or len(row_hashes(self.features).unique()) > 1
+
+
+def held_out(head: Head, samples: Samples, cv: int | None) -> Iterator[tuple[Head, Samples]]:
+    """The samples with `head` itself, or with `cv` each fold with a copy fitted on the others."""
+    features, labels, groups = samples
+    num_classes = head.evidence(features[..., :1, :]).num_classes
+    if (highest := int(labels.max())) >= num_classes:
+        raise ValueError(
+            f"The label {highest} is not one of the head's {num_classes} classes. Give the label "
+            "-1 to samples that should be left out."
+        )
+    if cv is None:
+        if groups is not None:
+            raise ValueError("groups= says which rows share a fold, so it needs cv= as well.")
+        yield head, samples
+        return
+    folds = at_least(2, "cv", cv)
+    if not samples.can_be_split():
+        raise ValueError(
+            f"cv={cv} needs one support (N, D) with at least 2 different samples, in at least 2 "
+            f"groups if there are any. This one is {tuple(features.shape)}."
+        )
+    for fitted, rows in cross_fitted(
+        head, features, labels, num_classes=num_classes, folds=folds, groups=groups
+    ):
+        yield fitted, Samples(features[rows], labels[rows])
+
+
+def stored_samples(head: Head) -> Samples | None:
+    """The one table that a head such as `BEKNN` answers from, or None if it keeps none."""
+    if head.keeps_support and head.support.ndim == 2:
+        return Samples.of(head.support, head.labels)
+    return None
+
+
+def refuse_infinity(features: Any) -> None:
+    """Raise if a row holds infinity, which some heads answer with numbers that mean nothing."""
+    if isinstance(features, Mapping):
+        for part in features.values():
+            refuse_infinity(part)
+    elif isinstance(features, Tensor) and has_values(features) and features.isinf().any():
+        raise ValueError(
+            "Some rows hold infinity. Remove them, or replace it with a number, or with NaN if "
+            "the value is missing and the head takes missing values."
+        )

@@ -1,0 +1,116 @@
+"""Weights, groups, further rows and changed parameters, by scikit-learn's conventions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.datasets import load_iris, load_wine, make_classification
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import recall_score
+
+import belieftorch
+from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+from belieftorch.estimators.weights import repeated_rows
+
+each = pytest.mark.parametrize("kind", [AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier])
+
+
+@pytest.mark.parametrize(
+    ("model", "change"),
+    [
+        (BEKNNClassifier(), {"k_per_class": 1}),
+        (EKNNClassifier(gamma=np.ones(3)), {"gamma": np.full(3, 2.0)}),
+        (AttributeFusionClassifier(1), {"rule": "cautious"}),
+        (AttributeFusionClassifier(1), {"reliability": "auto"}),
+    ],
+)
+def test_a_parameter_changed_after_fit_is_refused_until_the_next_fit(model, change, tmp_path):
+    X, y = load_iris(return_X_y=True)
+    before, expected = model.get_params(), model.fit(X, y).predict_proba(X)
+    model.set_params(**change)
+    for call in (model.predict, model.is_novel, lambda _: belieftorch.save(model, tmp_path / "m")):
+        with pytest.raises(NotFittedError, match=f"(?s){next(iter(change))} is now.*fit again"):
+            call(X)
+    np.testing.assert_array_equal(model.set_params(**before).predict_proba(X), expected)
+    model.set_params(**change).fit(X, y)
+    np.testing.assert_array_equal(model.predict_proba(X), clone(model).fit(X, y).predict_proba(X))
+
+
+def test_a_seed_that_nothing_uses_may_change():
+    X, y = load_iris(return_X_y=True)
+    assert BEKNNClassifier().fit(X, y).set_params(random_state=3).score(X, y) > 0.9
+
+
+def test_fractional_weights_are_met_to_within_a_row():
+    rng = np.random.default_rng(0)
+    weights, codes = rng.exponential(size=500), rng.integers(4, size=500)
+    weights[codes == 3] *= 1e-9
+    counts, wanted = (
+        np.bincount(repeated_rows(weights, codes), minlength=500),
+        weights / weights.mean(),
+    )
+    assert np.abs(counts - wanted).max() < 1
+    assert np.abs(np.bincount(codes, counts - wanted)).max() < 1
+    assert counts[codes == 3].sum() == 1
+    np.testing.assert_array_equal(repeated_rows(np.full(500, 0.002), codes), np.arange(500))
+
+
+def test_neighbours_of_a_weighted_fit_are_the_users_rows(tmp_path):
+    X, y = load_wine(return_X_y=True)
+    belieftorch.save(BEKNNClassifier(1).fit(X, y, np.arange(178) % 3), tmp_path / "m")
+    model = belieftorch.load(tmp_path / "m")
+    assert model.explain(X[100:101]).index[0, y[100]] == 100
+
+
+@each
+def test_class_weights_trade_recall_and_are_saved(kind, tmp_path):
+    X, y = make_classification(1200, 4, weights=[0.9], class_sep=0.5, flip_y=0, random_state=0)
+    plain = kind().fit(X[:600], y[:600])
+    belieftorch.save(kind(class_weight={1: 20}).fit(X[:600], y[:600]), tmp_path / "m")
+    weighted, query = belieftorch.load(tmp_path / "m"), X[600:]
+    predicted = weighted.predict(query)
+    assert recall_score(y[600:], predicted) > recall_score(y[600:], plain.predict(query)) + 0.05
+    np.testing.assert_array_equal(weighted.predict_proba(query).argmax(1), predicted)
+    np.testing.assert_array_equal(weighted.explain(query).total.argmax(1), predicted)
+    equal = kind(class_weight={0: 2, 1: 2}).fit(X[:600], y[:600])
+    np.testing.assert_allclose(equal.predict_proba(query), plain.predict_proba(query), atol=1e-9)
+    with pytest.raises(ValueError, match="names 'x'"):
+        kind(class_weight={"x": 2}).fit(X, y)
+
+
+@pytest.mark.parametrize("model", [BEKNNClassifier(standardize=True), EKNNClassifier()])
+def test_partial_fit_gives_the_fit_on_all_the_rows(model):
+    X, y = load_wine(return_X_y=True)
+    with pytest.raises(ValueError, match="classes must be passed"):
+        model.partial_fit(X, y)
+    model.partial_fit(X[:50], y[:50], classes=[2, 0, 1]).is_novel(X)
+    model.conformalize(X[50:59], y[50:59]).partial_fit(X[50:], y[50:])
+    whole, query = clone(model).fit(X, y), X * 1.1
+    np.testing.assert_allclose(model.predict_proba(query), whole.predict_proba(query), atol=1e-9)
+    np.testing.assert_array_equal(model.is_novel(query), whole.is_novel(query))
+    with pytest.raises(ValueError, match="conformalize first"):
+        model.predict_set(query)
+    assert not hasattr(clone(model).set_params(tune=True), "partial_fit")
+
+
+def test_groups_keep_a_subjects_rows_from_vouching_for_each_other():
+    X, y = make_classification(900, 4, random_state=0)
+    rows = np.tile(X[:200], (3, 1)) + np.random.default_rng(0).normal(0, 0.01, (600, 4))
+    labels, groups = np.tile(y[:200], 3), [f"p{i % 200}" for i in range(600)]
+    assert BEKNNClassifier(1).fit(rows, labels).is_novel(X[200:]).mean() > 0.5
+    assert BEKNNClassifier(1).fit(rows, labels, groups=groups).is_novel(X[200:]).mean() < 0.1
+
+
+@pytest.mark.parametrize("kind", [AttributeFusionClassifier, BEKNNClassifier])
+def test_a_tuned_model_credits_the_columns_that_matter(kind):
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 4)), columns=list("wxyz"))
+    model = kind(tune=True).fit(X[:300], (X.x * X.z > 0)[:300])
+    by_source, found = model.explain(X[300:], by="source"), model.explain(X[300:], by="column")
+    assert found.sources[:4] == tuple("wxyz")
+    torch.testing.assert_close(found.margin.sum(1), by_source.margin.sum(1))
+    strength = found.margin[:, :4].mean(0)
+    assert strength[[1, 3]].min() > 3 * strength[[0, 2]].max()
+    if kind is AttributeFusionClassifier:
+        assert model.explain(X[:1]).sources == (*"wxyz", "prior")
+        assert list(model.resolved_["weights"])[:4] == list("wxyz")
