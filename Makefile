@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The tests import a small part of what is installed, so that part is compiled on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: eval test lint paper bench docs
+.PHONY: eval test lint paper bench check-gpu docs
 
 eval: $(VENV)/.base
 	$(BIN)/python -m fewshot.eval $(ARGS)
@@ -24,6 +24,10 @@ paper: $(VENV)/.base
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+# This installs nothing, so that it works offline. Without a venv it uses the Python at hand.
+check-gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu $(ARGS)
+
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
 
@@ -39,5 +43,7 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.peers: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[dev,peers]"
+	$(BIN)/python -m pip install -e ".[dev,peers]" pytorch-lightning
+# torchgmm asks for anndata, which it never imports and which would downgrade pandas.
+	$(BIN)/python -m pip install --no-deps torchgmm
 	touch $@

@@ -24,6 +24,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+SUPPORTED = torch.__version__ >= "2.14" and torch.backends.cuda.is_built()
+NEEDS = "the simulated devices need the CUDA build of torch 2.14 or later"
+
 # Operations whose result, or its shape, the host must have before it can go on.
 _READS = {
     *("_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero", "bincount"),
@@ -76,8 +79,8 @@ class Simulation:
 @contextmanager
 def simulated(kind="cuda"):
     """Inside it, ``kind`` ("cuda" or "mps") is the machine's one GPU."""
-    if torch.__version__ < "2.14" or not torch.backends.cuda.is_built():
-        pytest.skip("the simulated devices need the CUDA build of torch 2.14 or later")
+    if not SUPPORTED:
+        pytest.skip(NEEDS)
     answers = {
         "_lazy_init": None,
         "is_available": kind == "cuda",

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from belieftorch import BEKNN, EKNN, KNN, Prototype
+from belieftorch import BEKNN, EKNN, KNN, BestHead, Prototype
 from belieftorch.io import find_data
 from benchmarks.speed.harness import Row, Settings, Side, compare
 from fewshot import EpisodeSampler, datasets, evaluate
@@ -30,40 +30,49 @@ def run(settings: Settings) -> list[Row]:
 
 
 def _compare(dataset: str, settings: Settings) -> list[Row]:
-    features, labels, _ = datasets.load(dataset).novel
-    features = features.to(settings.device)
+    splits = datasets.load(dataset)
+    features, labels = splits.novel.features.to(settings.device), splits.novel.labels
     episodes = 100 if settings.quick else 10_000
 
     def ours(heads: object, count: int = episodes) -> Tensor:
         return next(iter(evaluate(heads, features, labels, episodes=count).values())).per_episode
 
-    def peer(classify: Classify, batch: int, share: float = 1) -> Callable[[], Tensor]:
+    def peer(name: str, classify: Classify, batch: int, share: float, check: Any) -> Side:
         # Every peer gets our sampler, which is faster than its own.
-        return partial(_accuracy, classify, features, labels, int(episodes * share), batch)
+        run = partial(accuracy, classify, features, labels, int(episodes * share), batch)
+        return Side(name, run, share=share, check=check)
 
     def like(head: object) -> Callable[[Tensor, Tensor], None]:
-        return lambda _, theirs: _agree(ours(head, len(theirs)), theirs)
+        return lambda _, theirs: agree(ours(head, len(theirs)), theirs)
 
+    easyfsl = peer("easyfsl's prototypes", _easyfsl(), 1, 0.2, like(Prototype()))
     sides = [
-        Side("torch, one episode at a time", peer(_beknn, 1, 0.2), 3, 0.2, _agree),
-        Side("`torch.cdist`, 1,000 episodes at a time", peer(_beknn, 1000, 0.2), 3, 0.2, _agree),
-        Side("`torch.cdist`, 25 episodes at a time", peer(_beknn, 25, 0.2), None, 0.2, _agree),
-        Side("easyfsl's prototypes", peer(_easyfsl(), 1, 0.2), 5, 0.2, like(Prototype())),
-        Side("scikit-learn's k-NN", peer(_scikit_learn, 1, 0.03), 20, 0.03, like(KNN())),
-        Side("floor: the batched products", partial(_products, features, episodes), 0.5),
+        easyfsl,
+        peer("scikit-learn's k-NN", _scikit_learn, 1, 0.03, like(KNN())),
+        peer("`torch.cdist`, one episode at a time", by_cdist, 1, 0.2, agree),
+        peer("`torch.cdist`, 25 episodes at a time", by_cdist, 25, 0.2, agree),
+        Side("the bare products", partial(bare_products, features, episodes)),
     ]
     beknn = partial(ours, BEKNN())
     four = partial(ours, [BEKNN(), KNN(), KNN(weighted=True), EKNN(variant="paper")])
-    alone = Side("BEKNN alone", beknn, 1 / 3, check=_agree)
-    return [
-        *compare(f"{episodes:,} BEKNN episodes, {dataset}", beknn, sides, settings),
+    alone = Side("BEKNN alone", beknn, check=agree)
+    rows = [
+        *compare(f"{episodes:,} BEKNN episodes, {dataset}", beknn, sides, settings, compiling=True),
         *compare(f"the paper's four heads, {dataset}", four, [alone], settings),
     ]
+    if splits.base is None or settings.quick:
+        return rows
+    best = partial(
+        evaluate, BestHead(), features, labels, episodes=episodes, base=splits.base, val=splits.val
+    )
+    work = f"`head=best`, adapting and {episodes:,} episodes, {dataset}"
+    return rows + compare(work, best, [easyfsl], settings, repeats=2)
 
 
-def _accuracy(
+def accuracy(
     classify: Classify, features: Tensor, labels: Tensor, episodes: int, batch: int
 ) -> Tensor:
+    """Each episode's accuracy in percent, with ``batch`` episodes given to ``classify`` at once."""
     support, query = (rows.to(features.device) for rows in EpisodeSampler(labels).draw(0, episodes))
     truth = torch.arange(_WAY * _QUERY, device=features.device) // _QUERY
     shape = (-1,) if batch > 1 else ()
@@ -79,10 +88,10 @@ def _accuracy(
             ).view(-1, len(truth))
             for some, others in zip(support.split(batch), query.split(batch), strict=True)
         ]
-    return 100 * (torch.cat(predictions) == truth).double().mean(-1).cpu()
+    return 100 * (torch.cat(predictions) == truth).cpu().double().mean(-1)
 
 
-def _beknn(support: Tensor, query: Tensor) -> Tensor:
+def by_cdist(support: Tensor, query: Tensor) -> Tensor:
     """The decision alone: ours also finds the probabilities and their calibration error."""
     distances = torch.cdist(query, support).unflatten(-1, (_WAY, _SHOT))
     return distances.topk(_K, largest=False).values.sum(-1).argmin(-1)
@@ -108,7 +117,7 @@ def _scikit_learn(support: Tensor, query: Tensor) -> Tensor:
     return torch.from_numpy(model.predict(query.cpu().numpy())).to(query.device)
 
 
-def _products(features: Tensor, episodes: int) -> None:
+def bare_products(features: Tensor, episodes: int) -> None:
     """One small batch again and again, so nothing is gathered and all stays in the cache."""
     batch = min(episodes, 10 if features.device.type == "cpu" else 1000)
     support, query = (features[:rows].repeat(batch, 1, 1) for rows in (_WAY * _SHOT, _WAY * _QUERY))
@@ -117,7 +126,7 @@ def _products(features: Tensor, episodes: int) -> None:
         torch.bmm(support, query.mT, out=products)
 
 
-def _agree(ours: Tensor, theirs: Tensor) -> None:
+def agree(ours: Tensor, theirs: Tensor) -> None:
     """Near-ties may fall either way, on a few queries in ten thousand."""
     gap = (ours[: len(theirs)] - theirs).abs().mean().item()
     if gap > (0.05 if len(theirs) > 100 else 1):

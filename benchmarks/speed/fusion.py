@@ -21,8 +21,12 @@ def run(settings: Settings) -> list[Row]:
     rows, dense_rows, dict_rows = (200, 4, 1) if settings.quick else (10_000, 500, 20)
     sources = _sources(rows, CLASSES, settings.device)
     peers = [
-        Side("torchbelief", _torchbelief(sources[:dense_rows]), 300, dense_rows / rows, _agree),
-        Side("py_dempster_shafer", _pyds(sources[:dict_rows]), 300, dict_rows / rows, _agree),
+        Side(
+            "torchbelief", _torchbelief(sources[:dense_rows]), share=dense_rows / rows, check=_agree
+        ),
+        Side(
+            "py_dempster_shafer", _pyds(sources[:dict_rows]), share=dict_rows / rows, check=_agree
+        ),
     ]
     work = f"fusion and pignistic, {rows:,} × {SOURCES} sources × {CLASSES} classes"
     found = compare(work, _ours(sources), peers, settings)
@@ -33,7 +37,6 @@ def run(settings: Settings) -> list[Row]:
         Side(
             f"as many values in {classes:,} classes",
             _ours(_sources(rows * MANY_CLASSES // classes, classes, settings.device)),
-            target=0.5,
         )
         for classes in (10, 100, 1_000)
     ]

@@ -2,7 +2,6 @@
 
 import ctypes
 import gc
-import statistics
 import threading
 import time
 from collections.abc import Callable
@@ -10,8 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
+
+from belieftorch.runtime import compiled
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,6 @@ class Side:
     Attributes:
         name: How the report names it.
         run: Does the job and returns the answer.
-        target: How many times as fast as this side ours should be. Below 1 for a floor: 0.5 is
-            "within twice its time".
         share: The part of the job that ``run`` does, when the whole would take too long.
         check: Called with our answer and this side's; raises if they disagree.
     """
@@ -45,51 +45,61 @@ class Side:
 
 @dataclass(frozen=True)
 class Row:
-    """Ours beside one other side: median seconds, their median ratio, and peak bytes added."""
+    """Ours beside one baseline: median seconds, their median ratio, and peak bytes added.
+
+    The last three fields are for the same work inside `compiled`, where that was timed.
+    """
 
     work: str
-    beside: str
+    baseline: str
     ours_seconds: float
     other_seconds: float
     ratio: float
-    target: float | None
-    ours_bytes: int
-    other_bytes: int
+    ours_bytes: int | None
+    other_bytes: int | None
     share: float
     checked: bool
+    compiled_ratio: float | None = None
+    compiled_seconds: float | None = None
+    first_compiled_seconds: float | None = None
 
 
 def compare(
-    work: str, ours: Callable[[], Any], sides: list[Side], settings: Settings, *, repeats: int = 0
+    work: str,
+    ours: Callable[[], Any],
+    sides: list[Side],
+    settings: Settings,
+    *,
+    repeats: int = 0,
+    compiling: bool = False,
 ) -> list[Row]:
     """Run ``ours`` and each side once for memory and agreement, then time them in alternation.
 
     Args:
         repeats: A cap on the settings' repeats, for a long job.
+        compiling: Also check and time ``ours`` inside `compiled`, unless the settings are quick.
     """
-    runs = [ours, *(side.run for side in sides)]
-    answers, peaks = zip(*(peak_memory(run, settings.device) for run in runs), strict=True)
+    device, runs = settings.device, [ours, *(side.run for side in sides)]
+    answers, peaks = zip(*(peak_memory(run, device) for run in runs), strict=True)
+    own, first = [answers[0]], None
+    if compiling and not settings.quick:
+        runs.append(compiled()(ours))
+        first = _seconds(lambda: own.append(runs[-1]()), device)
     for side, answer in zip(sides, answers[1:], strict=True):
-        if side.check is not None:
-            side.check(answers[0], answer)
+        for each in own if side.check else ():
+            side.check(each, answer)  # type: ignore[misc]
     del answers
+    own.clear()
     rounds = min(settings.repeats, repeats or settings.repeats)
-    timings = [[_seconds(run, settings.device) for run in runs] for _ in range(rounds)]
-    return [
-        Row(
-            work,
-            side.name,
-            statistics.median(t[0] for t in timings),
-            statistics.median(t[i] / side.share for t in timings),
-            statistics.median(t[i] / side.share / t[0] for t in timings),
-            side.target,
-            peaks[0],
-            peaks[i],
-            side.share,
-            side.check is not None,
-        )
-        for i, side in enumerate(sides, start=1)
-    ]
+    timings = np.array([[_seconds(run, device) for run in runs] for _ in range(rounds)])
+
+    def row(i: int, side: Side) -> Row:
+        eager, other, last = timings[:, 0], timings[:, i] / side.share, timings[:, -1]
+        medians = np.median([eager, other, other / eager, other / last, last], axis=1).tolist()
+        fields = (*medians[:3], peaks[0], peaks[i], side.share, side.check is not None)
+        return Row(work, side.name, *fields, *(() if first is None else (*medians[3:], first)))
+
+    return [row(i, side) for i, side in enumerate(sides, start=1)]
 
 
 def peak_memory(run: Callable[[], Any], device: torch.device) -> tuple[Any, int]:
@@ -131,3 +141,5 @@ def _seconds(run: Callable[[], Any], device: torch.device) -> float:
 def _synchronize(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
+    elif device.type == "mps":
+        torch.mps.synchronize()

@@ -22,10 +22,10 @@ _STEPS = 10
 
 def run(settings: Settings) -> list[Row]:
     """All of this module's comparisons."""
-    fits = [("iris", None)] if settings.quick else [("sonar", 20), ("htru2", 5)]
+    fits = ["iris"] if settings.quick else ["sonar", "htru2"]
     rows = _small_mixtures(settings)
-    for name, target in fits:
-        rows += _whole_fit(name, target, settings)
+    for name in fits:
+        rows += _whole_fit(name, settings)
     return rows + _growth(settings)
 
 
@@ -52,17 +52,23 @@ def _small_mixtures(settings: Settings) -> list[Row]:
             found.means[:timed].cpu().numpy()[mixed], means[mixed], atol=1e-6
         )
 
-    sides = [Side("scikit-learn GaussianMixture", scikit_learn, 300, timed / count, same_means)]
-    if not settings.quick and find_spec("torchgmm"):
-        few = on_device[:10]
+    sides = [
+        Side("scikit-learn GaussianMixture", scikit_learn, share=timed / count, check=same_means)
+    ]
+    if not settings.quick and find_spec("torchgmm") and find_spec("pytorch_lightning"):
+        few = on_device[:4]
 
         def as_likely(found: Mixtures, likelihood: float) -> None:
             # torchgmm cannot be given a whole start, so only the quality of the fits is compared.
             own = float(found.log_prob(on_device)[: len(few)].mean())
             np.testing.assert_allclose(own, likelihood, atol=0.15)
 
-        sides.append(Side("torchgmm", lambda: _torchgmm(few), 300, len(few) / count, as_likely))
-    return compare(f"{count:,} mixtures of 3 on 50 points, 10 EM steps", ours, sides, settings)
+        sides.append(
+            Side("torchgmm", lambda: _torchgmm(few), share=len(few) / count, check=as_likely)
+        )
+    return compare(
+        f"{count:,} mixtures of 3 on 50 points, 10 EM steps", ours, sides, settings, compiling=True
+    )
 
 
 def _torchgmm(values: Tensor) -> float:
@@ -96,7 +102,7 @@ def _silenced() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def _whole_fit(name: str, target: float | None, settings: Settings) -> list[Row]:
+def _whole_fit(name: str, settings: Settings) -> list[Row]:
     table = load_table(name)
     features, labels = table.features[:, : 1 if settings.quick else None], table.labels
     x, y = (torch.tensor(array, device=settings.device) for array in (features, labels))
@@ -104,7 +110,7 @@ def _whole_fit(name: str, target: float | None, settings: Settings) -> list[Row]
     def check(head: AttributeFusion, looped: Any) -> None:
         agree(head.predict(x).cpu().numpy(), looped.log_possibility(features).argmax(1))
 
-    side = Side("a loop of GaussianMixture", lambda: fit_looped(features, labels), target, 1, check)
+    side = Side("a loop of GaussianMixture", lambda: fit_looped(features, labels), check=check)
     work = f"AttributeFusion.fit on {name}"
     return compare(work, lambda: AttributeFusion().fit(x, y), [side], settings, repeats=2)
 
@@ -129,6 +135,6 @@ def _growth(settings: Settings) -> list[Row]:
     }
     found = []
     for name, (large, small) in pairs.items():
-        side = Side(f"a tenth of the {name}", small, target=0.7, share=0.1)
+        side = Side(f"a tenth of the {name}", small, share=0.1)
         found += compare(f"AttributeFusion.fit, 10× the {name}", large, [side], settings, repeats=2)
     return found

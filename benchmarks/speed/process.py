@@ -9,6 +9,7 @@ from benchmarks.speed.episodes import available_datasets
 from benchmarks.speed.harness import Row, Settings, Side, compare
 
 # A child's peak memory starts at its parent's, so a small process starts the one to be measured.
+# Windows has no `resource` module, so there only the time is measured.
 _PEAK = (
     "import resource, subprocess, sys;"
     "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
@@ -32,12 +33,16 @@ def _compare(dataset: str, episodes: int, folder: str, settings: Settings) -> Ro
     peaks: dict[str, int] = {}
 
     def python(*command: str) -> None:
+        if sys.platform == "win32":
+            subprocess.run([sys.executable, *command], check=True, capture_output=True)
+            return
         launch = [sys.executable, "-S", "-c", _PEAK, sys.executable, *command]
         peak = subprocess.run(launch, check=True, capture_output=True, text=True).stdout
         peaks[command[0]] = int(peak) * (1 if sys.platform == "darwin" else 1024)
 
-    target = 0.5 if (dataset, episodes) == ("cub", 10_000) else None
-    side = Side('`python -c "import torch"`', lambda: python("-c", "import torch"), target)
+    side = Side('`python -c "import torch"`', lambda: python("-c", "import torch"))
     work = f"the process `fewshot.eval {' '.join(arguments)}`"
-    (row,) = compare(work, lambda: python(*job), [side], settings, repeats=0 if target else 1)
-    return replace(row, ours_bytes=peaks["-m"], other_bytes=peaks["-c"])
+    (row,) = compare(
+        work, lambda: python(*job), [side], settings, repeats=3 if episodes <= 10_000 else 1
+    )
+    return replace(row, ours_bytes=peaks.get("-m"), other_bytes=peaks.get("-c"))

@@ -59,24 +59,24 @@ def _large(settings: Settings) -> list[Row]:
         Side(
             "faiss, flat index, 3 neighbours",
             lambda: flat.search(part, 3)[1],
-            1,
-            share,
-            lambda _, rows: same_nearest(even.numpy()[rows[:, 0]]),
+            share=share,
+            check=lambda _, rows: same_nearest(even.numpy()[rows[:, 0]]),
         ),
         Side(
             "scikit-learn, brute force, 3 neighbours",
             lambda: brute.predict_proba(part),
-            1,
-            share,
-            lambda _, votes: np.testing.assert_array_less(0, votes[range(len(nearest)), nearest]),
+            share=share,
+            check=lambda _, votes: np.testing.assert_array_less(
+                0, votes[range(len(nearest)), nearest]
+            ),
         ),
-        Side("floor: `torch.mm` in tiles", floor(lambda a, b: a @ b.mT), 1 / 1.25, share),
-        Side("floor: the same products by our kernel", floor(products), 1 / 1.25, share),
+        Side("the bare product, by `torch.mm`", floor(lambda a, b: a @ b.mT), share=share),
+        Side("the bare product, by our kernel", floor(products), share=share),
     ]
     work = f"fit and {queries:,} queries, {size:,} × 512 in {classes:,} classes"
     return [
-        *compare(work, ours(even), sides, settings, repeats=3),
-        *compare(f"{work} of uneven size", ours(uneven), sides[2:3], settings, repeats=1),
+        *compare(work, ours(even), sides, settings, repeats=2, compiling=True),
+        *compare(f"{work} of uneven size", ours(uneven), sides[3:], settings, repeats=1),
     ]
 
 
@@ -97,20 +97,18 @@ def _one_query(settings: Settings) -> list[Row]:
 
     arrays = support.numpy(), labels.numpy()
     peer = repeated(KNeighborsClassifier(3).fit(*arrays).predict_proba, query.numpy())
-    sides = [Side("`KNeighborsClassifier.predict_proba`", peer, 3, check=agree)]
+    sides = [Side("`KNeighborsClassifier.predict_proba`", peer, check=agree)]
     head = BEKNN().fit(support.to(settings.device), labels)
     estimator = BEKNNClassifier(device=str(settings.device)).fit(*arrays)
     ours = {
         "BEKNN": repeated(head, query.to(settings.device)),
         "BEKNNClassifier": repeated(estimator.predict_proba, query.numpy()),
     }
-    if not settings.quick:
-        compiled = torch.compile(head, fullgraph=True)
-        compiled(query.to(settings.device))
-        ours["torch.compile(BEKNN)"] = repeated(compiled, query.to(settings.device))
     work = f"{calls:,} single queries, 25 × 512"
     return [
-        r for name, run in ours.items() for r in compare(f"{work}, `{name}`", run, sides, settings)
+        row
+        for name, run in ours.items()
+        for row in compare(f"{work}, `{name}`", run, sides, settings, compiling=True)
     ]
 
 
@@ -129,7 +127,7 @@ def _after_a_backbone(settings: Settings) -> list[Row]:
         for row in compare(
             f"the head on a batch of {count}, with 25 support images",
             lambda count=count: head(features[:count] + 1),  # type: ignore[misc]
-            [Side("ResNet-18's forward pass", lambda count=count: backbone(images[:count]), 50)],  # type: ignore[misc]
+            [Side("ResNet-18's forward pass", lambda count=count: backbone(images[:count]))],  # type: ignore[misc]
             settings,
         )
     ]

@@ -11,19 +11,19 @@ from benchmarks.speed.looped import agree, fit_looped
 
 def run(settings: Settings) -> list[Row]:
     """All of this module's comparisons."""
-    protocols = [("iris", None)] if settings.quick else [("wine", 100), ("phoneme", 10)]
+    protocols = ["iris"] if settings.quick else ["wine", "phoneme"]
     rows = []
-    for name, target in protocols:
-        rows += _protocol(name, target, settings)
-    return rows + _prediction(1, 3, settings) + _prediction(3, 1, settings)
+    for name in protocols:
+        rows += _protocol(name, settings)
+    return rows + _prediction(1, settings) + _prediction(3, settings) + _tuned(settings)
 
 
-def _protocol(name: str, target: float | None, settings: Settings) -> list[Row]:
+def _protocol(name: str, settings: Settings) -> list[Row]:
     from sklearn.model_selection import RepeatedStratifiedKFold
 
     table = load_table(name)
     features, labels = table.features[:, : 1 if settings.quick else None], table.labels
-    repeats, timed = (2, 1) if settings.quick else (100, 3)
+    repeats, timed = (2, 1) if settings.quick else (100 if len(labels) < 1000 else 20, 3)
     splits = list(
         RepeatedStratifiedKFold(n_repeats=repeats, random_state=0).split(features, labels)
     )
@@ -46,13 +46,13 @@ def _protocol(name: str, target: float | None, settings: Settings) -> list[Row]:
     return compare(
         f"{repeats} × 5-fold on {name}",
         lambda: AttributeFusion().fit(x, y).predict(x[rows]),
-        [Side("a loop of GaussianMixture", looped, target, timed / len(splits), check)],
+        [Side("a loop of GaussianMixture", looped, share=timed / len(splits), check=check)],
         settings,
         repeats=1,
     )
 
 
-def _prediction(n_components: int, target: float, settings: Settings) -> list[Row]:
+def _prediction(n_components: int, settings: Settings) -> list[Row]:
     from sklearn.naive_bayes import GaussianNB
 
     from belieftorch import AttributeFusionClassifier
@@ -67,8 +67,38 @@ def _prediction(n_components: int, target: float, settings: Settings) -> list[Ro
     side = Side(
         "scikit-learn GaussianNB",
         lambda: theirs.predict_proba(features),
-        target,
         check=lambda a, b: agree(a.argmax(1), b.argmax(1)),
     )
     work = f"predict_proba, {count:,} × {width}, {classes} classes, n_components={n_components}"
-    return compare(work, lambda: ours.predict_proba(features), [side], settings)
+    return compare(work, lambda: ours.predict_proba(features), [side], settings, compiling=True)
+
+
+def _tuned(settings: Settings) -> list[Row]:
+    from sklearn.datasets import make_classification
+    from sklearn.ensemble import RandomForestClassifier
+
+    from belieftorch import AttributeFusionClassifier
+
+    count, width, classes = (60, 4, 2) if settings.quick else (10_000, 16, 26)
+    features, labels = make_classification(
+        2 * count,
+        width,
+        n_informative=3 * width // 4,
+        n_redundant=width // 8,
+        n_classes=classes,
+        class_sep=2.0,
+        random_state=0,
+    )
+    train, query, truth = (features[:count], labels[:count]), features[count:], labels[count:]
+    ours = AttributeFusionClassifier(tune=True, device=settings.device).fit(*train)
+    forest = RandomForestClassifier(random_state=0).fit(*train)
+
+    def as_accurate(own: np.ndarray, theirs: np.ndarray) -> None:
+        if np.mean(own.argmax(1) == truth) < np.mean(theirs.argmax(1) == truth) - 0.1:
+            raise AssertionError("tune=True is far less accurate than the forest.")
+
+    side = Side(
+        "scikit-learn's random forest", lambda: forest.predict_proba(query), check=as_accurate
+    )
+    work = f"`tune=True`, predicting {count:,} rows from {count:,} × {width} in {classes} classes"
+    return compare(work, lambda: ours.predict_proba(query), [side], settings, repeats=3)

@@ -8,16 +8,20 @@ import torch
 
 from benchmarks.speed import suite
 from benchmarks.speed.harness import Settings, Side, compare
+from tests import simulated
 
-PEERS = {"episodes": "easyfsl", "fusion": "torchbelief", "mixtures": "torchgmm", "search": "faiss"}
+PEERS = {"episodes": "easyfsl", "fusion": "torchbelief", "baselines": "easyfsl", "search": "faiss"}
 
 
 @pytest.mark.parametrize("name", suite.SUITES)
 def test_each_suite_runs(name, tmp_path):
     if name in PEERS and not find_spec(PEERS[name]):
         pytest.skip("needs the peers extra")
+    if name == "launches" and not simulated.SUPPORTED:
+        pytest.skip(simulated.NEEDS)
     suite.main([name, "quick=true", "repeats=1", f"output={tmp_path}"])
-    rows = json.loads((tmp_path / "speed.json").read_text())["rows"]
+    record = json.loads((tmp_path / "speed.json").read_text())
+    rows = record["rows"] + record["counts"]
     assert rows
     assert all(row["work"] in (tmp_path / "speed.md").read_text("utf-8") for row in rows)
 

@@ -1,0 +1,91 @@
+"""The whole library on simulated GPUs, with real values, against the CPU."""
+
+from functools import cache
+
+import pytest
+import torch
+
+import belieftorch as bt
+from benchmarks.gpu import check, scenarios
+from fewshot import evaluate
+
+CPU = torch.device("cpu")
+
+
+@cache
+def on_the_cpu(name):
+    return scenarios.run(name, CPU)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("name", scenarios.SCENARIOS)
+def test_a_gpu_gives_the_answers_of_the_cpu(name, kind, request):
+    expected = on_the_cpu(name)
+    gpu = request.getfixturevalue(kind)
+    assert not list(scenarios.differences(expected, scenarios.run(name, gpu.device)))
+    assert gpu.counts.launches
+    assert kind == "mps" or not gpu.counts.unordered
+
+
+def test_the_scenarios_have_the_right_answers_on_the_cpu():
+    assert all(on_the_cpu("refusals").values())
+    for kind in ("large offsets", "huge values", "empty classes"):
+        found = on_the_cpu(f"heads, {kind}")["BEKNN: classes"]
+        assert (found == scenarios.awkward(kind).truth.numpy()).mean() > 0.9
+
+
+def cost(gpu, job):
+    with gpu.counting() as counts:
+        job()
+    return counts.launches.total(), counts.waits.total(), max(counts.float64.values(), default=0)
+
+
+@pytest.mark.parametrize("name", scenarios.HEADS)
+def test_launches_and_waits_do_not_grow_with_rows_or_classes(cuda, name):
+    def job(classes, shot, queries):
+        support, query = torch.randn(classes * shot, 40).cuda(), torch.randn(queries, 40).cuda()
+        head, labels = scenarios.HEADS[name](), torch.arange(len(support)) % classes
+        return cost(cuda, lambda: head.fit(support, labels)(query))
+
+    small, large = job(3, 6, 10), job(12, 20, 300)
+    assert large[:2] == small[:2]
+    assert large[2] < 300, "float32 data should need no float64 for each row"
+
+
+@pytest.mark.parametrize("rows", [300, 7000])
+def test_launches_and_waits_do_not_grow_with_episodes(cuda, rows):
+    features, labels = torch.randn(rows, 40), torch.arange(rows) % 10
+
+    def job(episodes):
+        heads = [bt.BEKNN(), bt.KNN(), bt.EKNN(variant="paper"), bt.Prototype()]
+        return cost(
+            cuda, lambda: evaluate(heads, features, labels, episodes=episodes, device="cuda")
+        )
+
+    assert job(5) == job(200)
+
+
+def test_the_check_writes_its_report(cuda, tmp_path):
+    assert check.main(["quick=true", f"output={tmp_path / 'gpu.md'}"]) == 0
+    text = (tmp_path / "gpu.md").read_text("utf-8")
+    assert "with TF32 allowed: ok" in text
+    assert "`torch.cdist` with `topk`" in text
+
+
+def test_the_check_reports_a_wrong_answer_and_a_crash(cuda, tmp_path, monkeypatch):
+    def wrong(device):
+        return {"sum": torch.tensor(1.0 + (device.type == "cuda"))}
+
+    monkeypatch.setattr(scenarios, "SCENARIOS", {"wrong": wrong})
+    monkeypatch.setattr(check.timings, "JOBS", [])
+    assert check.main(["quick=true", f"output={tmp_path / 'gpu.md'}"]) == 1
+    text = (tmp_path / "gpu.md").read_text("utf-8")
+    assert "sum: 1 of 1 values differ" in text
+    assert "KeyError" in text
+
+
+def test_without_a_gpu_the_check_says_so_and_fails(monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    assert check.main([]) != 0
+    assert "no usable GPU" in capsys.readouterr().err
