@@ -106,6 +106,8 @@ def heads(kind: str, device: torch.device) -> Answers:
     """Every head, on one kind of awkward data."""
     data, answers = awkward(kind), {}
     for name, make in HEADS.items():
+        if (name, kind) == ("BestHead", "huge values"):
+            continue  # It refuses them.
         head = make().fit(data.support.to(device), data.labels.to(device))
         answers |= _ask(name, head, data.query.to(device))
     return answers
@@ -149,7 +151,7 @@ def decisions(device: torch.device) -> Answers:
     costs = (1 - torch.eye(5)) * torch.arange(1, 6)
     return {
         **decider.assess(query)._asdict(),
-        **{c: decider.expected_cost(query, costs, criterion=c) for c in ("pignistic", "upper")},
+        **{c: decider.expected_cost(query, costs, criterion=c) for c in ("pignistic", "worst")},
         "explanation": decider.head.contributions(query).evidence,
     }
 

@@ -80,7 +80,8 @@ def compare(
         compiling: Also check and time ``ours`` inside `compiled`, unless the settings are quick.
     """
     device, runs = settings.device, [ours, *(side.run for side in sides)]
-    answers, peaks = zip(*(peak_memory(run, device) for run in runs), strict=True)
+    measured = ((run(), None) if settings.quick else peak_memory(run, device) for run in runs)
+    answers, peaks = zip(*measured, strict=True)
     own, first = [answers[0]], None
     if compiling and not settings.quick:
         runs.append(compiled()(ours))
