@@ -7,6 +7,8 @@ from belieftorch.runtime.optional import lazy_exports
 if TYPE_CHECKING:
     from belieftorch.backbones.classifier import BackboneClassifier
     from belieftorch.backbones.embedding import Embedded, embed_batches, embed_images
+    from belieftorch.backbones.examples import Example, ExampleExplanation
+    from belieftorch.backbones.few_shot import FewShotClassifier
     from belieftorch.backbones.names import (
         ALIASES,
         cache_name,
@@ -20,6 +22,9 @@ __all__ = [
     "Backbone",
     "BackboneClassifier",
     "Embedded",
+    "Example",
+    "ExampleExplanation",
+    "FewShotClassifier",
     "cache_name",
     "embed_batches",
     "embed_images",
@@ -32,6 +37,8 @@ __all__ = [
 _MODULES = {
     "classifier": ("BackboneClassifier",),
     "embedding": ("Embedded", "embed_batches", "embed_images"),
+    "examples": ("Example", "ExampleExplanation"),
+    "few_shot": ("FewShotClassifier",),
     "names": ("ALIASES", "cache_name", "is_model_folder", "pretrained_on_imagenet"),
     "pretrained": ("Backbone", "is_text_backbone", "load_backbone"),
 }

@@ -1,12 +1,13 @@
 """Tensors, data sets and loaders as batches, with each label kept beside its input."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import data as torch_data
+
+from belieftorch.runtime.notices import warn
 
 _BATCH_SIZE = 64
 _LABEL_KEYS = ("labels", "label")
@@ -52,13 +53,12 @@ def check_order(data: Any, *, labelled_apart: bool) -> None:
     if _shuffles(sampler) or (loader.num_workers > 1 and not loader.in_order):
         if labelled_apart:
             raise ValueError(f"This DataLoader shuffles, {_OUT_OF_STEP}")
-        warnings.warn(
+        warn(
             "This DataLoader shuffles, so the results are not in the order of its data set. Use "
-            "shuffle=False to match them with their samples.",
-            stacklevel=4,
+            "shuffle=False to match them with their samples."
         )
     elif labelled_apart and _may_reorder(loader, sampler):
-        warnings.warn(f"This DataLoader may reorder its samples, {_OUT_OF_STEP}", stacklevel=4)
+        warn(f"This DataLoader may reorder its samples, {_OUT_OF_STEP}")
 
 
 def joined_labels(given: Any, from_batches: Sequence[Any]) -> Tensor:

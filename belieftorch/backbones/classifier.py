@@ -1,6 +1,5 @@
 """A feature extractor and a head, as one classifier."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, get_args
 
@@ -13,6 +12,7 @@ from belieftorch.backbones.encoders import classifier_of
 from belieftorch.backbones.pooling import Pool, evaluating, pooled_features
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
+from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import one_of
 from belieftorch.runtime.tracing import has_values, is_tracing
 
@@ -89,7 +89,7 @@ class BackboneClassifier(nn.Module):
         if support is None:
             features = self._features(inputs)
             if not self.training and self._is_stale():
-                warnings.warn(_STALE, stacklevel=2)
+                warn(_STALE)
             if features.requires_grad and has_values(features):
                 features.register_hook(self._note_training)
             return self.head(features, labels=labels)
@@ -187,7 +187,7 @@ class BackboneClassifier(nn.Module):
             # A backbone that was trained to match the stored features may be meant to keep them.
             if not self._trained_against_support:
                 raise ValueError(_STALE)
-            warnings.warn(_STALE, stacklevel=4)
+            warn(_STALE)
 
     def _note_training(self, _: Tensor) -> None:
         self._trained_against_support = True

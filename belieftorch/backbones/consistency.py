@@ -1,7 +1,6 @@
 """Checks that a backbone gives an input the same features each time."""
 
 import random
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from belieftorch.runtime.notices import warn
 from belieftorch.runtime.tracing import has_values
 
 # Training moves nearly every weight, so a few values from each tensor are enough to notice it.
@@ -56,10 +56,9 @@ def repeatable(embed: Callable[[Any], Tensor], inputs: Any, backbone: nn.Module)
     The backbone runs a second time only if the first run drew random numbers.
     """
     if any(getattr(m, "running_mean", 0) is None and _is_batch_norm(m) for m in backbone.modules()):
-        warnings.warn(
+        warn(
             "The backbone has batch normalisation without running statistics, so a sample's "
-            "features depend on the other samples in its batch. Use track_running_stats=True.",
-            stacklevel=2,
+            "features depend on the other samples in its batch. Use track_running_stats=True."
         )
     device = next((p.device for p in backbone.parameters()), torch.device("cpu"))
     before = _random_state(device)

@@ -1,7 +1,6 @@
 """Images and sentences to features, a batch at a time."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +15,7 @@ from belieftorch.backbones.pooling import evaluating
 from belieftorch.backbones.pretrained import Backbone
 from belieftorch.io.images import as_image, is_image, is_normalised
 from belieftorch.runtime.chunks import spans
+from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import at_least
 
 # Sentences are sorted by length within this many batches, so that a batch holds little padding.
@@ -129,10 +129,9 @@ def _sentences(backbone: Backbone, sentences: Sequence[Any], size: int) -> Itera
         yield Embedded(features, kept, [fault for fault in faults.values() if fault])
     if cut:
         others = f" So are {len(cut) - 1:,} more." if cut[1:] else ""
-        warnings.warn(
+        warn(
             f"The text at position {cut[0]} is longer than the {tokenizer.max_length} tokens that "
-            f"{backbone.name} reads, so it is cut to that length.{others}",
-            stacklevel=2,
+            f"{backbone.name} reads, so it is cut to that length.{others}"
         )
 
 

@@ -2,12 +2,13 @@
 
 import inspect
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
+
+from belieftorch.runtime.notices import warn
 
 _IMAGENET_CLASSES = 1000
 _TASK = re.compile("For[A-Z]|HeadModel$")
@@ -31,12 +32,11 @@ def encode(model: Any, inputs: Any) -> Any:
     if layer is None:
         return model(*args, **kwargs)
     if not is_pretraining_classifier(model, layer):
-        warnings.warn(
+        warn(
             f"This {type(model).__name__} ends in a layer with {len(layer.weight)} outputs, which "
             "are taken as the features. If they are logits, remove that layer: num_classes=0 in "
             "timm, or nn.Identity() in its place. If they are your embedding, give "
-            "nn.Sequential(model) to silence this warning.",
-            stacklevel=2,
+            "nn.Sequential(model) to silence this warning."
         )
         return model(*args, **kwargs)
     if hasattr(model, "forward_head"):

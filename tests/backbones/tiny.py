@@ -33,7 +33,7 @@ def write_images(root, names):
     return root
 
 
-def write_text_model(folder):
+def write_text_model(folder, seed=0):
     """A random BERT that knows a few words. Returns the name to load it by."""
     import transformers as hf
 
@@ -59,7 +59,7 @@ def write_text_model(folder):
     config = hf.BertConfig(
         vocab_size=len(words), num_hidden_layers=1, max_position_embeddings=32, **sizes
     )
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     hf.BertModel(config).save_pretrained(folder)
     hf.BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained(folder)
     return str(folder)

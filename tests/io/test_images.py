@@ -101,20 +101,20 @@ def test_an_archive_unpacks_whole_or_not_at_all(tmp_path, name, monkeypatch):
     archive, out = tmp_path / name, tmp_path / "in/out"
     for outside in ["../../../escaped", str(tmp_path / "escaped"), "a\\..\\..\\escaped"]:
         with pytest.raises(ValueError, match="outside its folder"):
-            archives.unpack(pack(archive, ["a/1", outside]), out)
+            archives.unpack_archive(pack(archive, ["a/1", outside]), out)
     whole = pack(archive, ["a/1", "./a/2"]).read_bytes()
     archive.write_bytes(whole[:-6])
     with pytest.raises(ValueError, match="cut off"):
-        archives.unpack(archive, out)
+        archives.unpack_archive(archive, out)
     archive.write_bytes(whole)
     with monkeypatch.context() as patch:
         patch.setattr(archives, "MAX_COMPRESSION", 0)
         with pytest.raises(ValueError, match="expands past"):
-            archives.unpack(archive, out)
+            archives.unpack_archive(archive, out)
     assert sorted(path.name for path in tmp_path.rglob("*")) == [name, "in"]
-    assert (archives.unpack(archive, out) / "a/2").read_bytes() == b"data"
+    assert (archives.unpack_archive(archive, out) / "a/2").read_bytes() == b"data"
 
 
 def test_a_link_in_an_archive_is_refused(tmp_path):
     with pytest.raises(ValueError, match="is a link"):
-        archives.unpack(pack(tmp_path / "a.tgz", ["a"], linkname=".."), tmp_path / "out")
+        archives.unpack_archive(pack(tmp_path / "a.tgz", ["a"], linkname=".."), tmp_path / "out")

@@ -1,0 +1,132 @@
+"""The labelled examples that a few-shot classifier keeps, and explanations in terms of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from belieftorch.decision import Explanation
+from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.runtime.chunks import chunk_bytes, spans
+
+
+class Example(NamedTuple):
+    """One of the examples that a classifier was given, as part of an explanation.
+
+    Attributes:
+        row: Its position among the classifier's examples.
+        label: Its class.
+        source: Its path or its sentence. None if it was given as pixels or features.
+        similarity: The cosine between its features and the input's.
+
+    Example:
+        >>> Example(4, "heron", "heron/1.jpg", 0.83).source
+        'heron/1.jpg'
+    """
+
+    row: int
+    label: Any
+    source: str | None
+    similarity: float
+
+
+@dataclass(frozen=True)
+class ExampleExplanation(Explanation):
+    """An `Explanation` that also names the examples most like each input.
+
+    Attributes:
+        examples: For each input, the most similar examples of its predicted class, best first.
+        counterexamples: The same for the runner-up.
+        kept: The position of each explained input among those given. Unreadable ones are left out.
+
+    Example:
+        >>> from belieftorch.backbones import FewShotClassifier
+        >>> model = FewShotClassifier(None).fit([[9, 0], [9, 1], [0, 9], [1, 9]], list("aabb"))
+        >>> [example.row for example in model.explain([[8, 2]]).examples[0]]
+        [1, 0]
+    """
+
+    examples: list[list[Example]] = field(default_factory=list)
+    counterexamples: list[list[Example]] = field(default_factory=list)
+    kept: list[int] = field(default_factory=list)
+
+
+class ExampleSet(NamedTuple):
+    """N examples of C classes.
+
+    Attributes:
+        features: `(N, D)`, on the CPU.
+        codes: `(N,)`: each example's position in `classes`.
+        classes: `(C,)`: the labels, sorted.
+        sources: Each example's path or sentence, or None.
+    """
+
+    features: Tensor
+    codes: Tensor
+    classes: np.ndarray
+    sources: list[str | None]
+
+    @classmethod
+    def of(cls, features: Tensor, labels: np.ndarray, sources: list[str | None]) -> Self:
+        """Number the labels' classes."""
+        classes, codes = learn_labels(labels, len(features))
+        return cls(features, torch.tensor(codes), classes, sources)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """`(N,)`: each example's label."""
+        return self.classes[self.codes.numpy()]
+
+    def plus(self, new: "ExampleSet") -> "ExampleSet":
+        """These examples and then the new ones."""
+        if isinstance(self.classes[0], str) != isinstance(new.classes[0], str):
+            raise ValueError(
+                f"The known labels are like {self.classes.tolist()[0]!r}, but the new ones like "
+                f"{new.classes.tolist()[0]!r}. Give them all as text, or none."
+            )
+        return self.of(
+            torch.cat([self.features, new.features]),
+            np.concatenate([self.labels, new.labels]),
+            self.sources + new.sources,
+        )
+
+    def without(self, classes: Any, rows: Any) -> "ExampleSet":
+        """The examples that are in none of the classes and none of the rows."""
+        keep = np.ones(len(self.codes), bool)
+        if names := _listed(classes):
+            keep &= ~np.isin(self.codes.numpy(), encode_labels(names, len(names), self.classes))
+        for row in _listed(rows):
+            if isinstance(row, bool) or not isinstance(row, int) or not 0 <= row < len(keep):
+                raise ValueError(
+                    f"Each row must be a number in 0..{len(keep) - 1}, unlike {row!r}."
+                )
+            keep[row] = False
+        if not keep.any():
+            raise ValueError("That would remove every example. Fit the model on new ones instead.")
+        sources = [self.sources[row] for row in np.flatnonzero(keep)]
+        return self.of(self.features[torch.from_numpy(keep)], self.labels[keep], sources)
+
+    def most_similar(self, queries: Tensor, codes: Tensor, count: int) -> list[list[Example]]:
+        """For each query, up to `count` examples of the class that `codes` gives it."""
+        known, labels = normalize(self.features), self.labels.tolist()
+        found = []
+        for part in spans(len(queries), chunk_bytes(known.device) // (4 * len(known))):
+            cosines = normalize(queries[part]) @ known.mT
+            cosines.masked_fill_(codes[part, None] != self.codes, -torch.inf)
+            best = cosines.topk(min(count, len(known)))
+            for rows, values in zip(best.indices.tolist(), best.values.tolist(), strict=True):
+                pairs = [pair for pair in zip(rows, values, strict=True) if pair[1] > -torch.inf]
+                found.append([Example(row, labels[row], self.sources[row], v) for row, v in pairs])
+        return found
+
+
+def _listed(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    items = given if several else [given]
+    return [item.item() if hasattr(item, "item") else item for item in items]

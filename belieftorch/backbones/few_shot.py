@@ -1,0 +1,406 @@
+"""A classifier from a few labelled photos or sentences."""
+
+import copy
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import NotFittedError
+from torch import Tensor
+
+from belieftorch.backbones import few_shot_heads as heads
+from belieftorch.backbones.embedder import Embedder, count
+from belieftorch.backbones.embedding import Embedded, joined
+from belieftorch.backbones.examples import ExampleExplanation, ExampleSet
+from belieftorch.backbones.export import export_onnx
+from belieftorch.decision import Assessment, Decider
+from belieftorch.estimators.labels import learn_labels
+from belieftorch.heads.base import Head
+from belieftorch.mass import Mass
+from belieftorch.runtime.devices import resolve_device
+from belieftorch.runtime.notices import warn
+from belieftorch.runtime.state import at_least, switch
+
+_MOST_NAMED = 10
+
+
+class FewShotClassifier(ClassifierMixin, BaseEstimator):
+    """A pretrained backbone, a calibrated head and your class names, as one classifier.
+
+    For an image backbone, `X` is a folder, or paths, Pillow images, arrays or tensors. For a text
+    backbone it is strings. `X` may also be what `embed` returned, which saves embedding it again.
+
+    An input that cannot be read is named in a warning. `fit` and `add` leave it out. In an answer
+    it keeps its place, with the prediction None, NaN probabilities and an empty set, and is novel.
+
+    Args:
+        backbone: A name that `load_backbone` takes, or a `Backbone`. With a list of them, each is
+            a source of evidence in a `Fusion`. With None, `X` is features `(N, D)`.
+        head: The head to fit a copy of. The default fuses `BestHead` and `KernelRidge`.
+        device: Where to work; `"auto"` is CUDA when present.
+        batch_size: The number of inputs that the backbone takes at once.
+        include_weights: Whether `belieftorch.save` puts the backbone's weights in the file, for a
+            machine that is offline. A backbone that was given as an object always brings them.
+        progress: Whether long jobs show a progress bar on a terminal.
+
+    Attributes:
+        classes_: `(C,)`: the labels, sorted. Probabilities and sets follow this order.
+        examples_: Each example's path or sentence, or None if it had neither.
+        labels_: Each example's label.
+        decider_: The `Decider` around the fitted head, which takes features.
+
+    Example:
+        >>> from PIL import Image
+        >>> from torchvision.transforms import ToTensor
+        >>> from belieftorch.backbones import Backbone
+        >>> colour = Backbone(torch.nn.Identity(), ToTensor(), "colour")  # or "resnet18"
+        >>> names = ["red", "tomato", "blue", "navy", "crimson"]
+        >>> *photos, new = [Image.new("RGB", (8, 8), name) for name in names]
+        >>> model = FewShotClassifier(colour).fit(photos, ["warm", "warm", "cold", "cold"])
+        >>> model.predict([new]).tolist()
+        ['warm']
+    """
+
+    _embedder: Embedder | None = None
+    _adapted: list[Head[Any]] | None = None
+
+    def __init__(
+        self,
+        backbone: Any,
+        *,
+        head: Head[Any] | None = None,
+        device: str | torch.device = "auto",
+        batch_size: int = 32,
+        include_weights: bool = False,
+        progress: bool = True,
+    ) -> None:
+        self.backbone = backbone
+        self.head = head
+        self.device = device
+        self.batch_size = batch_size
+        self.include_weights = include_weights
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None, *, examples: Sequence[str] | None = None) -> Self:
+        """Learn the classes, and calibrate by cross-validation on these same examples.
+
+        Args:
+            X: The inputs, or a folder with one folder of images for each class.
+            y: A label of any type for each input, or one name for all of them.
+            examples: What explanations call each input. The default is its path or its sentence.
+        """
+        return self._train(self._labelled(self._loaded(), X, y, examples))
+
+    def add(self, X: Any, y: Any = None, *, examples: Sequence[str] | None = None) -> Self:
+        """Add examples of known or new classes. Only these are embedded. See `fit`."""
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, examples=examples)
+        new = self._labelled(self._fitted(), X, y, examples)
+        self._check_width(new.features)
+        return self._train(self._examples.plus(new))
+
+    def remove(self, classes: Any = None, *, rows: Any = None) -> Self:
+        """Forget classes by name, or examples by their position in `examples_`."""
+        self._fitted()
+        return self._train(self._examples.without(classes, rows))
+
+    def adapt(self, X: Any, y: Any = None) -> Self:
+        """Learn a transform of the features from other classes of the same domain.
+
+        These classes are never predicted. It takes at least four of them, and helps most when
+        your own classes have few examples. Call it before or after `fit`; it lasts for later fits.
+        """
+        fitted = self.__sklearn_is_fitted__()
+        embedder = self._fitted() if fitted else self._loaded()
+        other = self._labelled(embedder, X, y, None)
+        self._adapted = heads.adapted(self.head, embedder.widths, other, self._device())
+        return self._train(self._examples) if fitted else self
+
+    def embed(self, X: Any) -> Embedded:
+        """The features of the inputs that can be read, with a message for each of the others."""
+        embedder = self._fitted() if self.__sklearn_is_fitted__() else self._loaded()
+        return joined(embedder.stream(embedder.inputs(X), self.batch_size, self.progress))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable label of each input, `(n,)`."""
+        return self._names(*self._answer(X, lambda x: [self.head_.predict(x)], [-1]))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Calibrated pignistic probabilities, `(n, C)`."""
+        return self._answer(X, lambda x: [self.decider_(x).exp()], [np.nan])[0]
+
+    def predict_mass(self, X: Any) -> Mass:
+        """Each input's mass function, `(n,)`. That of an unreadable input is total ignorance."""
+        found = joined(self._stream(X))
+        rows = torch.full((found.num_inputs,), -1)
+        rows[found.kept] = torch.arange(len(found.kept))
+        with torch.no_grad():
+            mass = self.head_.evidence(found.features.to(self._device()))
+        rows = rows.to(mass.device)
+        return mass[rows].temper((rows >= 0).to(mass.dtype)) if found.unreadable else mass
+
+    def predict_set(
+        self,
+        X: Any,
+        coverage: float = 0.9,
+        *,
+        method: str = "conformal",
+        allow_empty: bool = True,
+        per_class: bool = False,
+    ) -> np.ndarray:
+        """The classes that each input may be, boolean `(n, C)`. See `Decider.predict_set`."""
+        options: Any = {"method": method, "allow_empty": allow_empty, "per_class": per_class}
+        return self._answer(
+            X, lambda x: [self.decider_.predict_set(x, coverage, **options)], [False]
+        )[0]
+
+    def novelty_score(self, X: Any) -> np.ndarray:
+        """How unlike every class each input is, `(n,)`, in the head's own unit."""
+        return self._answer(X, lambda x: [self.decider_.novelty_score(x)], [np.inf])[0]
+
+    def is_novel(self, X: Any, false_rate: float = 0.05) -> np.ndarray:
+        """Whether each input is none of the classes, `(n,)`.
+
+        About `false_rate` of the inputs that do belong to a class are flagged too.
+        """
+        return self._answer(X, lambda x: [self.decider_.is_novel(x, false_rate)], [True])[0]
+
+    def assess(
+        self,
+        X: Any,
+        *,
+        coverage: float = 0.9,
+        false_rate: float = 0.05,
+        allow_empty: bool = True,
+        per_class: bool = False,
+    ) -> Assessment[np.ndarray]:
+        """Labels, probabilities, sets, conflict and novelty, from one pass over the inputs."""
+        options: Any = {"coverage": coverage, "false_rate": false_rate}
+        options |= {"allow_empty": allow_empty, "per_class": per_class}
+        blank = Assessment(-1, np.nan, False, np.nan, True)
+        codes, *rest = self._answer(X, lambda x: self.decider_.assess(x, **options), blank)
+        return Assessment(self._names(codes), *rest)
+
+    def explain(self, X: Any, *, count: int = 3) -> ExampleExplanation:
+        """The `count` examples that speak most for each answer, and each source's evidence."""
+        count, found = at_least(1, "count", count), joined(self._stream(X))
+        why = self.decider_.explain(
+            found.features.to(self._device()), classes=self.classes_.tolist()
+        )
+        winners, rivals = why.prediction.cpu(), why.runner_up.cpu()
+        return ExampleExplanation(
+            **vars(why),
+            examples=self._examples.most_similar(found.features, winners, count),
+            counterexamples=self._examples.most_similar(
+                found.features, rivals.where(rivals != winners, -1), count
+            ),
+            kept=found.kept,
+        )
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`. `X` and `y` are as for `fit`. An unreadable input is wrong."""
+        inputs, y = self._fitted().labelled(X, y)
+        classes, codes = learn_labels(y, count(inputs))
+        right = self.predict(inputs).astype(object) == classes.astype(object)[codes]
+        return float(np.average(right, weights=sample_weight))
+
+    def export_onnx(self, path: str | os.PathLike[str]) -> None:
+        """Write one ONNX graph from preprocessed inputs to `probabilities`, `(B, C)`.
+
+        The graph is checked in onnxruntime first. Its input is `pixel_values`, or a text model's
+        `input_ids` and their companions. Its metadata holds `classes` and `preprocessing` as JSON.
+        """
+        embedder = self._fitted()
+        export_onnx(embedder, self.head_, self._examples.features[:1], self.classes_.tolist(), path)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the backbones and the head."""
+        target = resolve_device(device)
+        for module in self._embedder, getattr(self, "decider_", None):
+            if module is not None:
+                module.to(target)
+        self.device = device
+        return self
+
+    @property
+    def takes_text(self) -> bool:
+        """Whether the inputs are sentences. This loads the backbone."""
+        return (self._embedder or self._loaded()).takes_text
+
+    @property
+    def backbones_(self) -> list[Any]:
+        """The loaded backbones, each with its `preprocess`."""
+        return list(self._fitted().backbones)
+
+    @property
+    def head_(self) -> Head[Any]:
+        """The fitted head, whose classes are positions in `classes_`."""
+        return self.decider_.head
+
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments for a saved file, which holds each backbone's name."""
+
+        def name(backbone: Any) -> Any:
+            if isinstance(backbone, list | tuple):
+                return [name(one) for one in backbone]
+            return (
+                os.fspath(backbone)
+                if isinstance(backbone, os.PathLike)
+                else getattr(backbone, "name", backbone)
+            )
+
+        return self.get_params(deep=False) | {"backbone": name(self.backbone)}
+
+    def fitted_state(self) -> dict[str, Any]:
+        """What `belieftorch.save` stores, as the arguments of `restore`."""
+        if self._adapted is None and not self.__sklearn_is_fitted__():
+            return {}
+        fitted = self.__sklearn_is_fitted__()
+        embedder = self._fitted() if fitted else self._loaded()
+        return {
+            "backbones": embedder.pack(switch("include_weights", self.include_weights)),
+            "adapted": self._adapted,
+            "decider": self.decider_ if fitted else None,
+            "examples": self._examples._asdict() if fitted else None,
+        }
+
+    def restore(self, backbones: Any, adapted: Any, decider: Any, examples: Any) -> Self:
+        """Take on the state that `fitted_state` gave. `belieftorch.load` calls this."""
+        self._embedder, self._adapted = Embedder.unpack(backbones), adapted
+        self._chosen = (
+            copy.copy(self.backbone) if isinstance(self.backbone, list) else self.backbone
+        )
+        return self if decider is None else self._keep(ExampleSet(**examples), decider)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "decider_")
+
+    def _device(self) -> torch.device:
+        return resolve_device(self.device)
+
+    def _loaded(self) -> Embedder:
+        """The backbones as they are now. What was learned with other ones is dropped."""
+        if self._embedder is None or self._chosen != self.backbone or self._embedder.has_changed():
+            embedder = Embedder.of(self.backbone)
+            for name in ("decider_", "_adapted"):
+                vars(self).pop(name, None)
+            self._embedder = embedder
+            self._chosen = (
+                copy.copy(self.backbone) if isinstance(self.backbone, list) else self.backbone
+            )
+        return self._embedder.to(self._device())
+
+    def _fitted(self) -> Embedder:
+        """The backbones, after checking that the fit still holds."""
+        if self._embedder is None or not self.__sklearn_is_fitted__():
+            raise NotFittedError("This FewShotClassifier is not fitted. Call fit(X, y) first.")
+        replaced = self._chosen != self.backbone or self._chosen_head is not self.head
+        if replaced or self._embedder.has_changed():
+            raise ValueError(
+                "The backbone, its weights or the head changed after fit. Call fit again."
+            )
+        if self.head_.log_temperature.device.type != self._device().type:
+            self.to(self.device)
+        return self._embedder
+
+    def _labelled(self, embedder: Embedder, X: Any, y: Any, sources: Any) -> ExampleSet:
+        inputs, y = embedder.labelled(X, y)
+        if count(inputs) == 0:
+            raise ValueError("There are no examples.")
+        classes, codes = learn_labels(y, count(inputs))
+        sources = embedder.sources(inputs) if sources is None else list(map(str, sources))
+        if len(sources) != len(codes):
+            raise ValueError(
+                f"There are {len(codes)} inputs, but {len(sources)} names in examples."
+            )
+        found = joined(self._readable(embedder, inputs))
+        if lost := sorted(set(codes) - set(codes[found.kept])):
+            warn(f"No example of {_some(classes[lost].tolist())} could be read, so it is left out.")
+        labels = classes[codes[found.kept]]
+        return ExampleSet.of(found.features, labels, [sources[i] for i in found.kept])
+
+    def _train(self, examples: ExampleSet) -> Self:
+        assert self._embedder is not None
+        alone = examples.classes[examples.codes.bincount().numpy() == 1].tolist()
+        if alone:
+            warn(
+                f"There is only one example of {_some(alone)}. Calibration needs one to leave out, "
+                "so the probabilities are less reliable, the sets larger, and novel inputs are "
+                "flagged less often. Add a second example."
+            )
+        head = heads.unfitted(self.head, self._adapted, self._embedder)
+        return self._keep(examples, heads.calibrated(head, examples, self._device()))
+
+    def _keep(self, examples: ExampleSet, decider: Decider) -> Self:
+        self._examples, self.decider_, self._chosen_head = examples, decider, self.head
+        self.classes_, self.labels_ = examples.classes, examples.labels
+        self.examples_, self.n_features_in_ = list(examples.sources), examples.features.shape[1]
+        return self
+
+    def _readable(self, embedder: Embedder, inputs: Any) -> Iterator[Embedded]:
+        """The features of the inputs. At the end, the unreadable ones are named."""
+        faults: list[str] = []
+        for part in embedder.stream(inputs, self.batch_size, self.progress):
+            faults += part.unreadable
+            yield part
+        if faults:
+            more = f"\nAnd {len(faults) - _MOST_NAMED:,} more; embed(X).unreadable lists them all."
+            named = "\n".join(faults[:_MOST_NAMED]) + more * (len(faults) > _MOST_NAMED)
+            if len(faults) == count(inputs):
+                hint = (
+                    ""
+                    if embedder.takes_text
+                    else " Sentences need a text backbone, such as minilm."
+                )
+                raise ValueError(
+                    f"No input could be read.{hint * bool(embedder.backbones)}\n{named}"
+                )
+            if not isinstance(inputs, Embedded):
+                warn(f"Skipped {len(faults):,} of {count(inputs):,} inputs.\n{named}")
+
+    def _stream(self, X: Any) -> Iterator[Embedded]:
+        embedder = self._fitted()
+        inputs = embedder.inputs(X)
+        if count(inputs) == 0:
+            raise ValueError("There are no inputs. A folder must have images in it or below it.")
+        for part in self._readable(embedder, inputs):
+            self._check_width(part.features)
+            yield part
+
+    def _check_width(self, features: Tensor) -> None:
+        if len(features) and features.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"The model was fitted on {self.n_features_in_} features an input, but these have "
+                f"{features.shape[1]}. Embed them with the same backbone."
+            )
+
+    @torch.no_grad()
+    def _answer(
+        self, X: Any, answer: Callable[[Tensor], Sequence[Tensor]], blanks: Sequence[Any]
+    ) -> list[np.ndarray]:
+        """The fields of `answer` for every input, with `blanks` for those that cannot be read."""
+        parts, kept, total = [], [], 0
+        for part in self._stream(X):
+            if part.kept:
+                parts.append([field.cpu() for field in answer(part.features.to(self._device()))])
+            kept += part.kept
+            total += part.num_inputs
+        fields = [torch.cat(field).numpy() for field in zip(*parts, strict=True)]
+        wholes = [
+            np.full((total, *f.shape[1:]), b, f.dtype) for f, b in zip(fields, blanks, strict=True)
+        ]
+        for whole, field in zip(wholes, fields, strict=True):
+            whole[kept] = field
+        return wholes
+
+    def _names(self, codes: np.ndarray) -> np.ndarray:
+        names = self.classes_[codes]
+        return names if codes.min() >= 0 else np.where(codes < 0, None, names.astype(object))  # type: ignore[call-overload]
+
+
+def _some(labels: list[Any]) -> str:
+    more = f" and {len(labels) - 3} other classes" if len(labels) > 3 else ""
+    return ", ".join(map(repr, labels[:3])) + more

@@ -1,0 +1,213 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from sklearn.base import clone
+from sklearn.datasets import load_digits
+from sklearn.exceptions import NotFittedError
+
+import belieftorch
+from belieftorch import BEKNN
+from belieftorch.backbones import FewShotClassifier, embedder
+from belieftorch.io import ImageFolder
+from tests.backbones.tiny import tiny_backbone, write_text_model
+
+COLOURS = {"blue": (0, 0, 190), "green": (0, 190, 0), "red": (190, 0, 0)}
+SENTENCES = [
+    "my card is lost",
+    "lost card",
+    "my card",
+    "what is the rate",
+    "rate today",
+    "the rate",
+]
+INTENTS = ["card"] * 3 + ["rate"] * 3
+
+
+@pytest.fixture(scope="module")
+def photos(tmp_path_factory):
+    root, noise = tmp_path_factory.mktemp("photos"), np.random.default_rng(0)
+    for name, colour in COLOURS.items():
+        (root / name).mkdir()
+        for i in range(8):
+            pixels = colour + noise.integers(40, size=3) + noise.integers(20, size=(16, 16, 3))
+            Image.fromarray(pixels.astype(np.uint8)).save(root / name / f"{i}.png")
+    folder = ImageFolder(root)
+    folder.names = [folder.classes[label] for label in folder.labels]
+    return folder
+
+
+@pytest.fixture
+def model(photos):
+    return FewShotClassifier(tiny_backbone(), device="cpu").fit(photos.root)
+
+
+def test_every_form_of_image_gets_the_same_answer(model, photos):
+    assert model.predict(photos.root).tolist() == photos.names
+    assert model.score(photos.root) == 1
+    expected = model.novelty_score(photos.paths)
+    images = [Image.open(path) for path in photos.paths]
+    stack = np.stack(images)
+    tensor = torch.from_numpy(stack).permute(0, 3, 1, 2)
+    texts = pd.Series(map(str, photos.paths), index=range(24, 0, -1))
+    for X in (
+        images,
+        iter(images),
+        stack,
+        stack / 255,
+        tensor,
+        tensor / 255,
+        texts,
+        model.embed(images),
+    ):
+        np.testing.assert_allclose(model.novelty_score(X), expected, atol=1e-5)
+    for one in photos.paths[0], str(photos.paths[0]), images[0], stack[0], tensor[0]:
+        np.testing.assert_allclose(model.novelty_score(one), expected[:1], atol=1e-3)
+    normalised = 4 * tensor / 255 - 2
+    torch.testing.assert_close(model.embed(normalised).features, model.backbones_[0](normalised))
+
+
+def test_the_answers_agree_with_each_other(model, photos):
+    X = [*photos.paths[::5], Image.new("RGB", (8, 8), "white")]
+    found = model.assess(X)
+    assert found.novel.tolist() == model.is_novel(X).tolist()
+    assert found.novel[-1]
+    assert found.prediction.tolist() == model.predict(X).tolist()
+    assert (found.sets == model.predict_set(X)).all()
+    np.testing.assert_allclose(found.probabilities, model.predict_proba(X), atol=1e-6)
+    np.testing.assert_allclose(found.probabilities, model.predict_mass(X).pignistic(), atol=1e-6)
+    why = model.explain(X[:1], count=20)
+    assert why.examples[0][0].source == str(photos.paths[0])
+    assert [example.label for example in why.examples[0]] == ["blue"] * 8
+    assert why.counterexamples[0][0].label == why.classes[why.runner_up[0]]
+
+
+def test_editing_embeds_only_what_is_new_and_equals_a_fresh_fit(photos):
+    backbone = tiny_backbone()
+    model = FewShotClassifier(backbone).fit(photos.paths[8:], photos.names[8:])
+    before = backbone.seen
+    model.add(photos.paths[:8], "blue").remove("red").remove(rows=[0])
+    assert backbone.seen == before + 8
+    assert model.classes_.tolist() == ["blue", "green"]
+    fresh = clone(model).fit(model.examples_, model.labels_)
+    assert model.examples_ == [str(path) for path in photos.paths[9:16] + photos.paths[:8]]
+    expected = fresh.predict_proba(photos.paths)
+    np.testing.assert_allclose(model.predict_proba(photos.paths), expected, atol=1e-3)
+
+
+def test_an_unreadable_file_is_named_and_keeps_its_place(model, photos, tmp_path, monkeypatch):
+    monkeypatch.setattr(embedder, "_ROWS", 2)
+    (bad := tmp_path / "bad.jpg").write_text("no image")
+    X = [photos.paths[0], bad, bad, bad, photos.paths[-1]]
+    with pytest.warns(UserWarning, match=r"bad\.jpg"):
+        found = model.set_params(batch_size=2).assess(X)
+    assert found.prediction.tolist() == ["blue", None, None, None, "red"]
+    assert np.isnan(found.probabilities).all(1).tolist() == [False, True, True, True, False]
+    assert found.novel[1]
+    assert not found.sets[1].any()
+    belief, plausibility = model.predict_mass(model.embed(X)).intervals()
+    assert (plausibility - belief)[1].tolist() == [1, 1, 1]
+    assert belief[-1].argmax() == 2
+    with pytest.warns(UserWarning, match=r"bad\.jpg"):
+        model.add(X, ["blue", "green", "green", "green", "red"])
+    assert model.labels_[-2:].tolist() == ["blue", "red"]
+
+
+def test_mistakes_are_explained_and_change_nothing(model, photos):
+    expected = model.predict_proba(photos.paths)
+    for call, message in [
+        (lambda: model.predict(["where is my card"]), "text backbone"),
+        (lambda: model.predict([]), "no inputs"),
+        (lambda: model.fit(photos.paths), "a label for each"),
+        (lambda: model.fit(photos.paths, ["a", "b"]), "24 rows and 2 labels"),
+        (lambda: model.add(photos.paths[:2], [1, 1]), "all as text"),
+        (lambda: model.remove("pink"), "pink"),
+        (lambda: model.remove(rows=[24]), r"0\.\.23"),
+        (lambda: model.remove(model.classes_), "every example"),
+        (lambda: model.adapt(photos.root), "4 other classes"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert (model.predict_proba(photos.paths) == expected).all()
+    with pytest.warns(UserWarning, match="only one example of 'white'"):
+        model.add(white := Image.new("RGB", (8, 8), "white"), "white")
+    assert model.predict(white).tolist() == ["white"]
+    with pytest.raises(NotFittedError):
+        clone(model).predict(photos.paths)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.set_params(head=BEKNN()),
+        lambda model: model.set_params(backbone=tiny_backbone()),
+        lambda model: model.backbone.model[0].weight.data.neg_(),
+    ],
+)
+def test_a_change_after_fit_asks_for_another_fit(model, photos, change):
+    change(model)
+    with pytest.raises(ValueError, match="Call fit again"):
+        model.predict(photos.paths)
+    assert model.fit(photos.root).score(photos.root) == 1
+
+
+def test_one_file_holds_the_model_and_knows_its_weights(tmp_path):
+    folder = write_text_model(tmp_path / "bert")
+    model = FewShotClassifier(folder).fit(SENTENCES, INTENTS)
+    assert model.takes_text
+    belieftorch.save(model, tmp_path / "named")
+    belieftorch.save(model.set_params(include_weights=True), tmp_path / "whole")
+    expected = model.predict_proba(SENTENCES)
+    assert (belieftorch.load(tmp_path / "named").predict_proba(SENTENCES) == expected).all()
+    shutil.rmtree(folder)
+    with pytest.raises(ValueError, match="include_weights=True"):
+        belieftorch.load(tmp_path / "named")
+    write_text_model(folder, seed=1)
+    with pytest.raises(ValueError, match="other weights"):
+        belieftorch.load(tmp_path / "named")
+    loaded = belieftorch.load(tmp_path / "whole")
+    assert (loaded.predict_proba(SENTENCES) == expected).all()
+    belieftorch.save(loaded.add(["pin", "my pin"], "pin"), tmp_path / "whole")
+    why = belieftorch.load(tmp_path / "whole").explain("pin")
+    assert why.examples[0][0][:3] == (6, "pin", "pin")
+
+
+def test_a_backbone_of_the_user_s_own_code_cannot_be_saved(model, tmp_path):
+    with pytest.raises(ValueError, match="holds no code"):
+        belieftorch.save(model, tmp_path / "model")
+
+
+def test_what_other_classes_taught_is_kept(tmp_path):
+    X, y = load_digits(return_X_y=True)
+    base, few = (y < 6) & (np.arange(len(y)) < 200), (y >= 6) & (np.arange(len(y)) < 50)
+    plain = FewShotClassifier(None).fit(X[few], y[few])
+    belieftorch.save(FewShotClassifier(None).adapt(X[base], y[base]), tmp_path / "adapted")
+    adapted = belieftorch.load(tmp_path / "adapted").fit(X[few], y[few])
+    assert adapted.score(X[y >= 6], y[y >= 6]) > 0.75
+    assert not np.allclose(adapted.predict_proba(X), plain.predict_proba(X), atol=0.01)
+    after = plain.adapt(X[base], y[base]).predict_proba(X)
+    np.testing.assert_allclose(after, adapted.predict_proba(X), atol=1e-3)
+
+
+def test_a_gpu_agrees_with_the_cpu(model, photos, gpu):
+    X = [*photos.paths[::5], Image.new("RGB", (8, 8), "orange")]
+    expected = model.predict_proba(X)
+    np.testing.assert_allclose(model.to(gpu.device).predict_proba(X), expected, atol=1e-3)
+    np.testing.assert_allclose(model.fit(photos.root).assess(X).probabilities, expected, atol=1e-2)
+    assert model.predict_mass(X).device.type == gpu.device.type
+    assert model.explain(X).examples[0][0].row == 0
+
+
+def test_onnx_runtime_gives_the_same_probabilities(model, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    model.export_onnx(tmp_path / "model.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    images = [Image.new("RGB", (9, 9), name) for name in ("purple", "teal", "olive", "gray", "red")]
+    pixels = np.stack([model.backbones_[0].preprocess(image) for image in images])
+    (found,) = session.run(["probabilities"], {"pixel_values": pixels})
+    np.testing.assert_allclose(found, model.predict_proba(images), atol=1e-3)
+    assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == list(COLOURS)
