@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from belieftorch.runtime.optional import lazy_exports
 
 if TYPE_CHECKING:
-    from belieftorch.backbones import BackboneClassifier
+    from belieftorch.backbones import BackboneClassifier, FewShotClassifier
     from belieftorch.decision import Decider
     from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
     from belieftorch.heads import (
@@ -42,6 +42,7 @@ __all__ = [
     "Decider",
     "DenseMass",
     "EKNNClassifier",
+    "FewShotClassifier",
     "Fusion",
     "Head",
     "Mass",
@@ -58,7 +59,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "backbones": ("BackboneClassifier",),
+    "backbones": ("BackboneClassifier", "FewShotClassifier"),
     "decision": ("Decider",),
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
     "heads": (

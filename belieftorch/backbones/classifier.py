@@ -193,7 +193,7 @@ class BackboneClassifier(nn.Module):
         self._trained_against_support = True
 
     def _editor(self, method: str) -> Callable[..., Any]:
-        if not hasattr(self.head, method):
+        if not self.head.keeps_support:
             raise TypeError(
                 f"{type(self.head).__name__} keeps no samples, so it cannot {method} any. Keep the "
                 "features from embed(), and fit the head on them again."

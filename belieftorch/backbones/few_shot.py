@@ -149,10 +149,9 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         *,
         method: str = "conformal",
         allow_empty: bool = True,
-        per_class: bool = False,
     ) -> np.ndarray:
         """The classes that each input may be, boolean `(n, C)`. See `Decider.predict_set`."""
-        options: Any = {"method": method, "allow_empty": allow_empty, "per_class": per_class}
+        options: Any = {"method": method, "allow_empty": allow_empty}
         return self._answer(
             X, lambda x: [self.decider_.predict_set(x, coverage, **options)], [False]
         )[0]
@@ -175,11 +174,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         coverage: float = 0.9,
         false_rate: float = 0.05,
         allow_empty: bool = True,
-        per_class: bool = False,
     ) -> Assessment[np.ndarray]:
         """Labels, probabilities, sets, conflict and novelty, from one pass over the inputs."""
         options: Any = {"coverage": coverage, "false_rate": false_rate}
-        options |= {"allow_empty": allow_empty, "per_class": per_class}
+        options |= {"allow_empty": allow_empty}
         blank = Assessment(-1, np.nan, False, np.nan, True)
         codes, *rest = self._answer(X, lambda x: self.decider_.assess(x, **options), blank)
         return Assessment(self._names(codes), *rest)
@@ -318,7 +316,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
             )
         found = joined(self._readable(embedder, inputs))
         if lost := sorted(set(codes) - set(codes[found.kept])):
-            warn(f"No example of {_some(classes[lost].tolist())} could be read, so it is left out.")
+            warn(f"No example of {_some(classes[lost].tolist())} could be read.")
         labels = classes[codes[found.kept]]
         return ExampleSet.of(found.features, labels, [sources[i] for i in found.kept])
 

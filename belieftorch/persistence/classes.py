@@ -6,6 +6,7 @@ from typing import TypeVar
 Kind = TypeVar("Kind", bound=type)
 
 _PACKAGES = {
+    "backbones": ("FewShotClassifier",),
     "decision": ("Decider",),
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
     "heads": ("AttributeFusion", "BEKNN", "BestHead", "EKNN", "Fusion", "KNN", "Prototype"),

@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 import belieftorch
 from belieftorch import BEKNN
-from belieftorch.backbones import FewShotClassifier, embedder
+from belieftorch.backbones import Backbone, FewShotClassifier, embedder
 from belieftorch.io import ImageFolder
 from tests.backbones.tiny import tiny_backbone, write_text_model
 
@@ -113,7 +113,7 @@ def test_an_unreadable_file_is_named_and_keeps_its_place(model, photos, tmp_path
     assert (plausibility - belief)[1].tolist() == [1, 1, 1]
     assert belief[-1].argmax() == 2
     with pytest.warns(UserWarning, match=r"bad\.jpg"):
-        model.add(X, ["blue", "green", "green", "green", "red"])
+        model.add(X, ["blue", "blue", "red", "red", "red"])
     assert model.labels_[-2:].tolist() == ["blue", "red"]
 
 
@@ -202,8 +202,10 @@ def test_a_gpu_agrees_with_the_cpu(model, photos, gpu):
     assert model.explain(X).examples[0][0].row == 0
 
 
-def test_onnx_runtime_gives_the_same_probabilities(model, tmp_path):
+def test_onnx_runtime_gives_the_same_probabilities(photos, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
+    plain = tiny_backbone()
+    model = FewShotClassifier(Backbone(plain.model, plain.preprocess, "tiny")).fit(photos.root)
     model.export_onnx(tmp_path / "model.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     images = [Image.new("RGB", (9, 9), name) for name in ("purple", "teal", "olive", "gray", "red")]
