@@ -19,7 +19,7 @@ from belieftorch.runtime.state import at_least, option_defaults, switch
 from belieftorch.runtime.tracing import is_cheap_to_read, is_tracing
 from belieftorch.sources.absent import spread_logs, spread_mass
 from belieftorch.sources.base import Contributions, Source
-from belieftorch.support import Support, as_support, check_query, grouped, refuse_non_finite
+from belieftorch.support import Support, as_support, check_query, common_batch, grouped, refuse_non_finite
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -370,6 +370,8 @@ class Head(Source, Generic[State]):
         `times` is how many times more memory `function` takes than `weigh` does.
         """
         query = self._as_query(query, fitted)
+        if 0 in fitted.batch:
+            query = query.expand(*common_batch(fitted.batch, query.shape[:-2]), -1, -1)
 
         def answer(queries: Tensor) -> Result:
             return function(transformed(queries, fitted.transform), fitted)

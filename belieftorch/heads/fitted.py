@@ -9,7 +9,7 @@ from torch import Tensor
 
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.sources.absent import Present, compacted
-from belieftorch.support import Support, as_working
+from belieftorch.support import Support, as_support, as_working
 
 State = TypeVar("State")
 
@@ -44,6 +44,10 @@ class Fitted(NamedTuple, Generic[State]):
 def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
     """Learn from a support, differentiably and without changing the head or the transform."""
     raw, present = support.features, None
+    if raw.numel() == 0:
+        # An empty batch of episodes has no answers, but they need a shape. One of zeros gives it.
+        labels = torch.arange(raw.shape[-2], device=raw.device) % support.num_classes
+        support = as_support(raw.new_zeros(raw.shape[-2:]), labels, support.num_classes)
     if head.keeps_support:
         features = as_working(support).features
         if not getattr(transform, "is_fitted", True):

@@ -89,6 +89,8 @@ class _Writer:
                 "BackboneClassifier save its .head, and from a Pipeline or a search the "
                 "belieftorch step. For any other module, keep its state_dict()."
             )
+        # Reading a head's revision refuses a fit that no longer matches its options.
+        getattr(model, "revision", None)
         options = model.options() if hasattr(model, "options") else model.get_params(deep=False)
         if hasattr(model, "fitted_state"):
             state = self._fields(model.fitted_state())
