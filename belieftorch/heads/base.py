@@ -19,7 +19,14 @@ from belieftorch.runtime.state import at_least, option_defaults, switch
 from belieftorch.runtime.tracing import is_cheap_to_read, is_tracing
 from belieftorch.sources.absent import spread_logs, spread_mass
 from belieftorch.sources.base import Contributions, Source
-from belieftorch.support import Support, as_support, check_query, common_batch, grouped, refuse_non_finite
+from belieftorch.support import (
+    Support,
+    as_support,
+    check_query,
+    common_batch,
+    grouped,
+    refuse_non_finite,
+)
 
 State = TypeVar("State")
 Result = TypeVar("Result")

@@ -94,8 +94,6 @@ class _Writer:
         options = model.options() if hasattr(model, "options") else model.get_params(deep=False)
         if hasattr(model, "fitted_state"):
             state = self._fields(model.fitted_state())
-        elif not isinstance(model, nn.Module):
-            state = self._fields(model._fitted())
         else:
             state = {key: self._tensor(tensor) for key, tensor in model.state_dict().items()}
         return {"model": {"class": name, "options": self._fields(options), "state": state}}
@@ -106,7 +104,7 @@ class _Writer:
     def _other(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             return self._tensor(value)
-        if isinstance(value, nn.Module):
+        if isinstance(value, nn.Module) or classes.name_of(type(value)):
             return self.model(value)
         if isinstance(value, torch.Generator | np.random.RandomState):
             # It has done its work: only another fit would draw from it.
@@ -142,7 +140,7 @@ class _Reader:
         if isinstance(model, nn.Module) and not hasattr(model, "fitted_state"):
             model.load_state_dict(state)
         elif state:
-            (model.restore if hasattr(model, "restore") else model._restore)(**state)
+            model.restore(**state)
         return model
 
     def _fields(self, fields: dict[str, Any]) -> dict[str, Any]:

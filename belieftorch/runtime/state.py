@@ -28,18 +28,18 @@ def option_defaults(kind: type) -> dict[str, Any]:
     return found
 
 
-def options_of(module: Any) -> dict[str, Any]:
+def options_of(self: Any) -> dict[str, Any]:
     """The constructor's arguments: `type(m)(**m.options())` can load `m.state_dict()`."""
-    names = option_defaults(module.__class__)
-    return {name: getattr(module, name) for name in names if hasattr(module, name)}
+    names = option_defaults(self.__class__)
+    return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
 
-def describe_options(module: Any) -> str:
+def describe_options(self: Any) -> str:
     """The options that differ from their defaults, for the module's `repr`."""
-    defaults = option_defaults(module.__class__)
+    defaults = option_defaults(self.__class__)
     return ", ".join(
         f"{name}={value!r}"
-        for name, value in module.options().items()
+        for name, value in self.options().items()
         if not isinstance(value, nn.Module | Tensor | dict)
         and repr(value) != repr(defaults.get(name))
     )
