@@ -208,7 +208,15 @@ class Decider(ScoredHead):
 
         found, truths = self._scored(scores, samples, cv)
         _refuse_nan(found, "held-out samples")
-        self._record(found[:, 0], truths, found[:, 1])
+        surprise = found[:, 0]
+        if cv is not None and samples.groups is None and samples.has_many_copies():
+            # Equal rows are either one observation repeated, or separate ones in a coarse table.
+            # The folds assumed the first. Try the second too, and keep the more cautious scores.
+            apart = samples._replace(groups=torch.arange(len(samples.labels), device=self.device))
+            other, labels = self._scored(scores, apart, cv)
+            if _high(other[:, 0]) > _high(surprise):
+                surprise, truths = other[:, 0], labels
+        self._record(surprise, truths, found[:, 1])
         return self
 
     @torch.no_grad()
@@ -386,6 +394,10 @@ class Decider(ScoredHead):
             # Where most of the mass is ignorance, no class can be ruled out.
             sets = sets | (self._typicality(query) < 0.5)[..., None]
         return sets if allow_empty else sets.scatter(-1, mass.argmax()[..., None], True)
+
+
+def _high(scores: Tensor) -> Tensor:
+    return scores.sort().values[9 * (len(scores) - 1) // 10]
 
 
 def _as_weights(class_weight: Any) -> tuple[float, ...] | None:

@@ -3,6 +3,7 @@
 Matching rows alone prove nothing, since new rows of a coarse table often equal training rows. The
 training rows say how often to expect that (Good and Turing's estimate): values that were seen r
 times are met again about as often as the values seen r + 1 times occur among the training rows.
+The test takes the most usual r, and allows for the values seen up to 2r + 1 times.
 """
 
 import math
@@ -39,13 +40,14 @@ def share_trained_on(features: Tensor, trained: Tensor) -> float:
     hashes = _hashes(features)
     if len(known) == _KEPT:
         hashes = hashes[hashes <= known[-1]]
-    matches = np.isin(hashes, known[copies <= _MOST_COPIES]).sum()
-    neighbors = np.isin(copies - 1, copies[copies <= _MOST_COPIES])
-    expected = len(hashes) * copies[neighbors].sum() / copies.sum()
+    shares = np.bincount(copies.clip(max=4 * _MOST_COPIES), copies) / copies.sum()
+    usual = shares[: _MOST_COPIES + 1].argmax()
+    matches = np.isin(hashes, known[copies == usual]).sum()
+    expected = len(hashes) * shares[usual + 1 : 2 * usual + 2].sum()
     # Both the matches and the estimate are counts, with a Poisson error each.
     spread = math.sqrt(expected + 1) * math.sqrt(1 + 2 * len(hashes) / copies.sum())
     surplus = matches - expected - _HARMLESS * len(hashes)
-    return float(matches / len(hashes)) if surplus > 3 * spread else 0.0
+    return float(np.isin(hashes, known).mean()) if surplus > 3 * spread else 0.0
 
 
 def _hashes(features: Tensor) -> np.ndarray:

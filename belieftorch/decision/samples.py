@@ -56,6 +56,10 @@ class Samples(NamedTuple):
         # Only a handful of equal rows can end up in one fold.
         return len(self.labels) > 4 or len(row_hashes(self.features).unique()) > 1
 
+    def has_many_copies(self) -> bool:
+        """Whether over a fifth of the rows of one table repeat an earlier row."""
+        return len(row_hashes(self.features).unique()) < 0.8 * len(self.labels)
+
 
 def held_out(head: Head, samples: Samples, cv: int | None) -> Iterator[tuple[Head, Samples]]:
     """The samples with `head` itself, or with `cv` each fold with a copy fitted on the others."""
