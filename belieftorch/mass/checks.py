@@ -1,22 +1,40 @@
 """The checks on arguments that the mass types share."""
 
-import operator
-from collections.abc import Iterable
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.mass.frames import Frame, Names, as_frame, class_indices
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.tracing import free_to_read
+from belieftorch.runtime.tracing import has_values
 
-#: Class indices, or a boolean mask ``(..., C)``.
-Subset = Iterable[int] | Tensor
+SUM_TOLERANCE = 1e-3
 
 
-def as_values(name: str, values: Tensor) -> Tensor:
-    """``values`` as float32 or float64, with a last dimension that is not empty."""
-    if not isinstance(values, Tensor):
-        values = torch.as_tensor(values)
+class TooLargeError(ValueError):
+    """The result would be past a stated size limit."""
+
+
+def as_tensor(values: Any) -> Tensor:
+    """``torch.as_tensor``, which also takes big-endian, reversed and read-only NumPy arrays."""
+    if isinstance(values, Tensor):
+        return values
+    if hasattr(values, "__array__"):
+        values = np.asarray(values)
+        values = np.array(values, values.dtype.newbyteorder("="), order="C")
+    return torch.as_tensor(values)
+
+
+def as_values(name: str, values: Tensor, dim: int = -1) -> Tensor:
+    """``values`` as float32 or float64, with the dimension ``dim`` moved to the end."""
+    values = as_tensor(values)
+    if dim != -1:
+        if not -values.ndim <= dim < values.ndim:
+            raise ValueError(f"dim={dim} is out of range for {name} {tuple(values.shape)}.")
+        values = values.movedim(dim, -1)
     if values.ndim == 0 or values.shape[-1] == 0:
         raise ValueError(
             f"{name} needs a last dimension with at least one entry, but its shape is "
@@ -25,18 +43,25 @@ def as_values(name: str, values: Tensor) -> Tensor:
     return values.to(working_dtype(values))
 
 
+def sum_tolerance(*given: Any) -> float:
+    """How far from 1 a sum of masses may be. Half precision rounds each mass more coarsely."""
+    dtypes = [as_tensor(values).dtype for values in given]
+    rounding = [2 * torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point]
+    return max([SUM_TOLERANCE, *rounding])
+
+
 def should_validate(values: Tensor, validate_args: bool | None) -> bool:
-    """By default, values are checked only where that makes no device wait."""
-    return free_to_read(values) if validate_args is None else validate_args
+    """By default, values are checked on every device, unless a graph is being traced."""
+    return has_values(values) if validate_args is None else validate_args
 
 
 def check_range(
     name: str, values: Tensor, low: float, high: float, wanted: str, validate_args: bool | None
 ) -> None:
-    """Refuse NaN and values outside ``[low, high]``, which ``wanted`` puts in words."""
+    """Refuse NaN and values outside ``[low, high]``. ``wanted`` says that range in words."""
     if not should_validate(values, validate_args) or values.numel() == 0:
         return
-    least, most = float(values.detach().amin()), float(values.detach().amax())
+    least, most = torch.stack([values.detach().amin(), values.detach().amax()]).tolist()
     if not (low <= least and most <= high):
         raise ValueError(f"{name} must be {wanted}, but holds {most if low <= least else least}.")
 
@@ -47,37 +72,40 @@ def check_weights(name: str, values: Tensor, validate_args: bool | None) -> None
     check_range(name, values, 0, largest, "finite and at least 0", validate_args)
 
 
-def class_indices(subset: Iterable[int], num_classes: int) -> list[int]:
-    """The members of ``subset``, if all are classes."""
-    try:
-        members = list(subset)
-        if any(isinstance(member, bool) for member in members):
-            raise TypeError
-        indices = [operator.index(member) for member in members]
-    except TypeError:
-        raise ValueError(
-            f"A set of classes is a list of indices such as [0, 2], or a boolean tensor, not "
-            f"{subset!r}."
-        ) from None
-    for index in indices:
-        if not 0 <= index < num_classes:
-            raise ValueError(f"There is no class {index}: the classes are 0 to {num_classes - 1}.")
-    return indices
+def check_distribution(
+    name: str, values: Tensor, tolerance: float, validate_args: bool | None
+) -> None:
+    """Refuse values that are negative, or whose sum over the last dimension is not 1."""
+    if should_validate(values, validate_args):
+        check_weights(name, values, True)
+        check_range(f"The sum of {name}", values.sum(-1), 1 - tolerance, 1 + tolerance, "1", True)
 
 
-def as_mask(subset: Subset, num_classes: int, device: torch.device) -> Tensor:
-    """``subset`` as a boolean mask ``(..., C)``."""
-    listed = isinstance(subset, list | tuple) and {type(member) for member in subset} == {bool}
-    if listed or hasattr(subset, "__array__"):
-        subset = torch.as_tensor(subset)
-    if isinstance(subset, Tensor):
-        if subset.dtype == torch.bool:
-            if subset.shape[-1:] != (num_classes,):
-                raise ValueError(
-                    f"A mask over {num_classes} classes must be (..., {num_classes}), but it is "
-                    f"{tuple(subset.shape)}."
-                )
-            return subset.to(device)
-        subset = subset.tolist()
-    indices = torch.tensor(class_indices(subset, num_classes), dtype=torch.long, device=device)
-    return torch.zeros(num_classes, dtype=torch.bool, device=device).index_fill(0, indices, True)
+def read_sets(
+    masses: Mapping[Any, float | Tensor],
+    num_classes: int | None,
+    names: Names | None,
+    dtype: torch.dtype | None,
+    validate_args: bool | None,
+) -> tuple[list[list[int]], Tensor, int, Frame | None]:
+    """Check the arguments of ``from_sets``.
+
+    Returns:
+        The class indices of each of the F sets, their masses ``(..., F)``, C and the frame.
+    """
+    frame = as_frame(names, num_classes)
+    if frame is not None:
+        num_classes = len(frame.names)
+    if num_classes is None:
+        raise ValueError("Say what the classes are: pass their names as frame=, or num_classes=.")
+    if not masses or num_classes < 1:
+        raise ValueError("A mass function needs at least one class and one focal set.")
+    members = class_indices(masses, num_classes, frame)
+    given = [value for value in masses.values() if isinstance(value, Tensor)]
+    device = given[0].device if given else None
+    if dtype is None and any(value.dtype == torch.float64 for value in given):
+        dtype = torch.float64
+    columns = [torch.as_tensor(value, dtype=dtype, device=device) for value in masses.values()]
+    values = as_values("masses", torch.stack(torch.broadcast_tensors(*columns)), 0)
+    check_distribution("masses", values, sum_tolerance(columns[0], *given), validate_args)
+    return members, values, num_classes, frame

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.tracing import free_to_read, tracks_grad
+from belieftorch.mass.ties import sum_alike
+from belieftorch.runtime.tracing import is_plain_cpu, tracks_grad
 
 # PyTorch's AVX-512 expm1 and log1p take several times as long in float32 as in float64.
 _FLOAT32_IS_SLOW = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -23,13 +24,21 @@ def log1p(values: Tensor) -> Tensor:
 
 
 def _in_faster_precision(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-    if _FLOAT32_IS_SLOW and values.dtype == torch.float32 and free_to_read(values):
+    if _FLOAT32_IS_SLOW and values.dtype == torch.float32 and is_plain_cpu(values):
         return function(values.double()).float()
     return function(values)
 
 
+def doubled_on_cpu(values: Tensor) -> Tensor:
+    """float64 on a CPU, where the extra digits cost little. Other devices keep their type."""
+    return values.double() if values.is_cpu else values
+
+
 def log_negligible(dtype: torch.dtype) -> float:
-    """Where to clamp a term's logarithm: it changes no sum, and the denormals beyond are slow."""
+    """The logarithm of a term too small to change a sum near 1.
+
+    Clamping terms there avoids denormal numbers, which a CPU handles slowly.
+    """
     return 2 * math.log(torch.finfo(dtype).eps)
 
 
@@ -47,6 +56,14 @@ def safe_root(squares: Tensor) -> Tensor:
         return squares.sqrt()
     zero = squares == 0
     return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def log_sum(logs: Tensor, dim: int) -> Tensor:
+    """``logs.logsumexp(dim)``, with a gradient of 0, not NaN, where every term is -inf."""
+    top = logs.detach().amax(dim, keepdim=True)
+    scaled = log_ratio(logs, top).clamp_min(log_negligible(logs.dtype)).exp()
+    total = scaled.sum(dim, keepdim=True) if dim == -1 else sum_alike(scaled, dim)
+    return (total.log() + top).masked_fill(top == -math.inf, -math.inf).squeeze(dim)
 
 
 def log_power(logs: Tensor, exponent: float | Tensor) -> Tensor:

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from belieftorch.mass.logspace import log_negligible
 from belieftorch.mass.ties import sum_alike
-from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.tracing import is_tracing
 
-# For each precision: the most nodes, and where to cut the integrand off, in units of its decay.
+# For each precision: the most nodes, and R. The integral stops where the integrand is exp(-R).
 _BUDGET = {torch.float32: (8, 16.0), torch.float64: (16, 30.0)}
-# Up to this many classes the rows are the fast axis in memory, and above it the classes are.
+# Up to this many classes the rows are contiguous in memory. With more, the classes are.
 _FEW_CLASSES = 96
 _LEGENDRE = {count: leggauss(count) for count in range(1, 17)}
 
@@ -29,7 +29,7 @@ def _gauss_legendre(count: int, power: int = 0) -> list[float]:
     return [*(1 / nodes).tolist(), *(weights / 2 * nodes**power).tolist()]
 
 
-# Plain numbers: a cached tensor would keep the device, or the tracing mode, of its first use.
+# These are Python numbers, as a cached tensor would keep the device and mode of its first use.
 # The integrand has degree C - 1, so ⌈C/2⌉ nodes are exact.
 _EXACT = {size: _gauss_legendre((size + 1) // 2, size - 1) for size in range(1, 33)}
 _TRUNCATED = {count: _gauss_legendre(count) for count, _ in _BUDGET.values()}
@@ -50,8 +50,8 @@ def log_pignistic(log_possibility: Tensor) -> Tensor:
         result = _integrate(rows)
         return (result.contiguous() if log_possibility.is_contiguous() else result).reshape(shape)
     result = torch.empty_like(rows)
-    for chunk, target in zip(rows.split(step), result.split(step), strict=True):
-        target.copy_(_integrate(chunk))
+    for part in spans(len(rows), step):
+        result[part] = _integrate(rows[part])
     return result.reshape(shape)
 
 
@@ -77,10 +77,10 @@ def _integrate(rows: Tensor) -> Tensor:
 
 def _exact(possibility: Tensor) -> Tensor:
     """The integrals, ``(C, 1, n)``."""
-    # 1 - π t = t (1/t - π): the powers of t are in the weights, which saves a pass.
+    # 1 - π t = t (1/t - π). The factors t are folded into the weights, which saves a product.
     inverse, weights = _rule(_EXACT[int(possibility.shape[0])], possibility)
     factors = inverse - possibility
-    # With the rows last, this sum adds in one order for every class.
+    # The rows are the last axis, so every class is summed in the same order and ties stay exact.
     return (factors.prod(0) * weights / factors).sum(1, keepdim=True)
 
 

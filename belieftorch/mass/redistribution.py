@@ -1,13 +1,15 @@
-"""The rules that hand each conflict back to the sets that caused it."""
+"""The rules that give conflicting mass back to the sets that caused the conflict."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from belieftorch.mass import subsets
 from belieftorch.mass.tabulated import TabulatedMass
-from belieftorch.runtime.chunks import chunk_bytes
+from belieftorch.runtime.chunks import chunk_bytes, spans
+from belieftorch.runtime.sums import sum_by_index
 
 MAX_DUBOIS_PRADE_CLASSES = 12
 MAX_PCR6_CHOICES = 2**22
@@ -16,9 +18,9 @@ MAX_PCR6_CHOICES = 2**22
 def dubois_prade(masses: Tensor, present: Tensor) -> Tensor:
     """Give each choice of sets to its intersection, or to its union if that is empty.
 
-    All the chosen sets lie between I and U with a probability that is a product over the sources.
-    Inverting it over the 3^C pairs I ⊆ U gives the joint law of the intersection and the union,
-    in time linear in the sources.
+    For sets I ⊆ U, the probability that every chosen set contains I and lies inside U is a product
+    over the sources. Möbius inversion over those 3^C pairs gives the joint distribution of the
+    intersection and the union, so the time is linear in the number of sources.
 
     Args:
         masses: ``(..., S, 2^C)``, dense, and vacuous where a source is absent.
@@ -70,22 +72,45 @@ def pcr6(sources: TabulatedMass, present: Tensor) -> Tensor:
         meet = sources._meet(meet[:, None], columns).flatten()
     step = max(1, chunk_bytes(table.device) // (choices * table.element_size()))
     claims = (table * present).reshape(rows.shape)
-    chunks = zip(rows.split(step), claims.split(step), strict=True)
-    fused = torch.cat([_pcr6_rows(*chunk, focal, meet) for chunk in chunks])
+    parts = spans(len(rows), step)
+    fused = torch.cat([_pcr6_rows(rows[part], claims[part], focal, meet) for part in parts])
     return fused.view(*table.shape[:-2], table.shape[-1])
 
 
 def _pcr6_rows(rows: Tensor, claims: Tensor, focal: list[Tensor], meet: Tensor) -> Tensor:
-    product, total = rows.new_ones(len(rows), 1), rows.new_zeros(len(rows), 1)
-    for source, columns in enumerate(focal):
-        product = (product[:, :, None] * rows[:, source, None, columns]).flatten(1)
-        total = (total[:, :, None] + claims[:, source, None, columns]).flatten(1)
-    fused = torch.zeros_like(rows[:, 0]).index_add(1, meet.clamp_min(0), product * (meet >= 0))
-    rate = product * (meet < 0) / total.masked_fill(total == 0, 1)
-    sizes = [len(columns) for columns in focal]
-    for source, columns in enumerate(focal):
+    agreed, refunds = pcr6_shares(
+        [rows[:, source, columns] for source, columns in enumerate(focal)],
+        [claims[:, source, columns] for source, columns in enumerate(focal)],
+        meet < 0,
+    )
+    size = rows.shape[-1]
+    refunded = sum_by_index(torch.cat(refunds, -1), torch.cat(focal), size, 1)
+    return sum_by_index(agreed, meet.clamp_min(0), size, 1) + refunded
+
+
+def pcr6_shares(
+    masses: Sequence[Tensor], claims: Sequence[Tensor], conflicting: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """The formula of PCR6, over all P choices of one focal set from each source.
+
+    Args:
+        masses: For each source, ``(..., F)``.
+        claims: The same, but 0 where the source is absent.
+        conflicting: ``(..., P)``: the choices with no class in common. The first source varies
+            slowest.
+
+    Returns:
+        The mass of each choice that does not conflict, and the mass that each source's sets get
+        back from those that do.
+    """
+    product, total = masses[0], claims[0]
+    for mass, claim in zip(masses[1:], claims[1:], strict=True):
+        product = (product[..., :, None] * mass[..., None, :]).flatten(-2)
+        total = (total[..., :, None] + claim[..., None, :]).flatten(-2)
+    rate, refunds = product * conflicting / total.masked_fill(total == 0, 1), []
+    for claim in claims:
         # The earlier sources have been summed away, so this one varies slowest.
-        rate = rate.unflatten(1, (sizes[source], math.prod(sizes[source + 1 :])))
-        fused = fused.index_add(1, columns, claims[:, source, columns] * rate.sum(2))
-        rate = rate.sum(1)
-    return fused
+        rate = rate.unflatten(-1, (claim.shape[-1], rate.shape[-1] // claim.shape[-1]))
+        refunds.append(claim * rate.sum(-1))
+        rate = rate.sum(-2)
+    return product * ~conflicting, refunds

@@ -1,141 +1,45 @@
-"""The rules that combine several sources of evidence into one."""
+"""The built-in rules, for sources that are stacked in one batch.
+
+Each takes the S sources along the last batch dimension, and the mask ``(..., S, 1)`` of those that
+are present. A source is vacuous where it is absent. A type that has no closed form for a rule is
+made dense first.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from belieftorch.mass import redistribution, subsets
-from belieftorch.mass.base import Mass, batch_dim, broadcast_batches, check_compatible
-from belieftorch.mass.dense import DenseMass, least_weights
+from belieftorch.mass.base import Mass
+from belieftorch.mass.dense import MAX_JACCARD_CLASSES, DenseMass
 from belieftorch.mass.distance import check_jaccard_size, distances_between
 from belieftorch.mass.singleton import SingletonMass
 from belieftorch.mass.tabulated import TabulatedMass
-from belieftorch.runtime.precision import working_dtype
 
 
-def combine(
-    masses: Mass | Iterable[Mass],
-    *,
-    rule: str = "dempster",
-    dim: int | None = None,
-    where: Tensor | None = None,
-) -> Mass:
-    """Combine all the sources at once, so that their order does not matter.
-
-    ``"dempster"`` and ``"cautious"`` keep any type. ``"murphy"``, ``"deng"``, ``"yager"`` and
-    ``"pcr6"`` keep :class:`SingletonMass`. Everything else, ``"dubois_prade"``, ``"disjunctive"``
-    and mixed types included, gives a :class:`DenseMass`. The result keeps its sources' conflict.
-
-    Args:
-        masses: Mass functions whose batches broadcast together, or one batch with ``dim``.
-        rule: One of the eight names above, which ``RULES`` lists.
-        dim: The batch dimension that holds the sources; -1 is the last before the classes.
-        where: With ``dim``, a boolean mask that broadcasts to the batch shape. A source is left
-            out where it is False, which under most rules differs from being vacuous. No source at
-            all gives total ignorance.
-    """
-    check_rule(rule)
-    if isinstance(masses, Mass) and dim is not None:
-        return _combine_along(masses, rule, batch_dim(dim, len(masses.batch_shape)), where)
-    if isinstance(masses, Mass) or dim is not None or where is not None:
-        raise ValueError(
-            "Pass a list of mass functions alone, or one batch with dim= naming the batch "
-            "dimension that holds the sources. Mass.stack makes a batch of a list."
-        )
-    masses = list(masses)
-    check_compatible(masses)
-    if len({type(mass) for mass in masses}) > 1:
-        _check_size(rule, (*broadcast_batches(masses), len(masses)), masses[0].num_classes)
-        if rule in ("dempster", "cautious"):
-            return _conjoin_mixed(masses, rule)
-    return _combine_along(Mass.stack(masses), rule, 0, None)
-
-
-def check_rule(rule: str) -> str:
-    """Return ``rule`` if ``combine`` knows a rule of that name, and raise ``ValueError`` if not."""
-    if not isinstance(rule, str) or rule not in _RULES:
-        raise ValueError(f"Unknown rule {rule!r}. Use one of: {', '.join(_RULES)}.")
-    return rule
-
-
-def _combine_along(mass: Mass, rule: str, dim: int, where: Tensor | None) -> Mass:
-    if mass.batch_shape[dim] == 0:
-        raise ValueError(f"There are no sources along dim={dim}. Give at least one.")
-    sources = mass._map(lambda field: field.movedim(dim, -2))
-    if where is None:
-        present = torch.ones((), dtype=torch.bool, device=mass.device)
-        return _RULES[rule](sources, present.expand(*sources.batch_shape, 1))
-    mistake = f"where must be a boolean tensor that broadcasts to {tuple(mass.batch_shape)}."
-    if not isinstance(where, Tensor) or where.dtype != torch.bool:
-        raise ValueError(mistake)
-    try:
-        present = where.expand(mass.batch_shape)
-    except RuntimeError:
-        raise ValueError(mistake) from None
-    present = present.to(mass.device).movedim(dim, -1)[..., None]
-    return _RULES[rule](sources._silenced(~present), present)._silenced(~present.any(-2))
-
-
-def _conjoin_mixed(masses: list[Mass], rule: str) -> Mass:
-    # Straight from each type's logarithms: a dense copy would lose the masses that underflow.
-    logs = torch.stack(torch.broadcast_tensors(*(m._log_commonalities() for m in masses)), -2)
-    fused = logs.sum(-2) if rule == "dempster" else least_weights(logs)
-    dtype = working_dtype(*(mass._fields[0] for mass in masses))
-    return DenseMass._from_log_commonalities(fused).to(dtype)
-
-
-def _check_size(rule: str, shape: Sequence[int], num_classes: int) -> None:
-    """Refuse sources whose dense form is past the rule's limit."""
-    if rule == "deng":
-        check_jaccard_size(shape, num_classes)
-    elif rule == "dubois_prade":
-        what, limit = "Dubois and Prade's rule", redistribution.MAX_DUBOIS_PRADE_CLASSES
-        subsets.check_size(shape, num_classes, what=what, max_classes=limit, base=3)
-    else:
-        subsets.check_size(shape, num_classes)
-
-
-def _dense(sources: Mass, rule: str) -> DenseMass:
-    _check_size(rule, sources.batch_shape, sources.num_classes)
-    return sources.to_dense()
-
-
-def _tabulated(sources: Mass, rule: str) -> TabulatedMass:
-    return sources if isinstance(sources, SingletonMass) else _dense(sources, rule)
-
-
-def _result(sources: TabulatedMass, table: Tensor, log_agreement: Tensor | float = 0) -> Mass:
-    """A mass function of the sources' type that has their conflict as well as its own."""
-    table = table.clamp_min(0)
-    table = (table / table.sum(-1, keepdim=True)).to(sources.dtype)
-    carried = sources._log_agreement().sum(-1) + log_agreement
-    return sources._from_table(table, carried.to(sources.dtype))
-
-
-def _afresh(like: TabulatedMass, table: Tensor) -> TabulatedMass:
-    return like._from_table(table, table.new_zeros(()))
-
-
-def _repeated(sources: TabulatedMass, present: Tensor, weights: Tensor) -> Mass:
-    """The weighted average of the sources, combined with itself once for each of them."""
-    weights = weights + (weights.sum(-2, keepdim=True) == 0)
-    weights = (weights / weights.sum(-2, keepdim=True)).to(sources.dtype)
-    average = _afresh(sources, (weights * sources._table()).sum(-2))
-    fused = average._temper(present.sum(-2).to(sources.dtype))
-    return _result(sources, fused._table(), fused._log_agreement())
-
-
-def _dempster(sources: Mass, present: Tensor) -> Mass:
+def dempster(sources: Mass, present: Tensor) -> Mass:
+    """Multiply the commonalities, and normalise."""
     return sources._dempster()
 
 
-def _murphy(sources: Mass, present: Tensor) -> Mass:
-    return _repeated(_tabulated(sources, "murphy"), present, present.double())
+def cautious(sources: Mass, present: Tensor) -> Mass:
+    """Take the least weight of each set in the sources' canonical decompositions."""
+    # The rule is idempotent, so an absent source can be replaced by a copy of a present one.
+    first = present.byte().argmax(-2, keepdim=True)
+    filled = [field.where(present, field.take_along_dim(first, -2)) for field in sources._fields]
+    return sources._with(*filled)._cautious()
 
 
-def _deng(sources: Mass, present: Tensor) -> Mass:
+def murphy(sources: Mass, present: Tensor) -> Mass:
+    """Average the sources, and combine S copies of the average by Dempster's rule."""
+    return _repeated(_tabulated(sources, "murphy"), present, present.to(sources.dtype))
+
+
+def deng(sources: Mass, present: Tensor) -> Mass:
+    """Murphy's rule, with each source weighted by its similarity to the others."""
     *batch, count = sources.batch_shape
     if math.prod(batch) * count**2 > subsets.MAX_ELEMENTS:
         raise ValueError(
@@ -144,53 +48,89 @@ def _deng(sources: Mass, present: Tensor) -> Mass:
             "of the batch at a time, or use the rule 'murphy'."
         )
     sources = _tabulated(sources, "deng")
-    counted = present.double()
+    weights = credibility(distances_between(sources), present, sources.dtype)
+    return _repeated(sources, present, weights)
+
+
+def credibility(distances: Tensor, present: Tensor, dtype: torch.dtype) -> Tensor:
+    """Deng's weights ``(..., S, 1)``: each source's sum of ``1 - distance`` to the others."""
+    counted = present.to(distances.dtype)
     others = counted.sum(-2, keepdim=True) - 1
-    support = (others - distances_between(sources) @ counted).clamp_min(0) * counted
-    # Sources that are all as far apart as can be are equally credible.
-    unsupported = support.sum(-2, keepdim=True) < torch.finfo(sources.dtype).eps
-    return _repeated(sources, present, support.where(~unsupported, counted))
+    support = (others - (distances * counted.mT).sum(-1, keepdim=True)).clamp_min(0) * counted
+    # If every pair is at the greatest distance, all the sources are equally credible.
+    unsupported = support.sum(-2, keepdim=True) < 8 * torch.finfo(dtype).eps
+    return support.where(~unsupported, counted).to(dtype)
 
 
-def _yager(sources: Mass, present: Tensor) -> Mass:
+def yager(sources: Mass, present: Tensor) -> Mass:
+    """Intersect the focal sets, and give the conflict to X."""
     sources = _tabulated(sources, "yager")
-    fused = _afresh(sources, sources._table())._dempster()
-    return _result(sources, fused._discount(fused._log_agreement().exp()[..., None])._table())
+    fused = _without_conflict(sources, sources._table())._dempster()
+    log_agreement = fused._log_agreement()
+    return _result(sources, fused._discount(log_agreement.exp()[..., None], log_agreement)._table())
 
 
-def _dubois_prade(sources: Mass, present: Tensor) -> Mass:
+def dubois_prade(sources: Mass, present: Tensor) -> Mass:
+    """Intersect the focal sets, or take their union where the intersection is empty."""
     sources = _dense(sources, "dubois_prade")
-    return _result(sources, redistribution.dubois_prade(sources.masses.double(), present))
+    table = subsets.for_inversion(sources._table(), sources.num_classes, precise=True)
+    return _result(sources, redistribution.dubois_prade(table, present.to(table.device)))
 
 
-def _disjunctive(sources: Mass, present: Tensor) -> Mass:
+def disjunctive(sources: Mass, present: Tensor) -> Mass:
+    """Take the union of the focal sets, which multiplies the beliefs."""
     sources = _dense(sources, "disjunctive")
-    beliefs = subsets.zeta(sources.masses.double(), supersets=False).where(present, 1)
+    table = subsets.for_inversion(sources._table(), sources.num_classes)
+    beliefs = subsets.zeta(table, supersets=False).where(present.to(table.device), 1)
     return _result(sources, subsets.moebius(beliefs.prod(-2), supersets=False))
 
 
-def _cautious(sources: Mass, present: Tensor) -> Mass:
-    # The rule is idempotent, so a second copy of a source stands in for an absent one.
-    first = present.byte().argmax(-2, keepdim=True)
-    filled = sources._map(lambda field: field.where(present, field.take_along_dim(first, -2)))
-    return filled._cautious()
-
-
-def _pcr6(sources: Mass, present: Tensor) -> Mass:
+def pcr6(sources: Mass, present: Tensor) -> Mass:
+    """Share each conflict among the sets in it, in proportion to their masses."""
     sources = _tabulated(sources, "pcr6")
     return _result(sources, redistribution.pcr6(sources, present))
 
 
-# Each takes the sources along the last batch dimension, vacuous where they are absent, and the
-# mask (..., S, 1) of those that are present.
-_RULES: dict[str, Callable[[Mass, Tensor], Mass]] = {
-    "dempster": _dempster,
-    "murphy": _murphy,
-    "deng": _deng,
-    "yager": _yager,
-    "dubois_prade": _dubois_prade,
-    "disjunctive": _disjunctive,
-    "cautious": _cautious,
-    "pcr6": _pcr6,
-}
-RULES = tuple(_RULES)
+def max_dense_classes(rule: str) -> int:
+    """The most classes that ``rule`` takes in dense form."""
+    limits = {"deng": MAX_JACCARD_CLASSES, "dubois_prade": redistribution.MAX_DUBOIS_PRADE_CLASSES}
+    return limits.get(rule, subsets.MAX_CLASSES)
+
+
+def check_dense_size(rule: str, shape: Sequence[int], num_classes: int) -> None:
+    """Refuse sources whose dense form is past the rule's limit."""
+    if rule == "deng":
+        check_jaccard_size(shape, num_classes)
+    else:
+        what, limit = f"For these types, the rule {rule!r}", max_dense_classes(rule)
+        base = 3 if rule == "dubois_prade" else 2
+        subsets.check_size(shape, num_classes, what=what, max_classes=limit, base=base)
+
+
+def _dense(sources: Mass, rule: str) -> DenseMass:
+    check_dense_size(rule, sources.batch_shape, sources.num_classes)
+    return cast(DenseMass, sources.to_dense())
+
+
+def _tabulated(sources: Mass, rule: str) -> TabulatedMass:
+    return sources if isinstance(sources, SingletonMass) else _dense(sources, rule)
+
+
+def _result(sources: TabulatedMass, table: Tensor, log_agreement: Tensor | float = 0) -> Mass:
+    """A mass function of the sources' type, with their conflict added to its own."""
+    table = table.clamp_min(0)
+    table = (table / table.sum(-1, keepdim=True)).to(sources.dtype).to(sources.device)
+    return sources._from_table(table, sources._log_agreement().sum(-1) + log_agreement)
+
+
+def _without_conflict(like: TabulatedMass, table: Tensor) -> TabulatedMass:
+    return like._from_table(table, table.new_zeros(()))
+
+
+def _repeated(sources: TabulatedMass, present: Tensor, weights: Tensor) -> Mass:
+    """The weighted average of the sources, combined with itself once for each of them."""
+    weights = weights + (weights.sum(-2, keepdim=True) == 0)
+    weights = weights / weights.sum(-2, keepdim=True)
+    average = _without_conflict(sources, (weights * sources._table()).sum(-2))
+    fused = average._temper(present.sum(-2).to(sources.dtype))
+    return _result(sources, fused._table(), fused._log_agreement())

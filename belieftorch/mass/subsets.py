@@ -6,7 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from belieftorch.mass.checks import TooLargeError
+from belieftorch.runtime.precision import widest_dtype
+
 MAX_CLASSES = 20
+# Up to this many classes, a dense table is the cheapest way to hold a general mass function.
+FEW_CLASSES = 10
 MAX_ELEMENTS = 2**29
 
 
@@ -20,22 +25,33 @@ def check_size(
 ) -> None:
     """Refuse a batch of ``base ** C`` numbers each that would be too large, before making it."""
     if num_classes > max_classes:
-        raise ValueError(
+        raise TooLargeError(
             f"{what} needs {base}^C numbers and is limited to {max_classes} classes, but there are "
-            f"{num_classes}. ProductMass and SingletonMass take any number of classes under the "
-            "rules 'dempster' and 'cautious'."
+            f"{num_classes}. With more classes, use the rule 'dempster' or 'yager', which take any "
+            "type, or list the focal sets in a SparseMass: keep_largest(mass, k) makes one."
         )
     if math.prod(batch_shape) * base**num_classes > MAX_ELEMENTS:
-        raise ValueError(
+        raise TooLargeError(
             f"{what} needs {base}^{num_classes} numbers, and a batch of {tuple(batch_shape)} is "
             f"past the limit of {MAX_ELEMENTS:,} in all. Work on a slice of the batch at a time."
         )
 
 
+def for_inversion(values: Tensor, num_classes: int, *, precise: bool = False) -> Tensor:
+    """``values`` in the precision that `moebius` needs, since it amplifies rounding by up to 2^C.
+
+    That is float64, which a device without it borrows from the CPU. The exception is a GPU with
+    few classes, where float32 is accurate enough unless ``precise`` is set.
+    """
+    if not (precise or values.is_cpu or num_classes > FEW_CLASSES):
+        return values
+    return (values if widest_dtype(values.device) == torch.float64 else values.cpu()).double()
+
+
 def join(*parts: Tensor) -> Tensor:
     """``torch.cat(parts, -1)`` with the sets outermost in memory.
 
-    There may be only four sets, and a CPU is quick only when the innermost axis is long.
+    A CPU is fast only when the innermost axis is long, and there may be as few as two sets.
     """
     return torch.cat([part.movedim(-1, 0) for part in parts]).movedim(0, -1)
 
@@ -51,7 +67,7 @@ def zeta(values: Tensor, *, supersets: bool) -> Tensor:
 
 
 def moebius(values: Tensor, *, supersets: bool) -> Tensor:
-    """The inverse of :func:`zeta`."""
+    """The inverse of `zeta`."""
     return _butterfly(values, supersets, -1)
 
 

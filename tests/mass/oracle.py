@@ -6,10 +6,11 @@ from collections import defaultdict
 
 import torch
 
-from belieftorch.mass import DenseMass, ProductMass, SingletonMass
+from belieftorch.mass import DenseMass, MixtureMass, ProductMass, SingletonMass, SparseMass
 
 EMPTY = frozenset()
 KINDS = ("product", "singleton", "dense")
+ALL_KINDS = (*KINDS, "sparse", "mixture")
 
 
 def powerset(size):
@@ -52,12 +53,16 @@ def distance(first, second):
     return math.sqrt(sum(gap[a] * gap[b] * len(a & b) / len(a | b) for a in gap for b in gap) / 2)
 
 
-def _repeated(sources, weights):
-    average = defaultdict(float)
+def average(sources, weights):
+    result = defaultdict(float)
     for source, weight in zip(sources, weights, strict=True):
         for key, value in source.items():
-            average[key] += value * weight / sum(weights)
-    return conjunctive([average] * len(sources))
+            result[key] += value * weight / sum(weights)
+    return dict(result)
+
+
+def _repeated(sources, weights):
+    return conjunctive([average(sources, weights)] * len(sources))
 
 
 def _pcr6(sources):
@@ -116,22 +121,54 @@ def build(kind, values):
     size = values.shape[-1].bit_length() - 1
     if kind == "dense":
         return DenseMass(values.softmax(-1))
+    if kind == "sparse":
+        # The larger half of the sets and X, so that each row has sets of its own.
+        best = values[..., :-1].detach().topk(2 ** (size - 1) if size > 1 else 1).indices
+        best = torch.nn.functional.pad(best, (0, 1), value=2**size - 1)
+        masks = best[..., None] >> torch.arange(size, device=values.device) & 1
+        return SparseMass(masks.bool(), values.gather(-1, best).softmax(-1))
+    if kind == "mixture":
+        logs = torch.nn.functional.logsigmoid(values[..., : 2 * size]).unflatten(-1, (2, size))
+        return MixtureMass(logs, values[..., -2:].softmax(-1))
     logs = torch.nn.functional.logsigmoid(values[..., :size])
     return ProductMass(logs) if kind == "product" else SingletonMass.from_log_doubt(logs)
 
 
 def example(kind, size):
     """A random mass function, and the same one as a dict, before normalisation."""
-    values, whole = torch.randn(2**size, dtype=torch.float64), frozenset(range(size))
+    values = torch.randn(2**size, dtype=torch.float64)
     if kind == "dense":
         return build(kind, values), dict(
             zip(powerset(size), values.softmax(0).tolist(), strict=True)
         )
+    if kind == "sparse":
+        best = [*values[:-1].topk(2 ** (size - 1) if size > 1 else 1).indices.tolist(), 2**size - 1]
+        masses = values[best].softmax(0).tolist()
+        return build(kind, values), {
+            powerset(size)[i]: m for i, m in zip(best, masses, strict=True)
+        }
+    if kind == "mixture":
+        parts = [normalize(_simple("product", row)) for row in values[: 2 * size].view(2, size)]
+        return build(kind, values), average(parts, values[-2:].softmax(0).tolist())
+    return build(kind, values), _simple(kind, values[:size])
+
+
+def _simple(kind, values):
+    """Dempster's rule over one simple mass function for each class, before normalisation."""
+    whole = frozenset(range(len(values)))
     result = {whole: 1.0}
-    for i, p in enumerate(values[:size].sigmoid().tolist()):
+    for i, p in enumerate(values.sigmoid().tolist()):
         focal = whole - {i} if kind == "product" else frozenset({i})
         result = conjunctive([result, {focal: 1 - p, whole: p} if focal != whole else {whole: 1}])
-    return build(kind, values), result
+    return result
+
+
+def same(mass, expected, tolerance=1e-10):
+    """Compare a single mass function of any size with a dict."""
+    found = mass.to_dict()
+    keys = list({*found, *expected})
+    actual = torch.tensor([found.get(key, 0) for key in keys], dtype=torch.float64)
+    close(actual, [expected.get(key, 0) for key in keys], tolerance)
 
 
 def close(actual, expected, tolerance=1e-10):

@@ -5,7 +5,8 @@ import math
 import pytest
 import torch
 
-from belieftorch.mass import RULES, ProductMass, SingletonMass, combine
+from belieftorch import mass as algebra
+from belieftorch.mass import RULES, DenseMass, ProductMass, SingletonMass, combine
 from tests.devices import Operations, fake_cuda, needs_cuda
 from tests.mass import oracle
 from tests.mass.oracle import build, close
@@ -55,6 +56,77 @@ def test_cuda_agrees_with_the_cpu(kind):
         combine(build(kind, v), rule="pcr6", dim=1).pignistic() for v in (values.cuda(), values)
     ]
     close(pcr6[0].cpu(), pcr6[1])
+
+
+def toolbox(kind, values):
+    sources = build(kind, values)
+    mass, size = sources[:, 0], sources.num_classes
+    other = build("singleton", values[:, 1])
+    found = [combine(sources[:, :2], rule="pcr6", dim=1), mass.condition([0, 2]), mass.temper(0.5)]
+    found += [combine([mass.discount(values[:, 0, 0].sigmoid()), other], rule=r) for r in RULES]
+    found += [algebra.keep_largest(mass, 2), algebra.coarsen(mass, [[0], range(1, size)])]
+    found += [algebra.refine(mass, [[i, i + size] for i in range(size)])]
+    found += [DenseMass.from_commonality(torch.ones_like(values))]
+    measures = algebra.nonspecificity, algebra.discord, algebra.deng_entropy
+    return [
+        *(result.pignistic() for result in found),
+        *(measure(mass) for measure in measures),
+        algebra.jousselme_distance(mass, other),
+        algebra.decompose(mass).log_weights,
+        algebra.plausibility_loss(mass, torch.zeros(len(mass), dtype=torch.long)),
+        algebra.sample(mass, 3, generator=torch.Generator().manual_seed(0)),
+    ]
+
+
+@pytest.mark.parametrize("kind", oracle.ALL_KINDS)
+def test_a_simulated_gpu_gives_the_cpus_answers_in_a_fixed_order(gpu, kind):
+    values = torch.randn(3, 2, 8)
+    with gpu.counting() as counts:
+        found = answers(kind, values.to(gpu.device)) + toolbox(kind, values.to(gpu.device))
+    assert all("sums.py" in line for line in counts.unordered)  # which adds only zeros
+    for ours, theirs in zip(found, answers(kind, values) + toolbox(kind, values), strict=True):
+        assert ours.device.type == gpu.device.type
+        close(ours.cpu(), theirs, 2e-5)
+
+
+@pytest.mark.parametrize("size", [10, 100])
+def test_fusing_discounted_sources_needs_no_float64_on_a_gpu(gpu, size):
+    def fuse(logs):
+        products, votes = ProductMass(logs), SingletonMass.from_log_doubt(logs)
+        found = [combine([*products.discount(0.9), votes[0]])]
+        found += [combine(votes, dim=0, rule=rule) for rule in ("cautious", "murphy", "deng")]
+        return torch.stack([mass.pignistic() for mass in found])
+
+    logs = -torch.rand(3, 6, size) * torch.tensor([0.01, 0.1, 0.5, 1, 5, 50])[:, None]
+    with gpu.counting() as counts:
+        found = fuse(logs.to(gpu.device))
+    assert not counts.float64
+    close(found.cpu(), fuse(logs), 2e-5)
+
+
+def test_ties_stay_exact_on_a_gpu(gpu):
+    logs = (-torch.rand(37, 21, 1)).expand(-1, -1, 33).contiguous().to(gpu.device)
+    assert not combine(ProductMass(logs), dim=1).argmax().any()
+
+
+def test_values_are_checked_on_a_gpu(gpu):
+    bad = torch.tensor([math.nan, 0.5]).to(gpu.device)
+    for make in (ProductMass, SingletonMass, DenseMass, SingletonMass(bad[1:]).discount):
+        with pytest.raises(ValueError, match="holds nan"):
+            make(bad)
+    with gpu.counting() as counts:
+        ProductMass(bad, validate_args=False).pignistic()
+    assert not counts.waits
+
+
+def test_named_and_mixed_masses_can_be_traced_and_mapped():
+    def fuse(logs):
+        product = ProductMass(logs, frame=range(1, 13)).discount(0.5)
+        return combine([product, SingletonMass.from_log_doubt(logs)]).log_pignistic()
+
+    logs = -torch.rand(3, 12)
+    close(torch.vmap(fuse)(logs), fuse(logs), 1e-5)
+    close(torch.compile(fuse, backend="eager", fullgraph=True)(logs), fuse(logs), 1e-5)
 
 
 class Decide(torch.nn.Module):

@@ -1,4 +1,4 @@
-"""What all three types answer, against enumeration."""
+"""What all the types answer, against enumeration."""
 
 import json
 import math
@@ -12,7 +12,7 @@ from belieftorch.mass import DenseMass, Mass, ProductMass, SingletonMass, combin
 from tests.mass import oracle
 from tests.mass.oracle import build, close
 
-kinds = pytest.mark.parametrize("kind", oracle.KINDS)
+kinds = pytest.mark.parametrize("kind", oracle.ALL_KINDS)
 
 
 def every_query(mass):
@@ -20,6 +20,7 @@ def every_query(mass):
     sets = [[], [0], [size - 1], list(range(size - 1)), list(range(size))]
     queries = mass.mass, mass.belief, mass.plausibility, mass.commonality
     answers = [query(subset) for query in queries for subset in sets]
+    answers += [mass.log_plausibility(subset).exp() for subset in sets] + [mass.log_contour().exp()]
     return [*answers, mass.pignistic(), mass.contour(), *mass.intervals(), mass.conflict()]
 
 
@@ -36,6 +37,8 @@ def test_queries_match_enumeration(kind, size):
     close(mass.belief(masks), belief)
     close(mass.plausibility(masks), plausibility)
     close(mass.commonality(masks), [sum(v for key, v in truth.items() if key >= s) for s in sets])
+    close(mass.log_plausibility(masks).exp(), plausibility)
+    close(mass.log_contour().exp(), mass.contour())
     close(mass.contour(), [plausibility[1 << i] for i in range(size)])
     close(
         torch.stack(mass.intervals()),
@@ -101,7 +104,7 @@ def test_tempering_is_repeated_evidence(kind):
     batch = mass.temper(torch.tensor([3.0, 0]))
     for tempered in (mass.temper(3), batch[0]):
         close(tempered.to_dense().masses, oracle.vector(oracle.normalize(thrice), 3))
-        close(tempered.conflict(), thrice[oracle.EMPTY])
+        close(tempered.conflict(), thrice.get(oracle.EMPTY, 0))
     for vacuous in (mass.temper(0), batch[1]):
         close(vacuous.mass([0, 1, 2]), 1)
         close(vacuous.conflict(), 0)
@@ -123,7 +126,7 @@ def test_discounting(kind):
     expected = reliability[:, None] * mass.to_dense().masses
     expected[:, -1] += 1 - reliability
     discounted = mass.discount(reliability)
-    assert type(discounted) is (SingletonMass if kind == "singleton" else DenseMass)
+    assert type(discounted) is (DenseMass if kind == "product" else type(mass))
     close(discounted.to_dense().masses, expected)
     close(discounted.conflict(), mass.conflict().expand(3))
     close(mass.discount(0.75).to_dense().masses, expected[1])

@@ -8,6 +8,7 @@ from belieftorch.mass import (
     DenseMass,
     ProductMass,
     SingletonMass,
+    SparseMass,
     combine,
     jousselme_distance,
 )
@@ -15,7 +16,7 @@ from tests.mass import oracle
 from tests.mass.oracle import build, close
 
 rules = pytest.mark.parametrize("rule", RULES)
-kinds = pytest.mark.parametrize("kind", oracle.KINDS)
+kinds = pytest.mark.parametrize("kind", oracle.ALL_KINDS)
 
 
 def dense(masses, size=3):
@@ -25,7 +26,14 @@ def dense(masses, size=3):
 @rules
 @pytest.mark.parametrize("size", [1, 2, 3])
 @pytest.mark.parametrize(
-    "types", [*([kind] * 3 for kind in oracle.KINDS), oracle.KINDS], ids="-".join
+    "types",
+    [
+        *([kind] * 3 for kind in oracle.ALL_KINDS),
+        oracle.KINDS,
+        ("sparse", "singleton", "sparse"),
+        ("mixture", "sparse", "product"),
+    ],
+    ids="-".join,
 )
 def test_rules_match_enumeration_in_any_order(rule, size, types):
     masses, raws = zip(*(oracle.example(kind, size) for kind in types), strict=True)
@@ -126,13 +134,14 @@ def test_against_py_dempster_shafer(kind):
         close(fused.pignistic(), [theirs.pignistic()[{i}] for i in range(4)])
 
 
-@kinds
+@pytest.mark.parametrize("kind", [*oracle.KINDS, "sparse"])
 def test_a_thousand_conflicting_sources_in_float32(kind):
     weights = torch.tensor([[1, 0.01, 0.02], [0.01, 1, 0.02]]).repeat(500, 1)
     weights[0, 1] = 0.03
     make = ProductMass.from_possibility if kind == "product" else SingletonMass.from_weights
     sources = make(weights.requires_grad_())
-    fused = combine(sources.to_dense() if kind == "dense" else sources, dim=0)
+    forms = {"dense": type(sources).to_dense, "sparse": SparseMass.from_mass}
+    fused = combine(forms[kind](sources) if kind in forms else sources, dim=0)
     close(fused.pignistic(), [0.25, 0.75, 0], 2e-4)
     assert fused.conflict() == 1
     assert 2200 < fused.weight_of_conflict() < 2400
@@ -188,8 +197,7 @@ def product(*shape):
         (lambda: combine([product(3), product(4)]), r"\[3, 4\]"),
         (lambda: combine([product(2, 3), product(4, 3)]), "do not broadcast"),
         (lambda: combine([torch.zeros(3)]), "not Tensor"),
-        (lambda: combine([product(99), SingletonMass(torch.zeros(99))]), "20 classes"),
-        (lambda: combine(product(2, 21), rule="yager", dim=0), "20 classes"),
+        (lambda: combine(product(2, 21), rule="pcr6", dim=0), "20 classes"),
         (lambda: combine(product(2, 13), rule="deng", dim=0), "12 classes"),
         (lambda: combine(product(50_000, 2), rule="deng", dim=0), "pairs"),
         (lambda: combine(product(2, 13), rule="dubois_prade", dim=0), "12 classes"),
