@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         Prototype,
         as_head,
     )
-    from belieftorch.mass import DenseMass, Mass, ProductMass, SingletonMass, combine
+    from belieftorch.mass import DenseMass, Mass, ProductMass, SingletonMass, SparseMass, combine
     from belieftorch.persistence import load, register, save
     from belieftorch.runtime import compiled
     from belieftorch.sources import Source
@@ -50,6 +50,7 @@ __all__ = [
     "Prototype",
     "SingletonMass",
     "Source",
+    "SparseMass",
     "as_head",
     "combine",
     "compiled",
@@ -74,7 +75,7 @@ _MODULES = {
         "as_head",
     ),
     "runtime": ("compiled",),
-    "mass": ("DenseMass", "Mass", "ProductMass", "SingletonMass", "combine"),
+    "mass": ("DenseMass", "Mass", "ProductMass", "SingletonMass", "SparseMass", "combine"),
     "persistence": ("load", "register", "save"),
     "sources": ("Source",),
 }
