@@ -38,7 +38,6 @@ class Side:
 
     name: str
     run: Callable[[], Any]
-    target: float | None = None
     share: float = 1.0
     check: Callable[[Any, Any], None] | None = None
 
