@@ -11,7 +11,7 @@ _PACKAGES = {
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
     "heads": ("AttributeFusion", "BEKNN", "BestHead", "EKNN", "Fusion", "KNN", "Prototype"),
     "heads.tuned": ("TunedFusion", "TunedNeighbors"),
-    "sources": ("ClassMean", "Hull", "Neighbors"),
+    "sources": ("ClassMean", "Gaussian", "Hull", "Kernel", "Neighbors", "Prior"),
     "transforms": ("Center", "Compose", "Power", "Sphere", "Standardize", "UnitLength", "Whiten"),
 }
 # These names are part of the saved format.

@@ -10,8 +10,11 @@ from torch import Tensor
 from belieftorch.mass import Mass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import widest_dtype
+from belieftorch.runtime.streaming import constant
 
 _TOLERANCE = 1e-3
+_MOST_CELLS = 2**21
+_FEWEST_SAMPLES = 512
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # As in the usual log-loss, a probability under float64's epsilon counts as that epsilon. Otherwise
 # one wild sample would set the temperature for all.
@@ -19,7 +22,7 @@ _LOG_FLOOR = math.log(torch.finfo(torch.float64).eps)
 
 
 class Tempered(NamedTuple):
-    """For each candidate, its best temperature and its mean log-loss at that temperature."""
+    """For each candidate, its temperature, and the least mean log-loss that the search met."""
 
     temperature: Tensor
     loss: Tensor
@@ -30,7 +33,8 @@ def fit_temperature(mass: Mass, labels: Tensor) -> float:
 
     When all n samples are classified rightly the loss has no minimum, and the search stops at the
     confidence that n successes justify, `(n + 1) / (n + 2)`. When the temperature makes no
-    difference the answer is 1.
+    difference the answer is 1. If the samples times the classes exceed two million, a random
+    subset of the samples is used, the same on every call.
 
     Args:
         mass: Evidence at temperature 1, of any batch shape, on samples not used for fitting.
@@ -43,6 +47,12 @@ def fit_temperature(mass: Mass, labels: Tensor) -> float:
         14.4
     """
     labels = torch.as_tensor(labels, device=mass.device).long().expand(mass.batch_shape)
+    most = max(_FEWEST_SAMPLES, _MOST_CELLS // mass.num_classes)
+    if labels.numel() > most:
+        real = (labels >= 0).nonzero()
+        order = torch.randperm(len(real), generator=torch.Generator().manual_seed(0), device="cpu")
+        some = real[order[:most].to(real.device)].unbind(1)
+        mass, labels = mass[some], labels[some]
     return float(search_temperature(mass, labels).temperature)
 
 
@@ -107,18 +117,17 @@ def search_temperature(
     # From the middle outward, so that a tie goes to the most moderate temperature.
     points = [low + step * i for i in range(round((high - low) / step) + 1)]
     points.sort(key=lambda point: abs(point - (low + high) / 2))
-    grid = torch.tensor(points, dtype=wide).to(labels.device, non_blocking=True)
+    grid = constant(points, wide, labels.device)
     at_once = chunk_bytes(labels.device) // max(1, 32 * math.prod(batch) * classes)
     trials = grid.view(-1, *[1] * len(candidates)).expand(-1, *candidates)
     losses = in_chunks(loss, trials, at_once, 0, dim=0)
     values = excess(losses)
-    best = values.argmin(0, keepdim=True)
-    found, at_found = trials.gather(0, best), losses.gather(0, best)
+    found = trials.gather(0, values.argmin(0, keepdim=True))
     if tolerance < 2 * step:
         found = _golden_section(lambda at: excess(loss(at)), found - step, 2 * step, tolerance)
-        at_found = loss(found)
+        losses = torch.cat([losses, loss(found)])
     flat = (values.amax(0) <= values.amin(0) + 1e-6) | (count == 0)
-    return Tempered(found[0].masked_fill(flat, 0).exp(), at_found[0])
+    return Tempered(found[0].masked_fill(flat, 0).exp(), losses.amin(0))
 
 
 def _log_likelihood(evidence: Mass | Tensor, weights: Tensor, index: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import is_cheap_to_read
 
 _MOST_STEPS = 48
@@ -46,7 +47,7 @@ def fit_weights(
     margins = (evidence - own).movedim(-3, -1).contiguous()  # (*batch, S, C, n)
     weights = margins.new_zeros(margins.shape[:-2]) + usual
     usual, stiffness = weights, torch.zeros_like(weights) + stiffness
-    fractions = torch.tensor(_FRACTIONS, dtype=weights.dtype).to(weights.device, non_blocking=True)
+    fractions = constant(_FRACTIONS, weights.dtype, weights.device)
     identity = torch.eye(weights.shape[-1], dtype=torch.bool, device=weights.device)
 
     def scores(trials: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,11 +65,9 @@ def fit_weights(
         for number in range(1, _MOST_STEPS + 1):
             current = weights[..., None, :]
             odds, losses = scores(current)
-            probabilities = odds / odds.sum(-2, keepdim=True)
-            expected = (margins * probabilities).sum(-2, keepdim=True)
-            gradient = expected.sum((-2, -1)) + stiffness * (weights - usual)
-            spread = (margins - expected).mul_(probabilities.sqrt()).flatten(-2)
-            hessian = spread @ spread.mT + stiffness.diag_embed()
+            slope, curvature = loss_derivatives(margins, odds / odds.sum(-2, keepdim=True))
+            gradient = slope + stiffness * (weights - usual)
+            hessian = curvature + stiffness.diag_embed()
             # A weight that its own step would take below 0 is solved apart from the others.
             free = weights * hessian.diagonal(dim1=-2, dim2=-1) >= gradient
             coupled = (free[..., None] & free[..., None, :]) | identity
@@ -83,3 +82,17 @@ def fit_weights(
             if (is_cheap_to_read(gain) or number % _STEPS_PER_WAIT == 0) and not searching.any():
                 break
     return weights
+
+
+def loss_derivatives(margins: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient `(..., S)` and Hessian `(..., S, S)` of the summed log-loss in the weights.
+
+    Args:
+        margins: `(..., S, C, n)`: the sources' scores minus their score for the true class. The
+            Hessian is the same for the scores themselves.
+        probabilities: `(..., 1, C, n)`: the softmax of the weighted scores.
+    """
+    expected = (margins * probabilities).sum(-2, keepdim=True)
+    spread = (margins - expected).mul_(probabilities.sqrt()).flatten(-2)
+    with full_precision(margins.device):
+        return expected.sum((-2, -1)), spread @ spread.mT

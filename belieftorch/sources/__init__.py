@@ -1,8 +1,11 @@
 """Sources of evidence: modules that turn features into a mass function, for `Fusion` to combine."""
 
 from belieftorch.sources.base import Source
+from belieftorch.sources.gaussian import Gaussian
 from belieftorch.sources.hull import Hull
+from belieftorch.sources.kernel import Kernel
 from belieftorch.sources.means import ClassMean
 from belieftorch.sources.neighbors import Neighbors
+from belieftorch.sources.prior import Prior
 
-__all__ = ["ClassMean", "Hull", "Neighbors", "Source"]
+__all__ = ["ClassMean", "Gaussian", "Hull", "Kernel", "Neighbors", "Prior", "Source"]

@@ -28,10 +28,11 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier, ProductMass
-from belieftorch.heads.tuned.rows import shuffled
+from belieftorch.heads.tuned.folds import make_folds
 from belieftorch.heads.tuned.search import hold_out, weigh
-from belieftorch.heads.tuned.sources import VIEWS, Choices, Sources
-from belieftorch.heads.tuned.view import SOURCES
+from belieftorch.heads.tuned.sources import Choices, Sources
+from belieftorch.heads.tuned.view import SOURCES, VIEWS
+from belieftorch.sources.points.rows import shuffled
 from belieftorch.support import as_support
 from benchmarks.paper.data import Table, load_table
 
@@ -98,16 +99,19 @@ def ablation(train: Table, test: Table) -> Results:
     for name in frame.columns[text]:
         frame[name] = pd.Series(pd.factorize(frame[name])[0]).replace(-1, np.nan)
     known, query = torch.tensor(frame.to_numpy(float)).tensor_split([len(train.labels)])
-    rows = shuffled(as_support(known, torch.tensor(train.labels), len(train.classes)), None)
-    held, joint = hold_out(rows, 3, text), len(VIEWS) * len(SOURCES)
-    ones = known.new_ones(known.shape[1] + 1 + joint)
-    sources = Sources(text).fit(rows, Choices(held.components, ones, tuple(VIEWS)))
-    evidence, heard = sources(query), torch.zeros(joint)
+    support = as_support(known, torch.tensor(train.labels), len(train.classes))
+    rows, joint = shuffled(support, None), len(VIEWS) * len(SOURCES)
+    if (folds := make_folds(rows)) is None:
+        raise ValueError(f"{train.name} has too few rows to cross-validate.")
+    held, ones = hold_out(rows, rows.counts, folds, 3, text), known.new_ones(1)
+    choices = Choices(held.components, ones.expand(known.shape[1] + 1 + joint), tuple(VIEWS))
+    sources = Sources(text).fit(rows, support.counts, choices, held.attributes)
+    evidence, heard = sources.itemized(query), torch.zeros(joint)
     for step, words in STEPS.items():
         heard += torch.tensor([any(w in name for w in words) for name in sources.names[-joint:]])
         muted = held.evidence.clone()
-        muted[:, -joint:] *= heard[:, None]
-        weights = weigh(held._replace(evidence=muted))
+        muted[-joint:] *= heard[:, None, None]
+        weights = weigh(held._replace(evidence=muted), len(known)).double()
         weights[-joint:] *= heard
         found[step] = _scores(ProductMass(weights @ evidence).pignistic().numpy(), test)
     return found

@@ -13,7 +13,7 @@ import torch
 import belieftorch as bt
 from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
-from belieftorch.sources import ClassMean, Hull, Neighbors
+from belieftorch.sources import ClassMean, Gaussian, Hull, Kernel, Neighbors, Prior
 from belieftorch.transforms import Center, Compose, Power, Standardize, UnitLength, Whiten
 
 FOLDER = Path(__file__).parent
@@ -61,6 +61,10 @@ EXAMPLES = {
         reliability=[1, 0.9, 1, 0.5],
         columns={"near": [2, 0], "mean": slice(1, None)},
     ).fit(X, Y),
+    "table_sources": lambda: bt.Fusion(
+        {"kernel": Kernel(centres=20), "density": Gaussian("class"), "prior": Prior()},
+        reliability=1,
+    ).fit(X[:40], Y[:40]),
     "transform": lambda: chain().fit(X, Y),
     "decider": lambda: bt.Decider(bt.BEKNN()).fit(X, Y).conformalize(X, Y, cv=3),
     "tuned_fusion": lambda: TunedFusion(1).fit(X, Y),

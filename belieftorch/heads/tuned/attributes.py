@@ -1,83 +1,95 @@
-"""The paper's evidence from single attributes, with a component count for each."""
+"""The paper's evidence from single attributes, with a number of Gaussians for each attribute."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
-from belieftorch.heads.tuned.possibility import relative, soften
-from belieftorch.heads.tuned.rows import Rows
-from belieftorch.mixture import Mixtures
-from belieftorch.mixture.gaussian import widen
+from belieftorch.heads.attribute_fusion import AttributeFusion, Densities
+from belieftorch.heads.tuned.folds import Folds
+from belieftorch.mixture.gaussian import either, widen
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.notices import withheld
+from belieftorch.sources.memberships import Memberships, log_density
+from belieftorch.sources.points.rows import Rows
+from belieftorch.sources.possibility import relative, soften
 
-# One row's say in the choice of a count, in nats.
+# One row can favour a number of Gaussians by at most this many nats.
 _MOST_GAIN = 5.0
 _TIE = 1e-3
-_CELLS = 2**21
 
 
-def fit_attributes(rows: Rows, components: Tensor, categorical: Sequence[int]) -> AttributeFusion:
-    """The densities of all the rows, with ``components`` ``(D,)`` Gaussians."""
-    counts = components.unique().tolist()
-    heads = [_fit(rows, k, categorical, warn=k == counts[0]) for k in counts]
-    return _merged(dict(zip(counts, heads, strict=True)), components)
-
-
-def attribute_evidence(head: AttributeFusion, features: Tensor, present: Tensor) -> Tensor:
-    """``(Q, D, C)`` of softened log-possibility."""
-    return soften(relative(head.log_possibility(features), present))
+def fit_attributes(rows: Rows, components: Tensor, categorical: Sequence[int]) -> Densities:
+    """The densities of all the rows, with `components` `(D,)` Gaussians for each attribute."""
+    return _merged(_fit_each(rows, sorted(set(components.tolist())), categorical), components)
 
 
 def cross_validate_attributes(
-    rows: Rows, folds: list[tuple[Tensor, Tensor]], most: int, categorical: Sequence[int]
-) -> tuple[Tensor, list[AttributeFusion]]:
-    """The counts ``(D,)`` that make the held-out rows likeliest, and each fold's head with them."""
-    labels = rows.labels.new_full((len(folds), len(rows.labels)), -1)
-    for own, (train, _) in zip(labels, folds, strict=True):
-        own[train] = rows.labels[train]
-    # One batch holds every fold.
-    batch = rows._replace(labels=labels)
-    heads = {k: _fit(batch, k, categorical, warn=False) for k in range(1, most + 1)}
-    by_fold = [{k: _of_fold(head, f) for k, head in heads.items()} for f in range(len(folds))]
-    gains = rows.features.new_zeros(most, rows.features.shape[1])
-    for own_heads, (_, held) in zip(by_fold, folds, strict=True):
-        for features, truth, _ in map(rows.take, in_parts(held, rows)):
-            densities = torch.stack([head.log_density(features) for head in own_heads.values()])
-            likelihood = densities.take_along_dim(truth[None, :, None, None], -1)[..., 0]
-            gains += (likelihood - likelihood[0]).clamp(-_MOST_GAIN, _MOST_GAIN).sum(1)
-    components = (gains >= gains.amax(0) - _TIE).byte().argmax(0) + 1
-    return components, [_merged(own_heads, components) for own_heads in by_fold]
+    rows: Rows, folds: Folds, most: int, categorical: Sequence[int]
+) -> tuple[Tensor, Densities, Densities]:
+    """Give each attribute the number of Gaussians, up to `most`, that fits held-out rows best.
+
+    Returns:
+        Those numbers `(D,)`, the batch of the folds' densities, and the densities of all the rows.
+    """
+    # One batch holds every fold and then the whole table. The label -1 leaves a row out.
+    labels = rows.labels.new_full((len(folds.train), len(rows.labels)), -1)
+    labels = torch.cat(
+        [labels.scatter(1, folds.train, rows.labels[folds.train]), rows.labels[None]]
+    )
+    fits = _fit_each(rows._replace(labels=labels), range(1, most + 1), categorical)
+
+    def likelihoods(held: Tensor) -> Tensor:
+        found = (_log_density(_part(fit, slice(-1)), rows.features[held]) for fit in fits.values())
+        truth = rows.labels[held][:, None, None]
+        return torch.stack([density.take_along_dim(truth, 2)[:, :, 0] for density in found], 1)
+
+    found = folds.joined(in_chunks(likelihoods, folds.held, rows_at_once(rows, folds), -1, dim=1))
+    gains = (found - found[0]).nan_to_num(0).clamp(-_MOST_GAIN, _MOST_GAIN).sum(-1)
+    components = (gains >= gains.amax(0) - _TIE).int().argmax(0) + 1
+    merged = _merged(fits, components)
+    return components, _part(merged, slice(-1)), _part(merged, -1)
 
 
-def in_parts(positions: Tensor, rows: Rows) -> Sequence[Tensor]:
-    """Positions of rows, in parts whose evidence ``(n, D, C)`` is of a bounded size."""
-    return positions.split(max(1, _CELLS // (rows.features.shape[1] * rows.num_classes)))
+def attribute_evidence(fit: Densities, features: Tensor, classes: Tensor | None = None) -> Tensor:
+    """The log-possibilities `(*batch, D, C, Q)` of rows `(*batch, Q, D)`, for `classes` or all."""
+    density = _log_density(fit, features)
+    return soften(relative(density if classes is None else density.index_select(-2, classes)))
 
 
-def _fit(rows: Rows, count: int, categorical: Sequence[int], *, warn: bool) -> AttributeFusion:
-    head = AttributeFusion(n_components=count, categorical=categorical)
-    with warnings.catch_warnings():
-        if not warn:
-            warnings.simplefilter("ignore", MissingAttributeWarning)
-        return head.fit(rows.features, rows.labels, num_classes=rows.num_classes)
+def rows_at_once(rows: Rows, folds: Folds) -> int:
+    """How many held-out rows of each fold to take in one chunk."""
+    row_bytes = len(folds.held) * rows.features[0].nbytes * rows.num_classes
+    return chunk_bytes(rows.labels.device) // row_bytes
 
 
-def _of_fold(head: AttributeFusion, fold: int) -> AttributeFusion:
-    own = AttributeFusion(categorical=head.categorical).to(head.log_temperature.device)
-    own.load_state_dict({k: v[fold] if v.ndim else v for k, v in head.state_dict().items()})
-    return own
+def _log_density(fit: Densities, features: Tensor) -> Tensor:
+    dtype = torch.promote_types(features.dtype, fit.model.means.dtype)
+    model = Memberships(*(p.to(dtype) if p.is_floating_point() else p for p in fit.model))
+    return log_density(features.mT.contiguous().to(dtype), model, fit.categories)
 
 
-def _merged(heads: dict[int, AttributeFusion], components: Tensor) -> AttributeFusion:
-    """The first head, after each attribute has taken its mixtures from the head of its count."""
+def _fit_each(
+    rows: Rows, counts: Sequence[int], categorical: Sequence[int]
+) -> dict[int, Densities]:
+    support = rows.support()
+    # The owner of the final fit warns of missing attributes, with the user's class numbers.
+    with withheld():
+        heads = {k: AttributeFusion(n_components=k, categorical=categorical) for k in counts}
+        return {k: head.learn(support) for k, head in heads.items()}
+
+
+def _part(fit: Densities, index: int | slice) -> Densities:
+    model = Memberships(*(part[index] for part in fit.model))
+    return Densities(model, fit.categories, fit.chosen_components[index], fit.bias_table[index])
+
+
+def _merged(fits: dict[int, Densities], components: Tensor) -> Densities:
+    """One fit, in which each attribute has the mixtures with its own number of Gaussians."""
     most = int(components.max())
-    first, *others = (k for k in heads if k <= most)
-    mixtures = widen(heads[first].mixtures, most)
-    for count in others:
-        chosen = [(components == count)[:, None, None]] * len(mixtures)
-        mixtures = Mixtures(*map(torch.where, chosen, widen(heads[count].mixtures, most), mixtures))
-    for name, value in mixtures._asdict().items():
-        setattr(heads[first], name, value.contiguous())
-    return heads[first]
+    first, *others = (k for k in fits if k <= most)
+    mixtures = widen(fits[first].model.mixtures, most)
+    for k in others:
+        chosen = (components == k)[:, None, None]
+        mixtures = either(chosen, widen(fits[k].model.mixtures, most), mixtures)
+    return fits[first]._replace(model=fits[first].model._replace(**mixtures._asdict()))

@@ -7,31 +7,40 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.fusion import Fusion
-from belieftorch.heads.tuned.rows import seed_of, shuffled
 from belieftorch.heads.tuned.search import search
 from belieftorch.heads.tuned.sources import Sources
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.state import at_least
-from belieftorch.support import Support, as_support, check_query
+from belieftorch.sources.absent import spread_logs
+from belieftorch.sources.points.rows import seed_of, shuffled
+from belieftorch.support import Support, as_support, check_query, refuse_non_finite
 
 
 class TunedFusion(Fusion):
-    """A table's attributes, its prior, and evidence from whole rows, fused by Dempster's rule.
+    """A fusion for tables, whose sources are weighted by cross-validation on the training rows.
 
-    Whole rows are seen under three scalings. In each, the sources are decorrelated attributes
-    (with a pooled covariance, and with each class's own), each class's nearest rows, and all rows
-    with learned strengths. Five-fold cross-validation on the training rows gives every source a
-    weight of 0 or more, and every attribute a component count. NaN is a missing value.
+    The sources are each attribute, the class sizes, and five that look at the whole row: two
+    multivariate densities, each class's nearest row, its three nearest rows, and kernel ridge
+    regression. Those five are fitted under each of three scalings of the columns. Five-fold
+    cross-validation gives every source a weight of 0 or more, and every attribute a number of
+    Gaussians. Dempster's rule combines the weighted sources. NaN is a missing value.
 
-    The novelty score is the mean distance to the nearest rows, decorrelated within classes.
-
-    The head takes one table ``(N, D)``, and its fit is not differentiable.
+    The novelty score is the mean distance to the three nearest training rows, after whitening
+    within the classes. The head takes one table `(N, D)`, and its fit is not differentiable.
 
     Args:
         max_components: The most Gaussians for one class and attribute.
-        categorical: Indices of the columns that hold category codes ``0, 1, ...``, or a mask.
+        categorical: Indices of the columns that hold category codes `0, 1, ...`, or a mask.
         generator: A generator or a seed, to shuffle the rows. None is the seed 0.
-        temperature: See :class:`Head`, also for ``num_classes``. The fit is calibrated at 1.
+        temperature: See `Head`. The fit is calibrated at 1.
+        num_classes: See `Head`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.linspace(-1, 1, 40)[:, None]
+        >>> head = TunedFusion().fit(x, (x[:, 0].abs() > 0.5).long())
+        >>> head.predict(torch.tensor([[-0.9], [0.1], [0.8]]))
+        tensor([1, 0, 1])
     """
 
     def __init__(
@@ -67,35 +76,38 @@ class TunedFusion(Fusion):
         """A new head with this one's choices and temperature, fitted on other rows."""
         sources = self._keeper.current(self).state
         check_query(features, len(sources.components))
+        refuse_non_finite(features, "support", labels, allow_nan=True)
         head = type(self)(**self.options()).to(features.device)
-        rows = shuffled(as_support(features, labels, len(sources.counts)), head.generator)
-        head.sources.fit(rows, sources.choices)
+        support = as_support(features, labels, len(sources.counts))
+        head.sources.fit(shuffled(support, head.generator), support.counts, sources.choices)
         head.rebuild()
         return head
 
     @torch.no_grad()
     def learn(self, support: Support) -> Sources:
         rows, sources = shuffled(support, self.generator), Sources(self.categorical)
-        return sources.fit(rows, search(rows, self.max_components, sources.categorical))
+        found = search(rows, self.max_components, sources.categorical)
+        return sources.fit(rows, support.counts, *found)
 
     def keep(self, state: Sources) -> None:
         self.sources = state
 
     def kept(self) -> tuple[Sources, int, int] | None:
-        sources = self.sources
-        return (
-            (sources, len(sources.components), len(sources.counts))
-            if len(sources.weights)
-            else None
-        )
+        state = self.sources
+        return (state, len(state.components), len(state.counts)) if len(state.weights) else None
+
+    def weigh(self, query: Tensor, state: Sources) -> ProductMass:
+        """Dempster's rule adds the log-possibilities. Sources of weight 0 are not computed."""
+        fused = spread_logs(state(query.flatten(0, -2)).sum(0).mT, state.present)
+        return ProductMass(fused.unflatten(0, query.shape[:-1]), validate_args=False)
 
     def opinions(self, query: Tensor, state: Sources) -> tuple[ProductMass, None]:
         """Each source's evidence, multiplied by its weight."""
-        evidence = state(query.flatten(0, -2)).unflatten(0, query.shape[:-1])
-        return ProductMass(evidence, validate_args=False), None
+        evidence = state.itemized(query.flatten(0, -2))
+        return ProductMass(evidence.unflatten(0, query.shape[:-1]), validate_args=False), None
 
     def remoteness(self, query: Tensor, state: Sources) -> Tensor:
         return state.remoteness(query.flatten(0, -2)).view(query.shape[:-1])
 
     def values_per_query(self, state: Sources, num_classes: int) -> int:
-        return len(state.weights) * num_classes
+        return state.values_per_query + num_classes

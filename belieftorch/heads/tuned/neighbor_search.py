@@ -1,4 +1,8 @@
-"""Choose a neighbour head's settings by the log-loss of out-of-fold probabilities."""
+"""Choose a neighbour head's settings by the log-loss of out-of-fold probabilities.
+
+All the folds are searched at once on the rows' device. The neighbours that this finds are few, so
+they are scored on the CPU, in float64.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,38 +11,36 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from belieftorch.heads.beknn import fuse_neighbors
-from belieftorch.heads.eknn import EKNN, denoeux_log_doubt
-from belieftorch.heads.tuned.embedding import SCALINGS, Embedding
-from belieftorch.heads.tuned.rows import MOST_ROWS, Rows
-from belieftorch.mass import Mass, SingletonMass
+from belieftorch.heads.eknn import EKNN
+from belieftorch.heads.tuned.folds import Folds, make_folds, sample
+from belieftorch.mass import Mass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.overall import FlatIndex
-from belieftorch.neighbors.per_class import ClassIndex
 from belieftorch.neighbors.votes import Votes
-from belieftorch.selection.temperature import fit_temperature
+from belieftorch.selection.temperature import fit_temperature, search_temperature
+from belieftorch.sources.neighbors import fuse_neighbors
+from belieftorch.sources.points.embedding import SCALINGS, Embedding
+from belieftorch.sources.points.nearest import nearest_by_class
+from belieftorch.sources.points.rows import Rows
+from belieftorch.sources.votes import fuse_doubts, log_doubts
 from belieftorch.support import Support
 
-# For each rule, the values of k. The scalings are compared at the first.
+# For each rule, the values of k to try. The scalings are compared at the first.
 RULES = {"beknn": (3, 1, 2, 5, 8, 13, 21), "eknn": (12, 3, 5, 8, 20, 32)}
 
 _ALPHA = EKNN().alpha
-_LOG_SHARPNESS = [i / 2 for i in range(-4, 9)]
-_LOG_GAMMA = [-3.0, -2.0, -1.0, 0.0, 1.0]
-# In nats over all held-out rows: the price of moving log γ or the log-temperature by 1.
+# The values of log γ to start from, with the typical k-th distance as the unit.
+_LOG_GAMMA = (-3.0, -2.0, -1.0, 0.0, 1.0)
+# Moving log γ or the log-temperature by m from its start costs this many nats times m².
 _PENALTY = 1.0
 _FARTHEST_MOVE = 5.0
 _STEPS = 20
 _TIE = 1e-4
 
-# For each fold, the embedded training rows and held-out rows.
-Folds = list[tuple[Support, Tensor]]
-
 
 class _Trial(NamedTuple):
-    """The held-out loss of a scaling and a k, and a function that finishes their settings."""
+    """The held-out loss of a scaling and a k, and a function that finds their other settings."""
 
     loss: float
     finish: Callable[[], dict[str, Any]]
@@ -48,27 +50,22 @@ class _Trial(NamedTuple):
 @torch.inference_mode(False)
 @torch.no_grad()
 def search_neighbors(rows: Rows, rule: str) -> dict[str, Any]:
-    """Choose the scaling, then k, then the temperature and for EKNN each class's γ."""
-    rows = rows.sample(MOST_ROWS)
-    folds, first = rows.folds(), RULES[rule][0]
-    if not folds or (rows.counts > 0).sum() == 1:
+    """Choose the scaling, then k, then the temperature and, for EKNN, each class's γ."""
+    rows, first = sample(rows), RULES[rule][0]
+    if (folds := make_folds(rows)) is None:
         gamma = {"gamma": [1.0] * rows.num_classes} if rule == "eknn" else {}
         return {"scaling": "standard", "k": first, "temperature": 1.0, **gamma}
-    labels = torch.cat([rows.labels[held] for _, held in folds])
+    labels = folds.joined(rows.labels[folds.held]).cpu()
 
-    # The scaling is learned anew in each fold: it has seen the labels of its own rows.
     @cache
-    def embeddings(scaling: str) -> list[Embedding]:
-        return [Embedding().fit(rows.take(train), scaling) for train, _ in folds]
+    def embedding(scaling: str) -> Embedding:
+        return Embedding().fit(rows, scaling, train=folds.train)
 
     @cache
     def trial(scaling: str, k: int) -> _Trial:
-        points = (embedding.points(rows) for embedding in embeddings(scaling))
-        embedded = [
-            (own.take(train).support(), own.features[held])
-            for own, (train, held) in zip(points, folds, strict=True)
-        ]
-        return (_try_beknn if rule == "beknn" else _try_eknn)(embedded, k, labels)
+        points = embedding(scaling).points(rows)
+        train, held = points.take(folds.train).support(), points.take(folds.held).features
+        return (_try_beknn if rule == "beknn" else _try_eknn)(train, held, k, folds, labels)
 
     scaling = _first_best({name: trial(name, first).loss for name in SCALINGS})
     k = _first_best({k: trial(scaling, k).loss for k in RULES[rule]})
@@ -76,67 +73,53 @@ def search_neighbors(rows: Rows, rule: str) -> dict[str, Any]:
 
 
 def _first_best(losses: dict[Any, float]) -> Any:
-    """Losses within rounding of each other are a tie, which the earlier wins."""
+    """The choice with the least loss. Of losses that differ only by rounding, the first wins."""
     least = min(losses.values())
     return next(choice for choice, loss in losses.items() if loss <= least + _TIE)
 
 
-def _loss(mass: Mass, labels: Tensor) -> Tensor:
-    return -mass.log_pignistic().gather(1, labels[:, None]).mean()
+def _try_beknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
+    distances = folds.joined(nearest_by_class(train, held, k)).cpu().double()
+    mass = fuse_neighbors(distances, complete=False)
+    unit = math.log(k * _typical(distances.amin((0, 1))))
+    found = search_temperature(mass, labels, low=unit - 4, high=unit + 2, step=0.5, tolerance=1)
+    return _Trial(float(found.loss), lambda: {"temperature": fit_temperature(mass, labels)})
 
 
-def _try_beknn(folds: Folds, k: int, labels: Tensor) -> _Trial:
-    distances = [ClassIndex(support).nearest(held, k).double() for support, held in folds]
-    mass = Mass.cat([fuse_neighbors(found, complete=False) for found in distances], 0)
-    unit = k * _typical(torch.cat([found.amin((0, 1)) for found in distances]))
-    loss = min(float(_loss(mass.temper(math.exp(s) / unit), labels)) for s in _LOG_SHARPNESS)
-    return _Trial(loss, lambda: {"temperature": fit_temperature(mass, labels)})
-
-
-def _try_eknn(folds: Folds, k: int, labels: Tensor) -> _Trial:
-    found = [FlatIndex(support, memory=DEFAULT_MEMORY).nearest(held, k) for support, held in folds]
-    votes = _joined(found)
+def _try_eknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
+    *parts, classes = FlatIndex(train, memory=DEFAULT_MEMORY).nearest(held, k)
+    *measures, voted = folds.joined(torch.cat(parts, 1)).cpu().split([p.shape[1] for p in parts])
+    votes = Votes._make([*(part.double() for part in measures), voted.long(), classes])
     unit = -2 * math.log(_typical(votes.distances.amax(0)))
 
-    def evidence(log_gamma: Tensor, log_temperature: Tensor) -> Mass:
-        gamma = votes.of_class(log_gamma.exp().expand(votes.num_classes))
-        doubt = votes.sum_by_class(votes.shares * denoeux_log_doubt(votes.distances, gamma, _ALPHA))
-        tempered = doubt / (votes.whole * log_temperature.exp())
-        return SingletonMass.from_log_doubt(tempered.mT, validate_args=False)
+    def evidence(log_gamma: Tensor) -> Mass:
+        reach = (log_gamma / -2).exp().expand(votes.num_classes)
+        return fuse_doubts(votes, log_doubts(votes, reach, _ALPHA))
 
-    starts = votes.distances.new_tensor([(unit + g, t) for g in _LOG_GAMMA for t in (0, 1, 2)])
-    losses = torch.stack([_loss(evidence(*start), labels) for start in starts])
-    start = starts[losses.argmin()]
+    starts = votes.distances.new_tensor(_LOG_GAMMA) + unit
+    masses = Mass.stack([evidence(start) for start in starts])
+    found = search_temperature(masses, labels, low=0, high=2, step=1, tolerance=2)
+    best = found.loss.argmin()
 
     def finish() -> dict[str, Any]:
         # The moves of the shared log γ, of the log-temperature, and of each class's log γ.
         def settings(moves: Tensor) -> tuple[Tensor, Tensor]:
-            return start[0] + moves[0] + moves[2:], start[1] + moves[1]
+            return starts[best] + moves[0] + moves[2:], found.temperature[best] * moves[1].exp()
 
         def loss(moves: Tensor) -> Tensor:
-            total = _loss(evidence(*settings(moves)), labels) * len(labels)
-            return total + _PENALTY * moves.square().sum()
+            log_gamma, temperature = settings(moves)
+            logs = evidence(log_gamma).temper(1 / temperature).log_pignistic()
+            return _PENALTY * moves.square().sum() - logs.gather(1, labels[:, None]).sum()
 
-        gamma, temperature = settings(_minimise(loss, start.new_zeros(votes.num_classes + 2)))
-        return {"temperature": float(temperature.exp()), "gamma": gamma.exp().tolist()}
+        log_gamma, temperature = settings(_minimise(loss, starts.new_zeros(votes.num_classes + 2)))
+        return {"temperature": float(temperature), "gamma": log_gamma.exp().tolist()}
 
-    return _Trial(float(losses.min()), finish)
-
-
-def _joined(folds: list[Votes]) -> Votes:
-    """The folds' votes as one, in float64. A fold with fewer candidates gains ones of no share."""
-
-    def join(*parts: Tensor) -> Tensor:
-        most = max(map(len, parts))
-        joined = torch.cat([pad(part, (0, 0, 0, most - len(part))) for part in parts], 1)
-        return joined.double() if joined.is_floating_point() else joined
-
-    return Votes._make([*map(join, *(votes[:-1] for votes in folds)), folds[0].num_classes])
+    return _Trial(float(found.loss[best]), finish)
 
 
 def _typical(distances: Tensor) -> float:
-    """The median of the distances above 0."""
-    return float(distances[distances > 0].median().nan_to_num(1))
+    """The median of the distances between points that differ."""
+    return float(distances[distances > 1e-5].median().nan_to_num(1))
 
 
 def _minimise(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
@@ -147,7 +130,7 @@ def _minimise(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     def value_and_gradient(values: Any) -> tuple[float, Any]:
         point = start.new_tensor(values).requires_grad_()
         value = function(point)
-        return value.item(), torch.autograd.grad(value, point)[0].cpu().numpy()
+        return value.item(), torch.autograd.grad(value, point)[0].numpy()
 
     bounds = [(-_FARTHEST_MOVE, _FARTHEST_MOVE)] * len(start)
     found = minimize(

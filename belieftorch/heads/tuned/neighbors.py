@@ -9,12 +9,14 @@ from torch import Tensor
 from belieftorch.heads.base import Head
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.eknn import EKNN
-from belieftorch.heads.tuned.embedding import Embedding
 from belieftorch.heads.tuned.neighbor_search import RULES, search_neighbors
-from belieftorch.heads.tuned.rows import Rows, seed_of, shuffled
 from belieftorch.mass import Mass
+from belieftorch.runtime.state import one_of
+from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.base import Contributions
+from belieftorch.sources.points.embedding import Embedding
+from belieftorch.sources.points.rows import Rows, seed_of, shuffled
 from belieftorch.support import Support, as_support, check_query
 
 Inner = BEKNN | EKNN
@@ -23,19 +25,27 @@ Tuned = tuple[Inner, Tensor]
 
 
 class TunedNeighbors(Head[Tuned]):
-    """:class:`BEKNN` or Denoeux's :class:`EKNN`, with the settings of least held-out log-loss.
+    """`BEKNN` or Denoeux's `EKNN`, with the settings that have the least held-out log-loss.
 
     Five-fold cross-validation on the training rows chooses the scaling of the columns, k and the
-    temperature, and fits EKNN's γ for each class. The head takes one table ``(N, D)`` of finite
+    temperature, and fits EKNN's γ for each class. The head takes one table `(N, D)` of finite
     numbers, and its fit is not differentiable.
 
     Args:
-        rule: ``"beknn"`` or ``"eknn"``.
+        rule: `"beknn"` or `"eknn"`.
         generator: A generator or a seed, to shuffle the folds. None is the seed 0.
-        temperature: See :class:`Head`, also for ``num_classes``. The fit is calibrated at 1.
+        temperature: See `Head`. The fit is calibrated at 1.
+        num_classes: See `Head`.
 
     Attributes:
         head: The fitted head, whose own temperature is the chosen one.
+
+    Example:
+        >>> import torch
+        >>> x = torch.linspace(-1, 1, 40)[:, None]
+        >>> head = TunedNeighbors().fit(x, (x[:, 0].abs() > 0.5).long())
+        >>> head.predict(torch.tensor([[-0.9], [0.1]])), sorted(head.resolved)
+        (tensor([1, 0]), ['k', 'scaling', 'temperature'])
     """
 
     keeps_support = False
@@ -51,17 +61,15 @@ class TunedNeighbors(Head[Tuned]):
         num_classes: int | None = None,
     ) -> None:
         super().__init__(temperature=temperature, num_classes=num_classes)
-        if rule not in RULES:
-            raise ValueError(f"rule must be one of {', '.join(RULES)}, not {rule!r}.")
-        self.rule = rule
+        self.rule = one_of("rule", rule, RULES)
         self.generator = generator
         self.head: Inner | None = None
-        # The bytes of ``resolved`` as JSON, from which loading makes the head.
+        # The bytes of `resolved` as JSON, from which loading makes the head.
         self.register_buffer("choices", torch.empty(0, dtype=torch.uint8))
 
     @property
     def resolved(self) -> dict[str, Any]:
-        """What was chosen: ``scaling``, ``k``, ``temperature`` and, for EKNN, ``gamma``."""
+        """What was chosen: `scaling`, `k`, `temperature` and, for EKNN, `gamma`."""
         self._keeper.current(self)
         return _decode(self.choices)
 
@@ -95,7 +103,10 @@ class TunedNeighbors(Head[Tuned]):
     def learn(self, support: Support) -> Tuned:
         rows = _finite_rows(support, self.generator)
         choices = search_neighbors(rows, self.rule)
-        encoded = self.choices.new_tensor(list(json.dumps(choices).encode()))
+        if "gamma" in choices:  # An empty class has no neighbour, so any γ will do for it.
+            gamma = iter(choices["gamma"])
+            choices["gamma"] = [next(gamma) if size else 1.0 for size in support.sizes]
+        encoded = constant(list(json.dumps(choices).encode()), torch.uint8, rows.labels.device)
         return self._fitted(support, rows, choices), encoded
 
     def keep(self, state: Tuned) -> None:
@@ -146,7 +157,7 @@ def _finite_rows(support: Support, generator: torch.Generator | int | None) -> R
 
 
 def _finite(features: Tensor) -> Tensor:
-    """The embedding would quietly fill in a missing value, so it is refused first."""
+    """The embedding would quietly fill in a missing value, so it is refused here."""
     if has_values(features) and not features.isfinite().all():
         column = int((~features.isfinite()).nonzero()[0, -1])
         raise ValueError(

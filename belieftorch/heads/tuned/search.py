@@ -1,4 +1,4 @@
-"""Choose a fusion's component counts and weights from out-of-fold evidence."""
+"""Choose a tuned fusion's numbers of Gaussians and its weights, from out-of-fold evidence."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -7,100 +7,122 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from belieftorch.heads.attribute_fusion import Densities
 from belieftorch.heads.tuned.attributes import (
     attribute_evidence,
     cross_validate_attributes,
-    in_parts,
+    rows_at_once,
 )
-from belieftorch.heads.tuned.rows import MOST_ROWS, Rows, varying
-from belieftorch.heads.tuned.sources import NOVELTY_VIEW, VIEWS, Choices, prior_evidence
-from belieftorch.heads.tuned.view import SOURCES, View
+from belieftorch.heads.tuned.folds import Folds, make_folds, sample
+from belieftorch.heads.tuned.pruning import worth_keeping
+from belieftorch.heads.tuned.sources import NOVELTY_VIEW, Choices
+from belieftorch.heads.tuned.view import LARGE_TABLE, SOURCES, VIEWS, View
 from belieftorch.mass import ProductMass
-from belieftorch.selection.temperature import fit_temperature
+from belieftorch.runtime.chunks import in_chunks
+from belieftorch.selection.temperature import search_temperature
 from belieftorch.selection.weights import fit_weights
+from belieftorch.sources.points.ridge import CENTRES
+from belieftorch.sources.points.rows import Rows, varying
+from belieftorch.sources.prior import prior_evidence
 
-# For a source scaled to unit spread: its weight before any data, and how firmly it is held there.
+# The prior on the weight of a source that is scaled to unit spread: see `fit_weights`.
 _USUAL = 0.1
 _STIFFNESS = 3.0
-# An attribute's own weight is on top of one that all share, and is held near 0 more firmly.
+_LEAST_SPREAD = 0.01
+# The attributes share one weight. With enough held-out rows each adds its own, held firmly near 0.
 _OWN_STIFFNESS = 30.0
 _ROWS_PER_OWN_WEIGHT = 10
-_MOST_CELLS = 2**23
 _MOST_OWN_WEIGHTS = 256
-_LEAST_SPREAD = 0.01
+_MOST_CELLS = 2**23
 
 
 class HeldOut(NamedTuple):
     """What the sources said about n rows that they were not fitted on.
 
     Attributes:
-        evidence: ``(n, S, classes that have rows)``, in float64: the attributes in ``own``, the sum
-            of all the attributes, the prior, and then each view's sources.
-        labels: ``(n,)``, numbering those classes.
-        components: ``(D,)``: the attributes' component counts.
-        varying: ``(D,)``: the attributes that are not constant.
-        own: ``(D,)``: those that get a weight of their own: all of them if the rows suffice.
+        evidence: `(S, C, n)`. The sources are the attributes in `own`, the sum of all the
+            attributes, the prior, and then each view's sources.
+        labels: `(n,)`.
+        own: The attributes that get a weight of their own.
+        varying: `(D,)`: whether each attribute takes more than one value.
+        components: `(D,)`: the number of Gaussians for each attribute.
+        attributes: Their densities, fitted on all the rows that were cross-validated.
     """
 
     evidence: Tensor
     labels: Tensor
-    components: Tensor
-    varying: Tensor
     own: Tensor
+    varying: Tensor
+    components: Tensor
+    attributes: Densities
 
 
-def search(rows: Rows, max_components: int, categorical: Sequence[int]) -> Choices:
-    """Cross-validate every source, and weigh them by what they said about the held-out rows."""
-    counts, width, views = rows.counts, rows.features.shape[1], tuple(sorted(VIEWS))
-    if counts.max() == 1 or counts.count_nonzero() == 1:
-        weights = rows.features.new_ones(width + 1 + len(views) * len(SOURCES))
-        return Choices(counts.new_ones(width), weights, views)
-    held = hold_out(rows, max_components, categorical)
-    weights = weigh(held).to(rows.features.dtype)
-    # A view that is not needed is neither fitted nor stored.
-    used = weights[width + 1 :].view(len(views), -1).any(1)
-    used[views.index(NOVELTY_VIEW)] = True
-    kept = torch.cat([used.new_ones(width + 1), used.repeat_interleave(len(SOURCES))])
-    return Choices(held.components, weights[kept], tuple(compress(views, used.tolist())))
+def search(
+    rows: Rows, max_components: int, categorical: Sequence[int]
+) -> tuple[Choices, Densities | None]:
+    """The choices for a table, and its attributes' densities if the search has fitted them."""
+    some, width = sample(rows), rows.features.shape[1]
+    if (folds := make_folds(some)) is None:
+        weights = rows.features.new_ones(width + 1 + len(VIEWS) * len(SOURCES))
+        return Choices(rows.labels.new_ones(width), weights, (*VIEWS,)), None
+    held = hold_out(some, rows.counts, folds, max_components, categorical)
+    weights = weigh(held, len(some.labels)).to(rows.features.dtype)
+    single, joint = weights[: width + 1], weights[width + 1 :].view(len(VIEWS), -1)
+    # A view without any weight is neither fitted nor stored.
+    used = [any(w) or name == NOVELTY_VIEW for name, w in zip(VIEWS, joint.tolist(), strict=True)]
+    weights = torch.cat([single, *compress(joint, used)])
+    choices = Choices(held.components, weights, (*compress(VIEWS, used),))
+    return choices, held.attributes if len(some.labels) == len(rows.labels) else None
 
 
-def hold_out(rows: Rows, max_components: int, categorical: Sequence[int]) -> HeldOut:
-    """Fit everything, the scalings too, without each fold, and record its evidence on the fold."""
-    prior, present = prior_evidence(rows.counts.double()), rows.counts > 0
-    rows = rows.sample(MOST_ROWS)
-    folds, varies = rows.folds(), varying(rows.features)
-    labels = torch.cat([rows.labels[held] for _, held in folds])
-    # With more attributes than rows, mixtures would be most of the work and fit mostly chance.
-    largest = max_components if varies.sum() <= len(rows.labels) else 1
-    components, heads = cross_validate_attributes(rows, folds, largest, categorical)
-    affordable = _MOST_CELLS // (len(labels) * rows.num_classes)
-    most = min(len(labels) // _ROWS_PER_OWN_WEIGHT, affordable, _MOST_OWN_WEIGHTS)
-    own = varies & (varies.sum() <= most)
-    single, joint = [], []
-    for head, (train, held) in zip(heads, folds, strict=True):
-        for part in in_parts(held, rows):
-            each = attribute_evidence(head, rows.features[part], present)
-            shared = each.sum(1, keepdim=True)
-            single.append(torch.cat([each[:, own], shared, prior.expand_as(shared)], 1))
-        known = rows.take(train)
-        views = (View().fit(known, name, VIEWS[name], categorical) for name in sorted(VIEWS))
-        joint.append(torch.cat([v(rows.features[held], present, torch.float32) for v in views], 1))
-    evidence = torch.cat([torch.cat(single), torch.cat(joint)], 1)[..., present]
-    return HeldOut(evidence, (present.cumsum(0) - 1)[labels], components, varies, own)
+def hold_out(
+    rows: Rows, counts: Tensor, folds: Folds, max_components: int, categorical: Sequence[int]
+) -> HeldOut:
+    """Fit every source without each fold, and record its evidence on that fold."""
+    varies, scored = varying(rows.features), len(folds.scored)
+    own = varies.nonzero()[:, 0]
+    # With more attributes than rows, mixtures would be most of the work, and fit mostly noise.
+    most = max_components if len(own) <= len(rows.labels) else 1
+    components, by_fold, whole = cross_validate_attributes(rows, folds, most, categorical)
+    affordable = _MOST_CELLS // (scored * rows.num_classes)
+    if len(own) > min(scored // _ROWS_PER_OWN_WEIGHT, affordable, _MOST_OWN_WEIGHTS):
+        own = own[:0]
+    prior = prior_evidence(counts.float())[:, None]
+
+    def single(held: Tensor) -> Tensor:
+        each = attribute_evidence(by_fold, rows.features[held]).float()
+        shared = each.sum(1, keepdim=True)
+        return torch.cat([each.index_select(1, own), shared, prior.expand_as(shared)], 1)
+
+    parts = [in_chunks(single, folds.held, rows_at_once(rows, folds), -1, dim=1)]
+    # Half the centres take a quarter of the time, and are enough to judge the kernel by.
+    centres = CENTRES if folds.train.shape[1] <= CENTRES else CENTRES // 2
+    for name in VIEWS:
+        view = View().fit(rows, name, categorical, train=folds.train, centres=centres)
+        parts.append(view(rows.features[folds.held]).float())
+    # A fold that was cut short may lack a class, and then has no evidence about it.
+    evidence = folds.joined(torch.cat(parts, 1)).nan_to_num(neginf=0)
+    return HeldOut(evidence, folds.joined(rows.labels[folds.held]), own, varies, components, whole)
 
 
-def weigh(held: HeldOut) -> Tensor:
-    """The weights of all the attributes, the prior, and every view's sources."""
-    evidence, labels, own = held.evidence, held.labels, int(held.own.sum())
-    spread = evidence.var(2, correction=0).mean(0).sqrt().clamp_min(_LEAST_SPREAD)
-    # These are in nats already, and weak evidence in nats should stay weak.
+def weigh(held: HeldOut, num_rows: int) -> Tensor:
+    """The weights of the D attributes, of the prior, and of every view's sources."""
+    labels, own = held.labels, len(held.own)
+    spread = held.evidence.var(1, correction=0).mean(1).sqrt().clamp_min(_LEAST_SPREAD)
+    # The attributes and the prior are in nats already, so weak evidence is not scaled up.
     spread[: own + 2].clamp_min_(1)
+    evidence = held.evidence / spread[:, None, None]
     usual, stiffness = torch.full_like(spread, _USUAL), torch.full_like(spread, _STIFFNESS)
     usual[:own], stiffness[:own] = 0, _OWN_STIFFNESS
-    weights = fit_weights(evidence / spread[:, None], labels, usual, stiffness) / spread
-    # Near a tie, pignistic probabilities are up to twice as steep as the softmax that was fitted.
-    temperature = fit_temperature(ProductMass(weights @ evidence, validate_args=False), labels)
-    weights /= min(max(temperature, 0.5), 2)
+    weights = fit_weights(evidence.permute(2, 0, 1), labels, usual, stiffness)
+    if num_rows > LARGE_TABLE:
+        kept = worth_keeping(evidence, labels, weights, stiffness, (num_rows, len(held.varying)))
+        evidence = evidence * kept[:, None, None]
+        weights = fit_weights(evidence.permute(2, 0, 1), labels, usual * kept, stiffness)
+    # The weights were fitted to a softmax. Pignistic probabilities can be up to twice as steep.
+    fused = ProductMass((weights[:, None, None] * evidence).sum(0).mT, validate_args=False)
+    found = search_temperature(fused, labels, low=-0.7, high=0.7, step=0.05, tolerance=0.1)
+    weights = weights / (spread * found.temperature.to(spread.dtype))
     attributes = weights[own] * held.varying
     attributes[held.own] += weights[:own]
     return torch.cat([attributes, weights[own + 1 :]])

@@ -1,123 +1,132 @@
-"""The sources of evidence that look at all of a row's attributes at once."""
+"""The sources of evidence that look at a whole row, under one scaling of the columns."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from belieftorch.heads.beknn import neighbor_evidence
-from belieftorch.heads.tuned.embedding import Embedding
-from belieftorch.heads.tuned.gaussians import Gaussians
-from belieftorch.heads.tuned.kernel import Kernel, distances_between
-from belieftorch.heads.tuned.possibility import relative, soften
-from belieftorch.heads.tuned.rows import Rows
-from belieftorch.neighbors.groups import Block, class_blocks, take_rows
 from belieftorch.neighbors.selection import smallest
-from belieftorch.neighbors.votes import padding_penalty
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
+from belieftorch.sources.neighbors import neighbor_evidence
+from belieftorch.sources.points.embedding import Embedding
+from belieftorch.sources.points.gaussians import Gaussians
+from belieftorch.sources.points.nearest import for_distances, nearest_by_class, to_distances
+from belieftorch.sources.points.ridge import CENTRES, KernelRidge
+from belieftorch.sources.points.rows import Rows
+from belieftorch.sources.possibility import relative, soften
 from belieftorch.support import Support
 
-# Saved models rely on these three.
+# Three scalings that fail on different tables, each with the kernel that suits it.
+VIEWS = {"discriminant": "gaussian", "relevance": "laplace", "standard": "laplace"}
+# Saved models rely on the next four. The sources of one stage are computed together.
 SOURCES = ("pooled covariance", "class covariance", "nearest row", "nearest rows", "all rows")
+STAGES = {"densities": (0, 1), "search": (2, 3), "kernel": (4,)}
 _NEIGHBORS = 3
 _LEAST_DISTANCE = 0.02
 
-_FEWEST_QUERIES = 32
+# With more rows than this, the speed of prediction counts as well as its accuracy.
+LARGE_TABLE = 2048
+_LOTS = 16
 
 
 class View(Stateful):
-    """The training rows under one scaling, and the :data:`SOURCES` that are fitted on them."""
+    """The training rows under one scaling, and the `SOURCES` that are fitted on them.
+
+    Attributes:
+        points: `(*batch, N, r)`: the embedded rows. The optional batch runs over folds.
+        labels: `(*batch, N)`.
+        lots: For a large table, the `lots` of `nearest_by_class`. None makes the search exact.
+    """
 
     points: Tensor
     labels: Tensor
+    lots: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
-        self.embedding = Embedding()
-        self.gaussians = Gaussians()
-        self.kernel = Kernel()
+        self.embedding, self.gaussians, self.kernel = Embedding(), Gaussians(), KernelRidge()
         self.register_buffer("points", torch.empty(0))
         self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
-        self._sizes: tuple[int, ...] = ()
-        self.register_load_state_dict_post_hook(_count_classes)
+        self.register_buffer("lots", None)
+        self.register_load_state_dict_post_hook(View._read_sizes)
 
     def fit(
-        self, rows: Rows, scaling: str, rates: tuple[float, float], categorical: Sequence[int]
+        self,
+        rows: Rows,
+        scaling: str,
+        categorical: Sequence[int],
+        *,
+        train: Tensor | None = None,
+        centres: int = CENTRES,
     ) -> Self:
-        """Learn the embedding and every source."""
-        points = self.embedding.fit(rows, scaling, categorical).points(rows)
+        """Learn the embedding and every source, from all the rows or from each fold's `train`."""
+        points = self.embedding.fit(rows, scaling, categorical, train).points(rows, train)
         self.gaussians.fit(points)
-        self.kernel.fit(points, rates)
+        self.kernel.fit(points, VIEWS[scaling], centres)
         self.points, self.labels = points.features.contiguous(), points.labels.clone()
-        _count_classes(self)
+        self.lots = rows.labels.new_full((), _LOTS) if len(rows.labels) > LARGE_TABLE else None
+        self._read_sizes()
         return self
 
-    def forward(self, features: Tensor, present: Tensor, dtype: torch.dtype) -> Tensor:
-        """``(Q, sources, C)`` of log-possibility, from rows ``(Q, D)`` and a mask of the classes.
+    def forward(
+        self, features: Tensor, stages: Sequence[str] = (*STAGES,), classes: Tensor | None = None
+    ) -> Tensor:
+        """The log-possibilities `(*batch, sources, C, Q)` of rows `(*batch, Q, D)`.
 
-        A row's evidence is tempered by the share of the view's columns that it has a value for.
+        The evidence is multiplied by the share of the coordinates that the row has values for.
+
+        Args:
+            features: The rows.
+            stages: The stages to compute, in the order of `STAGES`.
+            classes: The classes to compare, if not all.
         """
-        points = self.points.double()
-        blocks, order = class_blocks(Support(points, self.labels, self._sizes, padded=False))
+        query = self.embedding(features)
 
-        def weigh(query: Tensor) -> Tensor:
-            distances = distances_between(points, query)
-            densities = soften(relative(self.gaussians(query), present))
-            # BEKNN on the logarithms of the distances compares their ratios, so that one weight
-            # suits both the crowded and the empty parts of the space.
-            logs = (_nearest(distances, blocks, order) + _LEAST_DISTANCE).log()
-            near = (neighbor_evidence(logs[:, :k], complete=False) for k in (1, _NEIGHBORS))
-            scores = [*(part.sum(1).mT for part in near), self.kernel(distances)]
-            return torch.cat([densities, relative(torch.stack(scores, 1), present)], 1)
+        def evidence(stage: str) -> Tensor:
+            scores = self._scores(stage, query)
+            found = relative(scores if classes is None else scores.index_select(-2, classes))
+            return soften(found) if stage == "densities" else found
 
-        evidence = in_chunks(weigh, self.embedding(features).to(dtype), self._step, torch.cat)
-        return evidence * self._heard(features, dtype)[:, None, None]
+        known = self.embedding.known_share(features)[..., None, None, :]
+        return torch.cat([evidence(stage) for stage in stages], -3) * known
 
-    def remoteness(self, features: Tensor, dtype: torch.dtype) -> Tensor:
-        """``(Q,)``: the mean distance to the nearest rows, once decorrelated within classes.
+    def remoteness(self, features: Tensor) -> Tensor:
+        """`(Q,)`: the mean distance to the nearest rows, after whitening within the classes.
 
         It is 0 for a row without any value.
         """
-        axes = self.gaussians.axes.double()
-        axes = axes / math.sqrt(2 * axes.shape[1])
+        query = self.embedding(features)
+        axes = self.gaussians.axes.to(query.dtype) / (2 * self.gaussians.axes.shape[1]) ** 0.5
 
-        def decorrelated(points: Tensor) -> Tensor:
-            turned = points.double() @ axes
-            # A wide table keeps only some axes, and a row can be far off along the rest.
+        def whitened(points: Tensor) -> Tensor:
+            with full_precision(points.device):
+                turned = points.to(axes.dtype) @ axes
+            # A wide table keeps only some axes, and a row can be far off along the others.
             return turned if axes.shape[1] == len(axes) else torch.cat([turned, points], 1)
 
-        known = decorrelated(self.points)
+        least = for_distances(
+            lambda d: smallest(d, _NEIGHBORS), *map(whitened, (self.points, query))
+        )
+        return (
+            to_distances(least, query.dtype).mean(0) * self.embedding.known_share(features).sign()
+        )
 
-        def nearest(query: Tensor) -> Tensor:
-            return smallest(distances_between(known, decorrelated(query)), _NEIGHBORS).mean(0)
+    def _scores(self, stage: str, query: Tensor) -> Tensor:
+        if stage == "densities":
+            return self.gaussians(query)
+        if stage == "kernel":
+            return self.kernel(self.points, query)[..., None, :, :]
+        support = Support(self.points, self.labels, self._sizes, padded=False)
+        # BEKNN on the logarithms of the distances compares their ratios, so that one weight suits
+        # both the crowded and the empty parts of the space.
+        logs = (nearest_by_class(support, query, _NEIGHBORS, self._lots) + _LEAST_DISTANCE).log()
+        near = (neighbor_evidence(logs[..., :k, :], complete=False) for k in (1, _NEIGHBORS))
+        return torch.stack([part.sum(-2) for part in near], -3)
 
-        found = in_chunks(nearest, self.embedding(features), self._step, 0)
-        return found.to(dtype) * self._heard(features, dtype).sign()
-
-    @property
-    def _step(self) -> int:
-        cells = max(len(self.points), self.gaussians.means.numel())
-        return max(_FEWEST_QUERIES, chunk_bytes(self.points.device) // (8 * cells))
-
-    def _heard(self, features: Tensor, dtype: torch.dtype) -> Tensor:
-        """``(Q,)``: the share of the view's columns that each row has a value for."""
-        heard = ~features.index_select(1, self.embedding.columns).isnan()
-        return heard.to(dtype).mean(1) * self.embedding.levels.any()
-
-
-def _nearest(distances: Tensor, blocks: list[Block], order: Tensor | None) -> Tensor:
-    """``(C, k, Q)`` from ``(N, Q)``: each class's least distances, infinite if it has too few."""
-    found = []
-    for rows, real in blocks:
-        own = take_rows(distances, rows)
-        own = smallest(own if real is None else own + padding_penalty(real, own.dtype), _NEIGHBORS)
-        found.append(pad(own, (0, 0, 0, _NEIGHBORS - own.shape[1]), value=torch.inf))
-    return torch.cat(found) if order is None else torch.cat(found).index_select(0, order)
-
-
-def _count_classes(view: View, _: Any = None) -> None:
-    view._sizes = tuple(view.labels.bincount(minlength=len(view.kernel.shares)).tolist())
+    def _read_sizes(self, _: Any = None) -> None:
+        """Copy to the host the numbers that the search's shapes depend on."""
+        classes = self.kernel.shares.shape[-1]
+        self._sizes = Rows(self.points, self.labels, classes).support().sizes
+        self._lots = None if self.lots is None else int(self.lots)

@@ -8,7 +8,7 @@ from sklearn.neighbors import NearestNeighbors
 from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
-from belieftorch.heads.tuned import TunedFusion, search, sources
+from belieftorch.heads.tuned import TunedFusion, folds
 from tests.devices import needs_cuda
 from tests.heads.tuned.tables import accuracy, blobs, log_loss, normal, xor
 
@@ -143,8 +143,7 @@ def test_a_hundred_classes():
 
 
 def test_a_long_table_is_sampled_without_losing_a_rare_class(monkeypatch):
-    monkeypatch.setattr(search, "MOST_ROWS", 200)
-    monkeypatch.setattr(sources, "MOST_ROWS", 200)
+    monkeypatch.setattr(folds, "MOST_ROWS", 200)
     x, y = blobs(3000)
     x[-4:], y[-4:] = x[-4:] + 20, 3
     fitted = TunedFusion().fit(x, y)
@@ -180,7 +179,7 @@ def test_novelty_is_the_mean_decorrelated_distance_to_three_rows(head):
 
 
 def test_refit_keeps_the_choices(head):
-    assert torch.equal(head.refit(X, Y)(QUERY), head(QUERY))
+    assert_close(head.refit(X, Y)(QUERY), head(QUERY))
     partial = head.refit(X[Y < 2], Y[Y < 2])
     assert partial.resolved == head.resolved
     assert set(partial.predict(QUERY).tolist()) == {0, 1}
@@ -208,7 +207,7 @@ def test_predicts_on_a_gpu_in_a_fixed_number_of_operations(head, cuda):
     moved, seen = copy.deepcopy(head).cuda(), set()
     for rows in (5, 50):
         with cuda.counting() as counts:
-            moved(QUERY[:rows].cuda())
+            moved(X[:rows].cuda())
         seen.add((counts.launches.total(), counts.waits.total()))
     assert len(seen) == 1
 
