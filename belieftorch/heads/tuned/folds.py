@@ -56,7 +56,8 @@ def make_folds(rows: Rows) -> Folds | None:
     alone = class_counts(cell, rows.num_classes * _FOLDS)[cell] == rows.counts[labels]
     fold = fold.masked_fill(alone, -1)
     sizes = class_counts(fold, _FOLDS).tolist()
-    room, lengths = max(32, _MOST_HELD_OUT_CELLS // rows.num_classes), {}
+    room = max(32, _MOST_HELD_OUT_CELLS // rows.num_classes)
+    lengths: dict[int, int] = {}
     for number, size in enumerate(sizes):
         if size and (total := sum(lengths.values())) < min(room, _ENOUGH_HELD_OUT):
             lengths[number] = min(size, room - total)

@@ -87,9 +87,9 @@ def _try_beknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tenso
 
 
 def _try_eknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
-    *parts, classes = FlatIndex(train, memory=DEFAULT_MEMORY).nearest(held, k)
+    parts: Any = FlatIndex(train, memory=DEFAULT_MEMORY).nearest(held, k)[:-1]
     *measures, voted = folds.joined(torch.cat(parts, 1)).cpu().split([p.shape[1] for p in parts])
-    votes = Votes._make([*(part.double() for part in measures), voted.long(), classes])
+    votes = Votes._make([*(part.double() for part in measures), voted.long(), train.num_classes])
     unit = -2 * math.log(_typical(votes.distances.amax(0)))
 
     def evidence(log_gamma: Tensor) -> Mass:
