@@ -18,12 +18,14 @@ from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.neighbors import distance_evidence
 from belieftorch.support import as_support, labelled_rows
 from belieftorch.transforms import Center, Compose, Power, Sphere, Whiten
+from belieftorch.transforms.discriminant import Discriminant
 
 Option = TypeVar("Option")
 
 # The first of each stands, unless another lowers the validation loss by more than the margin.
 _EXPONENTS = (0.75, 1.0, 0.5)
 _SHRINKAGES = (0.7, 0.85, 0.5, 0.25, 1.0)
+_FLOORS = (1.0, 0.5, 0.2, 0.03)
 _MARGIN = 0.005
 _LEAST_SHARE = 0.1
 
@@ -54,7 +56,7 @@ class Adaptation(NamedTuple):
 
     Attributes:
         transform: The `recipe`, fitted on all the classes.
-        settings: Its exponent and shrinkage.
+        settings: Its arguments.
         weights: The sources' weights.
         record: How they were found, as JSON values.
         held_out: The classes that the weights were calibrated on, each through a transform that
@@ -62,15 +64,16 @@ class Adaptation(NamedTuple):
     """
 
     transform: Compose
-    settings: tuple[float, float]
+    settings: tuple[float, ...]
     weights: list[float]
     record: dict[str, Any]
     held_out: list[Split]
 
 
-def recipe(exponent: float, shrinkage: float) -> Compose:
+def recipe(exponent: float, shrinkage: float, floor: float = 1.0) -> Compose:
     """The transform that is learned from other classes."""
-    return Compose([Power(exponent), Sphere(), Center(), Whiten(shrinkage), Sphere()])
+    weighting = [Discriminant(floor)] if floor < 1 else []
+    return Compose([Power(exponent), Sphere(), Center(), Whiten(shrinkage), *weighting, Sphere()])
 
 
 def as_splits(**given: Any) -> dict[str, Split]:
@@ -126,9 +129,11 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
     def loss(*settings: float) -> float:
         return _least_loss(*evidence(mapped(*settings), _SEARCH_DRAWS), SHARES)
 
-    exponent = _choose(_EXPONENTS, lambda option: loss(option, _SHRINKAGES[0]))
-    shrinkage = _choose(_SHRINKAGES, lambda option: loss(exponent, option))
-    held_out = mapped(exponent, shrinkage)
+    floor = _choose(_FLOORS, lambda option: loss(_EXPONENTS[0], _SHRINKAGES[0], option))
+    exponent = _choose(_EXPONENTS, lambda option: loss(option, _SHRINKAGES[0], floor))
+    shrinkage = _choose(_SHRINKAGES, lambda option: loss(exponent, option, floor))
+    settings = exponent, shrinkage, floor
+    held_out = mapped(*settings)
     found, truth = evidence(held_out, _FINAL_DRAWS)
     mixtures = [SHARES, _learned_shares(found, truth)] if shot > 1 else [SHARES]
     shares = _choose(mixtures, lambda option: _least_loss(found, truth, option))
@@ -138,7 +143,7 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
         # are easier still, as they are for a backbone that was trained on them.
         more = _bounded([_hold_out(whole, _varied_classes(splits["base"])[::2])], shot)
         if (np.bincount(more[0][1].labels) > shot).sum() >= way:
-            harder = [_mapped(more[0], exponent, shrinkage)]
+            harder = [_mapped(more[0], *settings)]
             extra, answers = evidence(harder, _FINAL_DRAWS)
             if _accuracy(extra, answers, shares) < accuracy:
                 found, truth = torch.cat([found, extra], -1), torch.cat([truth, answers])
@@ -153,8 +158,8 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
         "validation_accuracy": round(accuracy, 2),
     }
     return Adaptation(
-        _fitted(_thinned(whole, _FINAL_ROWS), exponent, shrinkage),
-        (exponent, shrinkage),
+        _fitted(_thinned(whole, _FINAL_ROWS), *settings),
+        settings,
         [share / temperature for share in shares],
         record,
         held_out,

@@ -142,9 +142,9 @@ class BestHead(Fusion):
             )
 
     def _choices(self) -> dict[str, Any]:
-        exponent, shrinkage = self.settings.tolist()
+        settings = zip(("exponent", "shrinkage", "floor"), self.settings.tolist(), strict=False)
         weights = dict(zip(NAMES, (round(w, 3) for w in self.weights.tolist()), strict=True))
-        return {"exponent": exponent, "shrinkage": shrinkage, "weights": weights}
+        return {**{name: round(value, 6) for name, value in settings}, "weights": weights}
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: dict[str, Any], prefix: str, *rest: Any

@@ -12,7 +12,16 @@ _PACKAGES = {
     "heads": ("AttributeFusion", "BEKNN", "BestHead", "EKNN", "Fusion", "KNN", "Prototype"),
     "heads.tuned": ("TunedFusion", "TunedNeighbors"),
     "sources": ("ClassMean", "Gaussian", "Hull", "Kernel", "Neighbors", "Prior"),
-    "transforms": ("Center", "Compose", "Power", "Sphere", "Standardize", "UnitLength", "Whiten"),
+    "transforms": (
+        "Center",
+        "Compose",
+        "Discriminant",
+        "Power",
+        "Sphere",
+        "Standardize",
+        "UnitLength",
+        "Whiten",
+    ),
 }
 # These names are part of the saved format.
 BUILT_IN = {name: f"belieftorch.{home}" for home, names in _PACKAGES.items() for name in names}

@@ -74,7 +74,7 @@ class Trial:
         splits = [split for split in (self.base, self.val) if split is not None]
         features = torch.cat([x for x, _ in splits])
         labels = torch.cat([y + place * len(features) for place, (_, y) in enumerate(splits)])
-        exponent, shrinkage = self.best.settings.tolist()
+        exponent, shrinkage, floor = self.best.settings.tolist()
 
         def changed(**attributes: Any) -> BestHead:
             head = copy.deepcopy(self.best)
@@ -85,9 +85,9 @@ class Trial:
         alone = self.best.weights.sum() * torch.eye(len(NAMES))
         heads = {
             BEST: self.best,
-            "no power": changed(transform=recipe(1, shrinkage).fit(features, labels)),
+            "no power": changed(transform=recipe(1, shrinkage, floor).fit(features, labels)),
             "no whitening by other classes": changed(
-                transform=recipe(exponent, 1).fit(features, labels)
+                transform=recipe(exponent, 1, floor).fit(features, labels)
             ),
             "no base or val": BestHead(),
             **{f"{name} alone": changed(weights=w) for name, w in zip(NAMES, alone, strict=True)},

@@ -14,7 +14,15 @@ import belieftorch as bt
 from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
 from belieftorch.sources import ClassMean, Gaussian, Hull, Kernel, Neighbors, Prior
-from belieftorch.transforms import Center, Compose, Power, Standardize, UnitLength, Whiten
+from belieftorch.transforms import (
+    Center,
+    Compose,
+    Discriminant,
+    Power,
+    Standardize,
+    UnitLength,
+    Whiten,
+)
 
 FOLDER = Path(__file__).parent
 
@@ -65,6 +73,7 @@ EXAMPLES = {
         {"kernel": Kernel(centres=20), "density": Gaussian("class"), "prior": Prior()},
         reliability=1,
     ).fit(X[:40], Y[:40]),
+    "discriminant": lambda: Discriminant().fit(X, Y),
     "transform": lambda: chain().fit(X, Y),
     "decider": lambda: bt.Decider(bt.BEKNN()).fit(X, Y).conformalize(X, Y, cv=3),
     "tuned_fusion": lambda: TunedFusion(1).fit(X, Y),
