@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         Fusion,
         Head,
         Prototype,
+        TransductiveHead,
         as_head,
     )
     from belieftorch.mass import DenseMass, Mass, ProductMass, SingletonMass, SparseMass, combine
@@ -51,6 +52,7 @@ __all__ = [
     "SingletonMass",
     "Source",
     "SparseMass",
+    "TransductiveHead",
     "as_head",
     "combine",
     "compiled",
@@ -72,6 +74,7 @@ _MODULES = {
         "Fusion",
         "Head",
         "Prototype",
+        "TransductiveHead",
         "as_head",
     ),
     "runtime": ("compiled",),

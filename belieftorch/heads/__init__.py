@@ -9,6 +9,7 @@ from belieftorch.heads.fusion import Fusion, as_head
 from belieftorch.heads.knn import KNN
 from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.heads.prototype import Prototype
+from belieftorch.heads.transductive import TransductiveHead
 from belieftorch.sources.base import Contributions
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "Head",
     "NeighborHead",
     "Prototype",
+    "TransductiveHead",
     "as_head",
 ]

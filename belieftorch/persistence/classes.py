@@ -9,7 +9,16 @@ _PACKAGES = {
     "backbones": ("FewShotClassifier",),
     "decision": ("Decider",),
     "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
-    "heads": ("AttributeFusion", "BEKNN", "BestHead", "EKNN", "Fusion", "KNN", "Prototype"),
+    "heads": (
+        "AttributeFusion",
+        "BEKNN",
+        "BestHead",
+        "EKNN",
+        "Fusion",
+        "KNN",
+        "Prototype",
+        "TransductiveHead",
+    ),
     "heads.tuned": ("TunedFusion", "TunedNeighbors"),
     "sources": ("ClassMean", "Gaussian", "Hull", "Kernel", "Neighbors", "Prior"),
     "transforms": (

@@ -1,0 +1,117 @@
+"""`head=transductive` beside `head=best` and the published baselines, on the same episodes.
+
+    python -m benchmarks.accuracy.transductive [--episodes 10000] [--data cub/resnet18 ...]
+
+Prints Markdown. Every choice, the baselines' too, is made on the base and val classes. The
+baselines run on the first tenth of the episodes, and the two slow kinds of TIM on a fiftieth.
+"""
+
+import argparse
+import sys
+import time
+from dataclasses import replace
+from typing import Any
+
+from belieftorch.heads import BEKNN, BestHead, TransductiveHead
+from fewshot import Result, evaluate
+from fewshot.baselines import BDCSPN, PTMAP, TIM, LaplacianShot, Logistic
+from fewshot.datasets import load
+from fewshot.results import with_interval
+from fewshot.tables import Table, as_markdown
+
+DATA = ("cub/resnet18", "miniimagenet/resnet18", "cub/conv4")
+PROTOCOLS: dict[str, dict[str, Any]] = {"Even queries": {}, "imbalance=2": {"imbalance": 2}}
+OURS, BALANCED, BEST = "transductive", "transductive, balanced", "best (inductive)"
+
+# The cells of one column, by the title of their table and then of their row.
+Column = dict[str, dict[str, str]]
+
+
+def baselines() -> dict[str, tuple[Any, int]]:
+    """Each baseline, and the number that its share of the episodes is one over."""
+    return {
+        "logistic (inductive)": (Logistic(), 10),
+        "BD-CSPN": (BDCSPN(), 10),
+        "LaplacianShot": (LaplacianShot(), 10),
+        "PT-MAP": (PTMAP(), 10),
+        "TIM": (TIM(), 50),
+        "α-TIM": (TIM(alpha=None, cross_entropy_weight=1.0, conditional_weight=1.0), 50),
+    }
+
+
+def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int]]) -> Column:
+    """All the figures for one set of features at one number of shots."""
+    splits = load(*data.split("/", 1))
+    others = {"base": splits.base and splits.base[:2], "val": splits.val and splits.val[:2]}
+
+    def run(head: Any, share: int = 1, **options: Any) -> Result:
+        count = max(2, episodes // share)
+        return evaluate(head, *splits.novel[:2], shot=shot, episodes=count, **options).best
+
+    started = time.perf_counter()
+    run(BEKNN())
+    between = time.perf_counter()
+    ours = TransductiveHead().adapt(**others, shot=shot)
+    even = run(ours)
+    ratio = (time.perf_counter() - between) / (between - started)
+    print(data, shot, ours.resolved, file=sys.stderr)
+
+    best = BestHead().adapt(**others, shot=shot)
+    balanced = TransductiveHead(balanced=True).adapt(**others, shot=shot)
+    column: Column = {}
+    errors = {}
+    for title, protocol in PROTOCOLS.items():
+        reference = run(ours, **protocol) if protocol else even
+        told = run(balanced, **protocol)
+        cells = {
+            name: with_interval(r.accuracy, r.ci95)
+            for name, r in ((OURS, reference), (BALANCED, told))
+        }
+        cells[BEST] = _gap(run(best, **protocol), reference)
+        for name, (head, share) in peers.items():
+            cells[name] = _gap(run(head, share, **others, **protocol), reference)
+            if best.transform is not None:
+                found = run(head, share, transform=best.transform, **others, **protocol)
+                cells[f"{name}, our transform"] = _gap(found, reference)
+        column[f"{title}: accuracy, and each other head's paired difference from {OURS}"] = cells
+        errors[f"calibration error, {title.lower()}"] = f"{reference.ece:.3f}"
+        if not protocol:
+            errors["calibration error, balanced"] = f"{told.ece:.3f}"
+    outsiders = {name: run(head, 10, unknown=5) for name, head in ((OURS, ours), (BEST, best))}
+    column["Calibration, 5 unknown classes, and time"] = {
+        **errors,
+        **{f"unknown=5, accuracy of {name}": f"{r.accuracy:.1f}" for name, r in outsiders.items()},
+        **{f"unknown=5, AUROC of {name}": f"{r.auroc:.1f}" for name, r in outsiders.items()},
+        "time with adapting, over BEKNN's": f"{ratio:.0f}×",
+    }
+    print(column, file=sys.stderr)
+    return column
+
+
+def _gap(result: Result, reference: Result) -> str:
+    """The paired difference, on the episodes that `result` has."""
+    shared = replace(reference, per_episode=reference.per_episode[: len(result.per_episode)])
+    return "{:+.1f} ± {:.1f}".format(*result.difference(shared))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="head=transductive beside the baselines.")
+    parser.add_argument("--episodes", type=int, default=10_000)
+    parser.add_argument("--data", nargs="+", default=DATA, metavar="DATASET/FEATURES")
+    parser.add_argument("--shots", nargs="+", type=int, default=(1, 5))
+    parser.add_argument("--baselines", nargs="*", default=list(baselines()), choices=baselines())
+    options = parser.parse_args(arguments)
+    peers = {name: baselines()[name] for name in options.baselines}
+    columns = {
+        f"{data}, {shot}-shot": measure(data, shot, options.episodes, peers)
+        for data in options.data
+        for shot in options.shots
+    }
+    for title in next(iter(columns.values())):
+        names = dict.fromkeys(name for column in columns.values() for name in column[title])
+        rows = [[name, *(c[title].get(name, "") for c in columns.values())] for name in names]
+        print(f"### {title}\n\n{as_markdown(Table([['', *columns], *rows]))}")
+
+
+if __name__ == "__main__":
+    main()
