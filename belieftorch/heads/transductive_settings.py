@@ -43,7 +43,8 @@ def held_out_episodes(
         query = min(room, _QUERIES) if balanced else int(np.ceil(room / _ROOM))
         features, labels = split.rows(sizes[split.labels] >= shot + room)
         each = way * (shot + query)
-        count = max(1, _DRAWS // (each * len(splits)))
+        # More episodes than rows would only repeat each other.
+        count = min(len(labels), max(1, _DRAWS // (each * len(splits))))
         support, pool = EpisodeSampler(labels, way=way, shot=shot, query=room).draw(0, count)
         # The rows of each class arrive at its own steady rate, and the first to arrive are taken.
         rates = np.ones((count, way, 1))

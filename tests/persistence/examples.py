@@ -63,6 +63,9 @@ EXAMPLES = {
     "knn": lambda: bt.KNN(5, weighted=True, metric="cosine", num_classes=4).fit(X, Y),
     "prototype": lambda: bt.Prototype(transform=Center().fit(X)).fit(X[:40].view(2, 4, 5, 4)),
     "best": lambda: bt.BestHead().adapt(val=blobs(4, 6, 1), way=2, shot=2).fit(X, Y),
+    "transductive": lambda: (
+        bt.TransductiveHead().adapt(val=blobs(4, 6, 1), way=2, shot=2).fit(X, Y)
+    ),
     "attribute_fusion": lambda: bt.AttributeFusion(n_components=2, generator=3).fit(X, Y),
     "fusion": lambda: bt.Fusion(
         {"near": Neighbors(2), "mean": ClassMean(), "hull": Hull(), "vote": bt.EKNN(4)},
