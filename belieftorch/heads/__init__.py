@@ -5,6 +5,7 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.best import BestHead
 from belieftorch.heads.eknn import EKNN
+from belieftorch.heads.enn import ENN
 from belieftorch.heads.fusion import Fusion, as_head
 from belieftorch.heads.knn import KNN
 from belieftorch.heads.neighbor import NeighborHead
@@ -15,6 +16,7 @@ from belieftorch.sources.base import Contributions
 __all__ = [
     "BEKNN",
     "EKNN",
+    "ENN",
     "KNN",
     "AttributeFusion",
     "BestHead",

@@ -86,14 +86,14 @@ class SingletonMass(TabulatedMass):
         """
         weights = as_values("weights", weights, dim)
         check_weights("weights", weights, validate_args)
-        if ignorance is None:
-            ignorance = weights.new_zeros(())
-        else:
+        if ignorance is not None:
             ignorance = torch.as_tensor(ignorance, dtype=weights.dtype, device=weights.device)
             check_weights("ignorance", ignorance, validate_args)
+            ignorance = ignorance[..., None]
+        classes, shared, offset = _from_weights(weights, ignorance)
         if should_validate(weights, validate_args):
-            check_weights("The sum of weights", weights.sum(-1) + ignorance, True)
-        classes, shared, offset = _from_weights(weights, ignorance[..., None])
+            largest = torch.finfo(weights.dtype).max
+            check_range("The sum of weights", -offset, -math.inf, largest, "finite", True)
         if weight_of_conflict is not None:
             name = "weight_of_conflict"
             check_range(name, weight_of_conflict, 0, math.inf, "at least 0", validate_args)
@@ -156,6 +156,33 @@ class SingletonMass(TabulatedMass):
         )
 
     @classmethod
+    def from_log_commonality(
+        cls,
+        log_commonality: Tensor,
+        log_ignorance: Tensor,
+        *,
+        frame: Names | None = None,
+        dim: int = -1,
+        validate_args: bool | None = None,
+    ) -> Self:
+        """Build from the logarithms that Dempster's rule adds, which keeps very weak evidence.
+
+        The masses need not be normalised: what they lack of a total of 1 is conflict.
+
+        Args:
+            log_commonality: ``(..., C)``: ``log(m({i}) + m(X))``, at most 0.
+            log_ignorance: ``(...)``: ``log m(X)``.
+        """
+        classes = as_values("log_commonality", log_commonality, dim)
+        shared = torch.as_tensor(log_ignorance, dtype=classes.dtype, device=classes.device)
+        shared = shared[..., None].expand(*classes.shape[:-1], 1)
+        if should_validate(classes, validate_args):
+            check_range("log_commonality", classes, -math.inf, 0, "at most 0", True)
+            name = "log_ignorance minus log_commonality"
+            check_range(name, log_ratio(shared, classes), -math.inf, 0, "at most 0", True)
+        return cls._fused(classes, shared, torch.zeros_like(shared)).with_frame(frame)
+
+    @classmethod
     def from_log_doubt(
         cls,
         log_doubt: Tensor,
@@ -175,13 +202,12 @@ class SingletonMass(TabulatedMass):
         # A class's commonality is the product of the other classes' doubts. Relative to the
         # largest, it is the least doubt divided by the class's own.
         least = logs.amin(-1, keepdim=True)
-        lowest = torch.finfo(logs.dtype).min
-        finite = logs.clamp_min(lowest)
-        # 1 at the classes of least doubt, and 0 elsewhere. On a CPU this is faster than a mask.
-        best = (least.detach().clamp_min(lowest) - finite.detach()).sign().add_(1)
-        others = best.sum(-1, keepdim=True) - 1
-        offset = (finite * (1 - best)).sum(-1, keepdim=True) + log_power(least, others)
         classes = (least - logs).nan_to_num(0, neginf=-math.inf)
+        # 1 at the classes of least doubt, and 0 elsewhere. On a CPU this is faster than a mask.
+        best = classes.detach().sign().add_(1)
+        of_tied = (least * (best.sum(-1, keepdim=True) - 1)).nan_to_num(0, neginf=-math.inf)
+        finite = logs.clamp_min(torch.finfo(logs.dtype).min)
+        offset = (finite * (1 - best)).sum(-1, keepdim=True) + of_tied
         return cls._of(classes, least, offset).with_frame(frame)
 
     @property
@@ -327,10 +353,12 @@ class SingletonMass(TabulatedMass):
         offset = of_empty.amin(-2) - lowest
         return self._fused(lowest - least[..., 0, :], lowest, offset)._cast_like(self)
 
-    def _fused(self, classes: Tensor, shared: Tensor, offset: Tensor) -> Self:
+    @classmethod
+    def _fused(cls, classes: Tensor, shared: Tensor, offset: Tensor) -> Self:
+        """Build from the fields, with total ignorance where the conflict is total."""
         void = (classes.amax(-1, keepdim=True) == -math.inf) | (offset == -math.inf)
         classes, shared = classes.masked_fill(void, 0), shared.masked_fill(void, 0)
-        return self._of(classes, shared, offset.masked_fill(void, -math.inf))
+        return cls._of(classes, shared, offset.masked_fill(void, -math.inf))
 
     def _overlap(self, table: Tensor) -> Tensor:
         classes, whole = table[..., :-1], table[..., -1:]
@@ -343,8 +371,11 @@ class SingletonMass(TabulatedMass):
         return torch.minimum(first, second).masked_fill(~nested, -1)
 
 
-def _from_weights(weights: Tensor, ignorance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    total = weights.sum(-1, keepdim=True) + ignorance
+def _from_weights(weights: Tensor, ignorance: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields for these weights. A row with no weight at all gets a weight of 1 on X."""
+    total = weights.sum(-1, keepdim=True)
+    total = total if ignorance is None else total + ignorance
     void = total == 0
-    ignorance = ignorance + void
-    return safe_log(weights + ignorance), safe_log(ignorance), 0 - (total + void).log()
+    ignorance = void if ignorance is None else ignorance + void
+    shared = void.log().to(total.dtype) if ignorance is void else safe_log(ignorance)
+    return safe_log(weights + ignorance), shared, 0 - (total + void).log()

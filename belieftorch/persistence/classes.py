@@ -14,6 +14,7 @@ _PACKAGES = {
         "BEKNN",
         "BestHead",
         "EKNN",
+        "ENN",
         "Fusion",
         "KNN",
         "Prototype",

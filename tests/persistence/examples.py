@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 import belieftorch as bt
+from belieftorch.heads import ENN
 from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
 from belieftorch.sources import ClassMean, Gaussian, Hull, Kernel, Neighbors, Prior
@@ -60,6 +61,7 @@ def chain():
 EXAMPLES = {
     "beknn": lambda: bt.BEKNN(2, temperature=0.3, transform=chain()).fit(X, Y),
     "eknn": lambda: bt.EKNN(5, gamma=[1, 2, 0.5], learn_temperature=True).fit(X.half(), Y),
+    "enn": lambda: ENN(2, num_classes=4).fit(X, Y),
     "knn": lambda: bt.KNN(5, weighted=True, metric="cosine", num_classes=4).fit(X, Y),
     "prototype": lambda: bt.Prototype(transform=Center().fit(X)).fit(X[:40].view(2, 4, 5, 4)),
     "best": lambda: bt.BestHead().adapt(val=blobs(4, 6, 1), way=2, shot=2).fit(X, Y),
