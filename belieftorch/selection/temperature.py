@@ -133,7 +133,7 @@ def search_temperature(
 def _log_likelihood(evidence: Mass | Tensor, weights: Tensor, index: Tensor) -> Tensor:
     """The log-probability of the classes `index`, once the evidence is tempered by `weights`."""
     if isinstance(evidence, Mass):
-        logs = evidence.temper(weights, validate_args=False).log_pignistic()
+        logs = evidence.temper(weights, approximate=True, validate_args=False).log_pignistic()
         return logs.gather(-1, index.expand(*logs.shape[:-1], 1))[..., 0]
     own = evidence.gather(-1, index.expand(*evidence.shape[:-1], 1))[..., 0]
     # The floor keeps subnormal numbers, which are slow, out of the sum.

@@ -17,8 +17,9 @@ _UNIT_ROWS = 10_000
 # The share of the held-out loss that one unit of cost must save: within the budget, and past it.
 _BUDGET = 1.75
 _PRICE, _PRICE_PAST_BUDGET = 0.003, 0.03
-# Added to the loss, in nats, so that a tiny loss does not make every difference look large.
-_LEAST_LOSS = 20.0
+# That loss is clipped, in nats a row: a tiny one would make every difference look large, and a large
+# one is mostly noise that no source can explain.
+_LEAST_LOSS, _MOST_LOSS = 0.01, 0.25
 
 
 def worth_keeping(
@@ -38,7 +39,7 @@ def worth_keeping(
         shape: The table's numbers of rows and columns.
     """
     scores = (weights[:, None, None] * evidence).sum(0)
-    loss = float(cross_entropy(scores.mT, labels, reduction="sum")) + _LEAST_LOSS
+    loss = min(max(float(cross_entropy(scores.mT, labels)), _LEAST_LOSS), _MOST_LOSS) * len(labels)
     hessian = loss_derivatives(evidence, scores.softmax(0))[1] + stiffness.diag()
     hessian, found = hessian.cpu().double(), weights.cpu().double()
     # A weight that is 0 stays 0, as if its source were infinitely stiff.
