@@ -45,43 +45,41 @@ def fit_weights(
     own = evidence.gather(-1, labels[:, None, None].expand(*evidence.shape[:-1], 1))
     # Once the true class scores 0, a row's loss is the log-sum-exp of its scores.
     margins = (evidence - own).movedim(-3, -1).contiguous()  # (*batch, S, C, n)
-    weights = margins.new_zeros(margins.shape[:-2]) + usual
+    weights = margins.new_zeros(margins.shape[:-2])[..., None, :] + usual  # (*batch, 1, S)
     usual, stiffness = weights, torch.zeros_like(weights) + stiffness
-    fractions = constant(_FRACTIONS, weights.dtype, weights.device)
+    firmness = stiffness[..., 0, :].diag_embed()
+    fractions = constant(_FRACTIONS, weights.dtype, weights.device)[:, None]
     identity = torch.eye(weights.shape[-1], dtype=torch.bool, device=weights.device)
 
-    def scores(trials: Tensor) -> tuple[Tensor, Tensor]:
-        """For weights `(*batch, T, S)`: unnormalised probabilities, and each row's loss."""
+    def scored(trials: Tensor) -> tuple[Tensor, Tensor]:
+        """For T sets of weights: `(*batch, T, C, n)` probabilities, and each row's loss."""
         fused = (trials @ margins.flatten(-2)).unflatten(-1, margins.shape[-2:])
         top = fused.amax(-2, keepdim=True)
         odds = fused.sub_(top).clamp_min_(_LOG_FLOOR).exp_()
-        return odds, odds.sum(-2).log_().add_(top[..., 0, :])
-
-    def penalty(trials: Tensor) -> Tensor:
-        return (stiffness[..., None, :] * (trials - usual[..., None, :]).square()).sum(-1) / 2
+        total = odds.sum(-2, keepdim=True)
+        return odds.div_(total), total.log_().add_(top)
 
     searching = torch.ones_like(weights[..., :1], dtype=torch.bool)
     with full_precision(weights.device):
+        probabilities, losses = scored(weights)
         for number in range(1, _MOST_STEPS + 1):
-            current = weights[..., None, :]
-            odds, losses = scores(current)
-            slope, curvature = loss_derivatives(margins, odds / odds.sum(-2, keepdim=True))
-            gradient = slope + stiffness * (weights - usual)
-            hessian = curvature + stiffness.diag_embed()
+            slope, curvature = loss_derivatives(margins, probabilities)
+            pull, hessian = stiffness * (weights - usual), curvature + firmness
+            gradient = slope[..., None, :] + pull
             # A weight that its own step would take below 0 is solved apart from the others.
-            free = weights * hessian.diagonal(dim1=-2, dim2=-1) >= gradient
-            coupled = (free[..., None] & free[..., None, :]) | identity
-            step = torch.linalg.solve_ex(hessian * coupled, gradient).result
-            trials = (current - fractions[:, None] * step[..., None, :]).clamp_min(0)
+            free = weights * hessian.diagonal(dim1=-2, dim2=-1)[..., None, :] >= gradient
+            step = torch.linalg.solve_ex(hessian * (free.mT & free | identity), gradient.mT)[0].mT
+            trials = weights.addcmul(fractions, step, value=-1).clamp_min_(0)
+            (odds, new), moves = scored(trials), trials - weights
             # Differences are taken row by row: float32 could not resolve them in the totals.
-            gains = (losses - scores(trials)[1]).sum(-1) + penalty(current) - penalty(trials)
-            gain, best = gains.nan_to_num(0).max(-1, keepdim=True)
-            chosen = trials.take_along_dim(best[..., None], -2)[..., 0, :]
-            weights = chosen.where(searching & (gain > 0), weights)
+            penalties = (pull.addcmul(stiffness, moves, value=0.5) * moves).sum(-1, keepdim=True)
+            gain, best = ((losses - new).sum(-1) - penalties).nan_to_num_(0).max(-2, keepdim=True)
+            weights = trials.take_along_dim(best, -2).where(searching & (gain > 0), weights)
+            probabilities, losses = (t.take_along_dim(best[..., None], -3) for t in (odds, new))
             searching &= gain >= _TOLERANCE
             if (is_cheap_to_read(gain) or number % _STEPS_PER_WAIT == 0) and not searching.any():
                 break
-    return weights
+    return weights[..., 0, :]
 
 
 def loss_derivatives(margins: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:

@@ -31,8 +31,8 @@ from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifi
 from belieftorch.heads.tuned.folds import make_folds
 from belieftorch.heads.tuned.search import hold_out, weigh
 from belieftorch.heads.tuned.sources import Choices, Sources
+from belieftorch.heads.tuned.sources import Table as TrainingRows
 from belieftorch.heads.tuned.view import SOURCES, VIEWS
-from belieftorch.sources.points.rows import shuffled
 from belieftorch.support import as_support
 from benchmarks.paper.data import Table, load_table
 
@@ -100,12 +100,12 @@ def ablation(train: Table, test: Table) -> Results:
         frame[name] = pd.Series(pd.factorize(frame[name])[0]).replace(-1, np.nan)
     known, query = torch.tensor(frame.to_numpy(float)).tensor_split([len(train.labels)])
     support = as_support(known, torch.tensor(train.labels), len(train.classes))
-    rows, joint = shuffled(support, None), len(VIEWS) * len(SOURCES)
-    if (folds := make_folds(rows)) is None:
+    rows, joint = TrainingRows(support, None, text), len(VIEWS) * len(SOURCES)
+    if (folds := make_folds(rows.sample)) is None:
         raise ValueError(f"{train.name} has too few rows to cross-validate.")
-    held, ones = hold_out(rows, rows.counts, folds, 3, text), known.new_ones(1)
+    held, ones = hold_out(rows, folds, 3), known.new_ones(1)
     choices = Choices(held.components, ones.expand(known.shape[1] + 1 + joint), tuple(VIEWS))
-    sources = Sources(text).fit(rows, support.counts, choices, held.attributes)
+    sources = Sources(text).fit(rows, choices)
     evidence, heard = sources.itemized(query), torch.zeros(joint)
     for step, words in STEPS.items():
         heard += torch.tensor([any(w in name for w in words) for name in sources.names[-joint:]])

@@ -10,7 +10,12 @@ from torch.nn.functional import one_hot
 from torch.testing import assert_close
 
 from belieftorch.sources.points.curves import fit_curves
-from belieftorch.sources.points.embedding import SCALINGS, Embedding, principal_axes
+from belieftorch.sources.points.embedding import (
+    SCALINGS,
+    Embedding,
+    fit_coordinates,
+    principal_axes,
+)
 from belieftorch.sources.points.gaps import fill_gaps, fit_precision
 from belieftorch.sources.points.gaussians import Gaussians
 from belieftorch.sources.points.nearest import nearest_by_class
@@ -72,7 +77,10 @@ def test_any_first_rows_are_stratified_and_hold_the_rare_classes():
 def test_a_folds_embedding_never_sees_the_labels_of_other_rows(scaling):
     train = torch.stack([torch.arange(60), torch.arange(30, 90)])
     relabelled = ROWS._replace(labels=torch.cat([Y[:60], Y[60:].roll(1)]))
-    first, second = (Embedding().fit(r, scaling, train=train)(X) for r in (ROWS, relabelled))
+    first, second = (
+        Embedding().fit(fit_coordinates(rows, scaling), scaling, train).features
+        for rows in (ROWS, relabelled)
+    )
     assert torch.equal(first[0], second[0])
     assert torch.equal(first[1], second[1]) == (scaling in ("standard", "raw", "rank"))
 
@@ -117,7 +125,10 @@ def test_curves_are_z_scores_ranks_and_one_hot_codes():
 @pytest.mark.parametrize("width", [3, 200])
 def test_points_are_centred_and_one_apart(scaling, width):
     x = normal(90, width).exp()
-    points = Embedding().fit(ROWS._replace(features=x), scaling)(x)
+    embedding = Embedding()
+    learned = embedding.fit(fit_coordinates(ROWS._replace(features=x), scaling), scaling)
+    points = embedding(x)
+    assert_close(learned.features, points.float())
     assert points.mean(0).abs().max() < 1e-9
     assert torch.cdist(points, points).square().mean().item() == pytest.approx(1)
 

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.tuned.search import search
-from belieftorch.heads.tuned.sources import Sources
+from belieftorch.heads.tuned.sources import Sources, Table
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.state import at_least
 from belieftorch.sources.absent import spread_logs
-from belieftorch.sources.points.rows import seed_of, shuffled
+from belieftorch.sources.points.rows import seed_of
 from belieftorch.support import Support, as_support, check_query, refuse_non_finite
 
 
@@ -79,15 +79,14 @@ class TunedFusion(Fusion):
         refuse_non_finite(features, "support", labels, allow_nan=True)
         head = type(self)(**self.options()).to(features.device)
         support = as_support(features, labels, len(sources.counts))
-        head.sources.fit(shuffled(support, head.generator), support.counts, sources.choices)
+        head.sources.fit(Table(support, head.generator, sources.categorical), sources.choices)
         head.rebuild()
         return head
 
     @torch.no_grad()
     def learn(self, support: Support) -> Sources:
-        rows, sources = shuffled(support, self.generator), Sources(self.categorical)
-        found = search(rows, self.max_components, sources.categorical)
-        return sources.fit(rows, support.counts, *found)
+        table = Table(support, self.generator, self.categorical or ())
+        return Sources(self.categorical).fit(table, search(table, self.max_components))
 
     def keep(self, state: Sources) -> None:
         self.sources = state

@@ -6,7 +6,7 @@ they are scored on the CPU, in float64.
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from belieftorch.neighbors.overall import FlatIndex
 from belieftorch.neighbors.votes import Votes
 from belieftorch.selection.temperature import fit_temperature, search_temperature
 from belieftorch.sources.neighbors import fuse_neighbors
-from belieftorch.sources.points.embedding import SCALINGS, Embedding
+from belieftorch.sources.points.embedding import SCALINGS, Embedding, fit_coordinates
 from belieftorch.sources.points.nearest import nearest_by_class
 from belieftorch.sources.points.rows import Rows
 from belieftorch.sources.votes import fuse_doubts, log_doubts
@@ -57,13 +57,13 @@ def search_neighbors(rows: Rows, rule: str) -> dict[str, Any]:
         return {"scaling": "standard", "k": first, "temperature": 1.0, **gamma}
     labels = folds.joined(rows.labels[folds.held]).cpu()
 
-    @cache
-    def embedding(scaling: str) -> Embedding:
-        return Embedding().fit(rows, scaling, train=folds.train)
+    @lru_cache(1)
+    def embedded(scaling: str) -> Rows:
+        return Embedding().fit(fit_coordinates(rows, scaling), scaling, folds.train)
 
     @cache
     def trial(scaling: str, k: int) -> _Trial:
-        points = embedding(scaling).points(rows)
+        points = embedded(scaling)
         train, held = points.take(folds.train).support(), points.take(folds.held).features
         return (_try_beknn if rule == "beknn" else _try_eknn)(train, held, k, folds, labels)
 

@@ -15,7 +15,7 @@ from belieftorch.runtime.state import one_of
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.base import Contributions
-from belieftorch.sources.points.embedding import Embedding
+from belieftorch.sources.points.embedding import ROWS_TO_FIT, Embedding, fit_coordinates
 from belieftorch.sources.points.rows import Rows, seed_of, shuffled
 from belieftorch.support import Support, as_support, check_query
 
@@ -90,7 +90,9 @@ class TunedNeighbors(Head[Tuned]):
         return new
 
     def _fitted(self, support: Support, rows: Rows, choices: dict[str, Any]) -> Inner:
-        head = self._unfitted(choices, Embedding().fit(rows, choices["scaling"]))
+        embedding, scaling = Embedding(), choices["scaling"]
+        embedding.fit(fit_coordinates(rows.first(ROWS_TO_FIT), scaling), scaling)
+        head = self._unfitted(choices, embedding)
         return head.fit(support.features, support.labels, num_classes=support.num_classes)
 
     def _unfitted(self, choices: dict[str, Any], embedding: Embedding) -> Inner:

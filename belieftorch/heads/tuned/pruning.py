@@ -17,8 +17,8 @@ _UNIT_ROWS = 10_000
 # The share of the held-out loss that one unit of cost must save: within the budget, and past it.
 _BUDGET = 1.75
 _PRICE, _PRICE_PAST_BUDGET = 0.003, 0.03
-# That loss is clipped, in nats a row: a tiny one would make every difference look large, and a large
-# one is mostly noise that no source can explain.
+# That loss is clipped, in nats a row: a tiny one would make every difference look large, and a
+# large one is mostly noise that no source can explain.
 _LEAST_LOSS, _MOST_LOSS = 0.01, 0.25
 
 

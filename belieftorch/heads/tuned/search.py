@@ -1,28 +1,26 @@
 """Choose a tuned fusion's numbers of Gaussians and its weights, from out-of-fold evidence."""
 
-from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from belieftorch.heads.attribute_fusion import Densities
 from belieftorch.heads.tuned.attributes import (
     attribute_evidence,
     cross_validate_attributes,
     rows_at_once,
 )
-from belieftorch.heads.tuned.folds import Folds, make_folds, sample
+from belieftorch.heads.tuned.folds import Folds, make_folds
 from belieftorch.heads.tuned.pruning import worth_keeping
-from belieftorch.heads.tuned.sources import NOVELTY_VIEW, Choices
+from belieftorch.heads.tuned.sources import NOVELTY_VIEW, Choices, Table
 from belieftorch.heads.tuned.view import LARGE_TABLE, SOURCES, VIEWS, View
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.chunks import in_chunks
 from belieftorch.selection.temperature import search_temperature
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.points.ridge import CENTRES
-from belieftorch.sources.points.rows import Rows, varying
+from belieftorch.sources.points.rows import varying
 from belieftorch.sources.prior import prior_evidence
 
 # The prior on the weight of a source that is scaled to unit spread: see `fit_weights`.
@@ -46,7 +44,6 @@ class HeldOut(NamedTuple):
         own: The attributes that get a weight of their own.
         varying: `(D,)`: whether each attribute takes more than one value.
         components: `(D,)`: the number of Gaussians for each attribute.
-        attributes: Their densities, fitted on all the rows that were cross-validated.
     """
 
     evidence: Tensor
@@ -54,40 +51,36 @@ class HeldOut(NamedTuple):
     own: Tensor
     varying: Tensor
     components: Tensor
-    attributes: Densities
 
 
-def search(
-    rows: Rows, max_components: int, categorical: Sequence[int]
-) -> tuple[Choices, Densities | None]:
-    """The choices for a table, and its attributes' densities if the search has fitted them."""
-    some, width = sample(rows), rows.features.shape[1]
-    if (folds := make_folds(some)) is None:
+def search(table: Table, max_components: int) -> Choices:
+    """Cross-validate every source, and weigh the sources by their evidence on held-out rows."""
+    rows, width = table.sample, table.rows.features.shape[1]
+    if (folds := make_folds(rows)) is None:
         weights = rows.features.new_ones(width + 1 + len(VIEWS) * len(SOURCES))
-        return Choices(rows.labels.new_ones(width), weights, (*VIEWS,)), None
-    held = hold_out(some, rows.counts, folds, max_components, categorical)
-    weights = weigh(held, len(some.labels)).to(rows.features.dtype)
+        return Choices(rows.labels.new_ones(width), weights, (*VIEWS,))
+    held = hold_out(table, folds, max_components)
+    weights = weigh(held, len(rows.labels)).to(rows.features.dtype)
     single, joint = weights[: width + 1], weights[width + 1 :].view(len(VIEWS), -1)
     # A view without any weight is neither fitted nor stored.
     used = [any(w) or name == NOVELTY_VIEW for name, w in zip(VIEWS, joint.tolist(), strict=True)]
     weights = torch.cat([single, *compress(joint, used)])
-    choices = Choices(held.components, weights, (*compress(VIEWS, used),))
-    return choices, held.attributes if len(some.labels) == len(rows.labels) else None
+    return Choices(held.components, weights, (*compress(VIEWS, used),))
 
 
-def hold_out(
-    rows: Rows, counts: Tensor, folds: Folds, max_components: int, categorical: Sequence[int]
-) -> HeldOut:
+def hold_out(table: Table, folds: Folds, max_components: int) -> HeldOut:
     """Fit every source without each fold, and record its evidence on that fold."""
-    varies, scored = varying(rows.features), len(folds.scored)
+    rows, scored = table.sample, len(folds.scored)
+    varies = varying(rows.features)
     own = varies.nonzero()[:, 0]
     # With more attributes than rows, mixtures would be most of the work, and fit mostly noise.
     most = max_components if len(own) <= len(rows.labels) else 1
-    components, by_fold, whole = cross_validate_attributes(rows, folds, most, categorical)
+    components, by_fold, whole = cross_validate_attributes(rows, folds, most, table.categorical)
+    table.attributes = whole if len(rows.labels) == len(table.rows.labels) else None
     affordable = _MOST_CELLS // (scored * rows.num_classes)
     if len(own) > min(scored // _ROWS_PER_OWN_WEIGHT, affordable, _MOST_OWN_WEIGHTS):
         own = own[:0]
-    prior = prior_evidence(counts.float())[:, None]
+    prior = prior_evidence(table.rows.counts.float())[:, None]
 
     def single(held: Tensor) -> Tensor:
         each = attribute_evidence(by_fold, rows.features[held]).float()
@@ -98,11 +91,11 @@ def hold_out(
     # Half the centres take a quarter of the time, and are enough to judge the kernel by.
     centres = CENTRES if folds.train.shape[1] <= CENTRES else CENTRES // 2
     for name in VIEWS:
-        view = View().fit(rows, name, categorical, train=folds.train, centres=centres)
+        view = View().fit(table.coordinates(name), name, centres, folds.train)
         parts.append(view(rows.features[folds.held]).float())
     # A fold that was cut short may lack a class, and then has no evidence about it.
     evidence = folds.joined(torch.cat(parts, 1)).nan_to_num(neginf=0)
-    return HeldOut(evidence, folds.joined(rows.labels[folds.held]), own, varies, components, whole)
+    return HeldOut(evidence, folds.joined(rows.labels[folds.held]), own, varies, components)
 
 
 def weigh(held: HeldOut, num_rows: int) -> Tensor:

@@ -1,6 +1,7 @@
 """The fitted sources of a tuned fusion, with their weights."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -15,10 +16,11 @@ from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.attribute_checks import warn_of_gaps
+from belieftorch.sources.points.embedding import fit_coordinates
 from belieftorch.sources.points.ridge import CENTRES
-from belieftorch.sources.points.rows import Rows, varying
+from belieftorch.sources.points.rows import shuffled, varying
 from belieftorch.sources.prior import prior_evidence
-from belieftorch.support import refuse_non_finite
+from belieftorch.support import Support, refuse_non_finite
 
 # Novelty is measured in this view, which shrinks no column and no tail. Every model has it.
 NOVELTY_VIEW = "standard"
@@ -36,6 +38,26 @@ class Choices(NamedTuple):
     components: Tensor
     weights: Tensor
     views: tuple[str, ...]
+
+
+class Table:
+    """The training rows, with the parts that both the search and the final fit need, fitted once.
+
+    Attributes:
+        rows: All the rows, shuffled, and without the empty classes.
+        counts: `(C,)`: the sizes of all the classes.
+        sample: The rows that the search and the views use.
+        coordinates: A function that gives the sample's coordinates under a scaling.
+        attributes: The attributes' densities on all the rows, if the search has fitted them.
+    """
+
+    def __init__(
+        self, support: Support, generator: torch.Generator | int | None, categorical: Sequence[int]
+    ) -> None:
+        self.rows, self.counts = shuffled(support, generator), support.counts
+        self.sample, self.categorical = sample(self.rows), categorical
+        self.coordinates = cache(partial(fit_coordinates, self.sample, categorical=categorical))
+        self.attributes: Densities | None = None
 
 
 class Sources(Stateful):
@@ -82,20 +104,18 @@ class Sources(Stateful):
         """The size of what `forward` returns for one row."""
         return len(self._computed) * len(self.classes)
 
-    def fit(
-        self, rows: Rows, counts: Tensor, choices: Choices, attributes: Densities | None = None
-    ) -> Self:
-        """Fit every source on rows with `counts` `(C,)`. The attributes may be fitted already."""
-        self.to(counts.device)
+    def fit(self, table: Table, choices: Choices) -> Self:
+        """Fit every source, with no search."""
+        rows, counts = table.rows, table.counts
+        self.attributes.to(counts.device)
         self.components, self.weights = choices.components.clone(), choices.weights.clone()
         self.counts, self.varying = counts.clone(), varying(rows.features)
-        attributes = attributes or fit_attributes(rows, self.components, self.categorical)
+        attributes = table.attributes or fit_attributes(rows, self.components, self.categorical)
         self.attributes.keep(attributes)
         self.attributes.rebuild()
         kernels = self.weights[len(self.components) + 1 :].view(-1, len(SOURCES))[:, -1].tolist()
         for name, weight in zip(choices.views, kernels, strict=True):
-            centres = CENTRES if weight else 0
-            self.views[name] = View().fit(sample(rows), name, self.categorical, centres=centres)
+            self.views[name] = View().fit(table.coordinates(name), name, CENTRES if weight else 0)
         self._plan()
         warn_of_gaps(spread_logs(attributes.model.known, self.present, False), counts > 0)
         return self

@@ -10,10 +10,10 @@ from belieftorch.neighbors.selection import smallest
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
 from belieftorch.sources.neighbors import neighbor_evidence
-from belieftorch.sources.points.embedding import Embedding
+from belieftorch.sources.points.embedding import Coordinates, Embedding
 from belieftorch.sources.points.gaussians import Gaussians
 from belieftorch.sources.points.nearest import for_distances, nearest_by_class, to_distances
-from belieftorch.sources.points.ridge import CENTRES, KernelRidge
+from belieftorch.sources.points.ridge import KernelRidge
 from belieftorch.sources.points.rows import Rows
 from belieftorch.sources.possibility import relative, soften
 from belieftorch.support import Support
@@ -53,16 +53,11 @@ class View(Stateful):
         self.register_load_state_dict_post_hook(View._read_sizes)
 
     def fit(
-        self,
-        rows: Rows,
-        scaling: str,
-        categorical: Sequence[int],
-        *,
-        train: Tensor | None = None,
-        centres: int = CENTRES,
+        self, coordinates: Coordinates, scaling: str, centres: int, train: Tensor | None = None
     ) -> Self:
         """Learn the embedding and every source, from all the rows or from each fold's `train`."""
-        points = self.embedding.fit(rows, scaling, categorical, train).points(rows, train)
+        rows = self.embedding.fit(coordinates, scaling, train)
+        points = rows.take(train)
         self.gaussians.fit(points)
         self.kernel.fit(points, VIEWS[scaling], centres)
         self.points, self.labels = points.features.contiguous(), points.labels.clone()

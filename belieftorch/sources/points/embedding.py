@@ -1,7 +1,7 @@
 """Map the rows of a table to points: a curve for each column, and then one linear map."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,18 +27,41 @@ SCALINGS = {
     "discriminant": "asinh",
 }
 MOST_AXES = 128
+ROWS_TO_FIT = 4096
 
-_ROWS_TO_FIT = 4096
 _ROWS_FOR_AXES = 1024
 _RELEVANCE_ROUNDS = 2
+
+
+class Coordinates(NamedTuple):
+    """The first half of an embedding, which describes the columns and is shared by all the folds.
+
+    Attributes:
+        curves: They make E coordinates from the columns.
+        precision: `(E, E)`, to fill in missing coordinates.
+        rows: The table in those coordinates, with nothing missing.
+    """
+
+    curves: Curves
+    precision: Tensor
+    rows: Rows
+
+
+def fit_coordinates(rows: Rows, scaling: str, categorical: Sequence[int] = ()) -> Coordinates:
+    """The coordinates of a table with no empty class, for one of the `SCALINGS`."""
+    curves = fit_curves(rows.first(ROWS_TO_FIT), SCALINGS[scaling], categorical)
+    step = chunk_bytes(curves.levels.device) // (len(curves.columns) * curves.levels.itemsize)
+    found = in_chunks(curves.apply, rows.features, step, 0)
+    with full_precision(found.device):
+        precision = fit_precision(found[:ROWS_TO_FIT])
+        return Coordinates(curves, precision, rows._replace(features=fill_gaps(found, precision)))
 
 
 class Embedding(Stateful):
     """Maps rows `(..., N, D)` to centred points whose root-mean-square distance apart is 1.
 
     Attributes:
-        columns: With `knots` and `levels`, the `Curves` that make E coordinates from the columns.
-        precision: `(E, E)`, to fill in missing coordinates.
+        columns: With `knots`, `levels` and `precision`, the fitted `Coordinates`.
         matrix: The linear map `(E, r)`, or only its diagonal `(E,)`. After a fit on F folds it is
             `(F, E, r)` or `(F, 1, E)`, and the points are a batch of F.
     """
@@ -54,31 +77,21 @@ class Embedding(Stateful):
         for name in (*Curves._fields, "precision", "matrix"):
             self.register_buffer(name, torch.empty(0))
 
-    def fit(
-        self, rows: Rows, scaling: str, categorical: Sequence[int] = (), train: Tensor | None = None
-    ) -> Self:
-        """Learn one of the `SCALINGS`.
+    def fit(self, coordinates: Coordinates, scaling: str, train: Tensor | None = None) -> Rows:
+        """Learn the scaling's linear map, and return all the rows as points, in float32.
 
         Args:
-            rows: One table, with no empty class.
+            coordinates: Those of the same scaling.
             scaling: Its name.
-            categorical: The columns of category codes.
-            train: `(F, n)`: each fold's training rows. The linear map uses the labels, so each fold
-                learns its own. The curves only describe the columns, and the folds share them.
+            train: `(F, n)`: each fold's training rows. The map uses the labels, so each fold learns
+                its own, and the points are then `(F, N, r)`.
         """
-        sample = rows.first(_ROWS_TO_FIT)
-        curves = fit_curves(sample, SCALINGS[scaling], categorical)
-        self.columns, self.knots, self.levels = curves
-        coordinates = curves.apply(sample.features)
-        with full_precision(coordinates.device):
-            self.precision = fit_precision(coordinates)
-            if train is not None:
-                sample = rows.take(train[:, :_ROWS_TO_FIT])
-                coordinates = curves.apply(sample.features.flatten(0, 1))
-            filled = fill_gaps(coordinates, self.precision).unflatten(0, sample.labels.shape)
-            matrix = _fit_matrix(sample._replace(features=filled), scaling)
-        self.matrix = matrix[0] if matrix.shape[:-1] == (1,) else matrix
-        return self
+        (self.columns, self.knots, self.levels), self.precision, rows = coordinates
+        some = rows.first(ROWS_TO_FIT) if train is None else rows.take(train[:, :ROWS_TO_FIT])
+        with full_precision(rows.features.device):
+            matrix = _fit_matrix(some, scaling)
+            self.matrix = matrix[0] if matrix.shape[:-1] == (1,) else matrix
+            return rows._replace(features=_project(rows.features, matrix).float())
 
     def forward(self, features: Tensor) -> Tensor:
         dtype = working_dtype(features, self.levels)
@@ -92,10 +105,6 @@ class Embedding(Stateful):
 
         row_bytes = max(1, features.shape[:-2].numel()) * len(self.columns) * dtype.itemsize
         return in_chunks(embed, features, chunk_bytes(features.device) // row_bytes, -2)
-
-    def points(self, rows: Rows, train: Tensor | None = None) -> Rows:
-        """The rows, or each fold's `train` rows, embedded. float32 is enough to learn from."""
-        return rows._replace(features=self(rows.features).float()).take(train)
 
     def known_share(self, features: Tensor) -> Tensor:
         """`(..., N)`: the share of the coordinates that each row has a value for."""

@@ -14,7 +14,7 @@ from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.attribute_checks import column_indices
 from belieftorch.sources.base import Source
 from belieftorch.sources.categories import count_categories
-from belieftorch.sources.points.embedding import SCALINGS, Embedding
+from belieftorch.sources.points.embedding import SCALINGS, Embedding, fit_coordinates
 from belieftorch.sources.points.rows import Rows, shuffled
 from belieftorch.support import as_support, check_query, refuse_non_finite
 
@@ -61,7 +61,10 @@ class PointSource(Source):
                 f"categorical names column {categorical[-1]}, but there are {width} columns."
             )
         count_categories(checked, categorical)
-        self.learn(self.embedding.fit(rows, self.scaling, categorical).points(rows))
+        coordinates = fit_coordinates(rows, self.scaling, categorical)
+        self.learn(
+            self.embedding.fit(coordinates, self.scaling)
+        )
         self.classes = checked.counts.nonzero()[:, 0]
         self.shape = self.classes.new_tensor([width, checked.num_classes])
         self.rebuild()
