@@ -60,10 +60,10 @@ class AttributeFusion(Head[Densities]):
         generator: A generator or a seed, to shuffle the folds and draw the random start. With None
             each class's rows are dealt to the folds in order.
         bpa: How densities become a mass function: ``"belief"`` is the paper's
-            :class:`ProductMass`, and ``"xu"`` is :meth:`DenseMass.consonant`.
-        rule: Any rule of :func:`combine`.
+            `ProductMass`, and ``"xu"`` is `DenseMass.consonant`.
+        rule: Any rule of `combine`.
         init: The start of EM: ``"even"``, ``"random"`` or ``"kmeans"``.
-        temperature: See :class:`Head`, also for ``learn_temperature`` and ``num_classes``.
+        temperature: See `Head`, also for ``learn_temperature`` and ``num_classes``.
 
     Attributes:
         chosen_components: ``(*batch,)``: the component count of each data set.
@@ -250,6 +250,8 @@ class AttributeFusion(Head[Densities]):
             self._categories = Categories.of(columns, sizes, self.weights.device)
 
     def _fuse(self, columns: Tensor, model: Memberships, categories: Categories) -> Mass:
+        if (self.bpa, self.rule) == ("belief", "dempster"):
+            return memberships.fused(columns, model, categories)
         logs = memberships.log_possibility(columns, model, categories)
         sources = _consonant(logs) if self.bpa == "xu" else ProductMass(logs, validate_args=False)
         if self.rule in _CLOSED_RULES:

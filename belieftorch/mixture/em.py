@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.mixture.gaussian import Mixtures, either, exp_relative, log_joint, widen
+from belieftorch.mixture.gaussian import Mixtures, either, exp_relative, log_height, log_joint, widen
 from belieftorch.mixture.samples import Samples, recording_step, standardize
 from belieftorch.mixture.starts import STARTS, draw_seed, start
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks
+from belieftorch.runtime.compiling import compilable, unrolled, wants_compiling
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import at_least
+from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values, tracks_grad
 
 # In standard units: a component this narrow has collapsed, however finely the values are recorded.
@@ -138,7 +141,7 @@ def run_em(samples: Samples, first: Mixtures, resolution: Tensor, stopping: Stop
             break
         active = active[np.argsort(-lengths[active], kind="stable")]
         until = min(max(stopping.min_iter, taken + 2 + taken // 8), stopping.max_iter)
-        index, found = torch.as_tensor(active, device=scores.device), []
+        index, found = constant(active, torch.int64, scores.device), []
         for part, length in _runs(lengths[active], budget):
             rows = index[part]
             x, share = (t[:, :length].index_select(0, rows) for t in (scores, shares))
@@ -162,35 +165,63 @@ def advance(
 
     A problem that converges, or in which a scale falls to its ``floor``, stays as it is from then.
     """
-    weights, means, scales, likelihood, running = state
-    tiny, least = torch.finfo(scores.dtype).tiny, floor / 2
     # Unless autograd needs to keep them, two buffers serve every step.
-    recorded = tracks_grad(scores, shares, *state)
-    first, second = (None, None) if recorded else scores.new_empty(2, len(means), *scores.shape)
+    own = not (tracks_grad(scores, shares, *state) or wants_compiling())
+    spare = scores.new_empty(2, len(state.means), *scores.shape).unbind() if own else (None, None)
     for step in steps:
-        standard = torch.sub(scores, means, out=first).mul_(scales.reciprocal())
-        joint = log_joint(standard, weights, scales, out=second)
-        peak = joint.detach().amax(0)
-        relative = exp_relative(joint, peak)
-        total = relative.sum(0)
-        posterior = torch.mul(relative, shares / total, out=second)
-        # Moments about the old means lose no digits when a component is narrow.
-        mass = posterior.sum(-1, keepdim=True).clamp_min(tiny)
-        shift = posterior.mul_(standard).sum(-1, keepdim=True) / mass
-        square = posterior.mul_(standard).sum(-1, keepdim=True) / mass
-        spread = torch.addcmul(square, shift, shift, value=-1).clamp_min(_NARROWEST**4).sqrt()
-
-        weights = mass.where(running, weights)
-        means = torch.addcmul(means, shift, scales).where(running, means)
-        scales = (scales * spread).clamp_min(least).where(running, scales)
-        running = running & (scales.amin(0, keepdim=True) > floor)
         # The logarithms are a third of a step's cost, and no earlier step may stop.
-        if step + 2 >= stopping.min_iter:
-            with torch.no_grad():
-                latest = total.log().add_(peak).mul_(shares).sum(-1, keepdim=True)[None]
-            running = running & ((latest - likelihood).abs() >= stopping.tol)
-            likelihood = latest
-    return Progress(weights, means, scales, likelihood, running)
+        tol = stopping.tol if step + 2 >= stopping.min_iter else None
+        terms = state.scales.reciprocal(), log_height(state.weights, state.scales)
+        state = Progress(*_step(scores, shares, floor, *state, *terms, tol, *spare))
+    return state
+
+
+@compilable((0, 1), (0, 1), *[(1,)] * 8)
+def _step(
+    scores: Tensor,
+    shares: Tensor,
+    floor: Tensor,
+    weights: Tensor,
+    means: Tensor,
+    scales: Tensor,
+    likelihood: Tensor,
+    running: Tensor,
+    inverse: Tensor,
+    heights: Tensor,
+    tol: float | None,
+    first: Tensor | None,
+    second: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """One step of EM, which gives the fields of `Progress`. With a ``tol`` it tests convergence.
+
+    ``first`` and ``second`` are buffers ``(K, P, N)`` to work in, or None.
+    """
+    standards, joints = [], []
+    for mean, factor, height in zip(*[unrolled(t, 0) for t in (means, inverse, heights)], strict=True):
+        standards.append(torch.sub(scores, mean, out=first).mul_(factor))
+        joints.append(log_joint(standards[-1], height, out=second))
+    peak = reduce(torch.maximum, [joint.detach().amax(0) for joint in joints])
+    relatives = [exp_relative(joint, peak) for joint in joints]
+    total = reduce(torch.add, [relative.sum(0) for relative in relatives])
+    factor, moments = shares / total, []
+    for relative, standard in zip(relatives, standards, strict=True):
+        # Moments about the old means lose no digits when a component is narrow.
+        posterior = torch.mul(relative, factor, out=second)
+        moments.append([posterior.sum(-1, keepdim=True)])
+        moments[-1] += [posterior.mul_(standard).sum(-1, keepdim=True) for _ in range(2)]
+    mass, shift, square = [torch.cat(m) if len(m) > 1 else m[0] for m in zip(*moments, strict=True)]
+    mass = mass.clamp_min(torch.finfo(scores.dtype).tiny)
+    shift, square = shift / mass, square / mass
+    spread = torch.addcmul(square, shift, shift, value=-1).clamp_min(_NARROWEST**4).sqrt()
+
+    weights = mass.where(running, weights)
+    means = torch.addcmul(means, shift, scales).where(running, means)
+    scales = (scales * spread).clamp_min(floor / 2).where(running, scales)
+    running = running & (scales.amin(0, keepdim=True) > floor)
+    if tol is not None:
+        latest = total.detach().log().add_(peak).mul_(shares.detach()).sum(-1, keepdim=True)[None]
+        running, likelihood = running & ((latest - likelihood).abs() >= tol), latest
+    return weights, means, scales, likelihood, running
 
 
 def _runs(lengths: np.ndarray, budget: int) -> Iterator[tuple[slice, int]]:

@@ -46,22 +46,35 @@ class Mixtures(NamedTuple):
         Returns:
             ``(*batch, n)``, always finite: a density of 0 gives -3e30, or -2e300 in float64.
         """
-        # With the components inside the batch, a thread keeps its own mixtures through every step.
-        weights, means, scales = (part[..., None] for part in self)
-        standard = (torch.atleast_1d(values)[..., None, :] - means).mul_(scales.reciprocal())
-        spare = None if tracks_grad(standard, weights) else standard
-        joint = log_joint(standard, weights, scales, out=spare)
-        # Unlike torch.logsumexp, this takes no exponential of the largest term.
-        peak, smaller = joint[..., 0, :].clamp_min_(_log_floor(joint.dtype)), []
-        for term in joint[..., 1:, :].unbind(-2):
-            smaller.append(torch.minimum(peak, term))
-            peak = torch.maximum(peak, term)
-        if not smaller:
-            return peak
-        total = exp_relative(smaller[0], peak) + 1
-        for term in smaller[1:]:
-            total += exp_relative(term, peak)
-        return total.log_().add_(peak)
+        return log_mixture(torch.atleast_1d(values), *terms_of(self))
+
+
+def terms_of(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
+    """What `log_mixture` needs, each ``(*batch, K, 1)``: μ, 1 / σ and ``log(w / (σ √2π))``."""
+    weights, means, scales = (part[..., None] for part in mixtures)
+    return means, scales.reciprocal(), log_height(weights, scales)
+
+
+def log_mixture(values: Tensor, means: Tensor, inverse: Tensor, heights: Tensor) -> Tensor:
+    """``log Σ_k w_k N(x; μ_k, σ_k)``, ``(*batch, n)``, from values and the `terms_of` mixtures."""
+    # With the components inside the batch, a thread keeps its own mixtures through every step.
+    standard = (values[..., None, :] - means).mul_(inverse)
+    reuse = not tracks_grad(standard, heights)
+    joint = log_joint(standard, heights, out=standard if reuse else None)
+    # Unlike torch.logsumexp, this takes no exponential of the largest term.
+    first, *others = joint.unbind(-2)
+    peak = torch.clamp_min(first, _log_floor(joint.dtype), out=first if reuse else None)
+    smaller = []
+    for term in others:
+        smaller.append(torch.minimum(peak, term))
+        peak = torch.maximum(peak, term, out=peak if reuse else None)
+    if not smaller:
+        return peak
+    total = exp_relative(smaller[0], peak)
+    total = total.add_(1) if reuse else total + 1
+    for term in smaller[1:]:
+        total += exp_relative(term, peak)
+    return total.log_().add_(peak)
 
 
 def _log_floor(dtype: torch.dtype) -> float:
@@ -69,14 +82,21 @@ def _log_floor(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).min * 1e-8
 
 
-def log_joint(scores: Tensor, weights: Tensor, scales: Tensor, out: Tensor | None) -> Tensor:
-    """``log(w · N(x; μ, σ))`` from the standard scores ``(x - μ) / σ``."""
-    offset = safe_log(weights / (scales * _ROOT_TAU))
-    return torch.addcmul(offset, scores, scores, value=-0.5, out=out)
+def log_height(weights: Tensor, scales: Tensor) -> Tensor:
+    """``log(w / (σ √2π))``: the logarithm of a weighted component's density at its mean."""
+    return safe_log(weights / (scales * _ROOT_TAU))
+
+
+def log_joint(scores: Tensor, heights: Tensor, out: Tensor | None) -> Tensor:
+    """``log(w · N(x; μ, σ))`` from the standard scores ``(x - μ) / σ`` and the `log_height`."""
+    return torch.addcmul(heights, scores, scores, value=-0.5, out=out)
 
 
 def exp_relative(joint: Tensor, peak: Tensor) -> Tensor:
-    """``exp(joint - peak)`` as a term of a sum that holds 1. ``joint`` is overwritten."""
+    """``exp(joint - peak)``, for a sum that also holds a 1. ``joint`` is overwritten.
+
+    A term too small to change that sum is raised, since denormal numbers are slow.
+    """
     return joint.sub_(peak).clamp_min_(log_negligible(joint.dtype)).exp_()
 
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,31 +40,30 @@ def class_blocks(
         its own number.
     """
     labels, counts = support.labels, support.counts
-    sizes = np.minimum(support.sizes, most or max(support.sizes))
-    empty = np.flatnonzero(sizes == 0)
-    merged = empty[1:] if merge_empty else empty[:0]
-    groups = _similar_sizes(sizes, np.delete(np.arange(len(sizes)), merged))
+    sizes = support.sizes if most is None else tuple([min(size, most) for size in support.sizes])
+    first_empty = sizes.index(0) if merge_empty and 0 in sizes else None
+    listed = [c for c, size in enumerate(sizes) if size or first_empty in (None, c)]
+    groups = _similar_sizes(sizes, listed)
     order = labels.argsort(dim=-1, stable=True)
     starts = labels.shape[-1] - counts.sum(-1, keepdim=True) + counts.cumsum(-1) - counts
     blocks, regular = [], support.regular
     for group in groups:
         classes = constant(group, torch.int64, labels.device)
-        width = max(1, int(sizes[group].max()))
+        width = max(1, *[sizes[c] for c in group])
         count = counts.index_select(-1, classes)[..., None]
         place = torch.arange(width, device=labels.device)
         spread = place * count.clamp_min(width) // width
         slots = (starts.index_select(-1, classes)[..., None] + spread).clamp_max(
             order.shape[-1] - 1
         )
-        full = regular and sizes[group].min() == width
+        full = regular and all(sizes[c] == width for c in group)
         rows = order.gather(-1, slots.flatten(-2)).view_as(slots)
         blocks.append(Block(rows, None if full else place < count))
-    if len(groups) == 1 and not len(merged):
+    if len(groups) == 1 and len(listed) == len(sizes):
         return blocks, None
-    listed, positions = np.concatenate(groups), np.empty(len(sizes), np.int64)
-    positions[listed] = np.arange(len(listed))
-    positions[merged] = positions[empty[:1]]
-    return blocks, constant(positions.tolist(), torch.int64, labels.device)
+    found = {c: place for place, c in enumerate([c for group in groups for c in group])}
+    positions = [found[c if c in found else first_empty or 0] for c in range(len(sizes))]
+    return blocks, constant(positions, torch.int64, labels.device)
 
 
 def take_rows(features: Tensor, rows: Tensor) -> Tensor:
@@ -79,14 +77,13 @@ def take_rows(features: Tensor, rows: Tensor) -> Tensor:
     return taken.unflatten(-2, rows.shape[-2:])
 
 
-def _similar_sizes(sizes: np.ndarray, classes: np.ndarray) -> list[list[int]]:
+def _similar_sizes(sizes: tuple[int, ...], classes: list[int]) -> list[list[int]]:
     groups: list[list[int]] = []
     width = waste = 0
-    classes = classes[np.argsort(-sizes[classes], kind="stable")]
-    for c, size in zip(classes.tolist(), sizes[classes].tolist(), strict=True):
-        waste += width - size
+    for c in sorted(classes, key=lambda c: -sizes[c]):
+        waste += width - sizes[c]
         if not groups or waste > _WASTE * width * len(groups[-1]) + _FREE_ROWS:
             groups.append([])
-            width, waste = size, 0
+            width, waste = sizes[c], 0
         groups[-1].append(c)
     return [sorted(group) for group in groups]

@@ -1,7 +1,7 @@
 """Running the few hot formulas through ``torch.compile``, when the user asks for it."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
@@ -15,6 +15,8 @@ from torch import Tensor
 from belieftorch.runtime.tracing import has_values, vary_sizes
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
+
+_MOST_UNROLLED = 8
 
 _wanted: ContextVar[bool] = ContextVar("compiled", default=False)
 # The formulas that failed to compile in this process. They are not tried again.
@@ -85,6 +87,17 @@ def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
         return cast(Formula, run)
 
     return decorate
+
+
+def unrolled(tensor: Tensor, dim: int) -> Sequence[Tensor]:
+    """The parts of a short dimension to loop over: each index when compiling, else all at once.
+
+    Eager PyTorch wants few, large operations. The compiler fuses the unrolled ones into one loop,
+    which keeps every intermediate value in a register.
+    """
+    if torch.compiler.is_compiling() and tensor.shape[dim] <= _MOST_UNROLLED:
+        return tensor.split(1, dim)
+    return (tensor,)
 
 
 def _suits(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]) -> bool:

@@ -1,6 +1,6 @@
 """Moving data to a device, without making the host wait where that can be avoided."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 from typing import Any
 
@@ -17,8 +17,8 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
-def constant(values: Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A small tensor of Python numbers. Unlike ``torch.tensor``, this does not wait for CUDA."""
+def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A small tensor from a list or an array. Unlike ``torch.tensor``, this does not wait for CUDA."""
     return torch.tensor(values, dtype=dtype, device="cpu").to(
         device, non_blocking=device.type == "cuda"
     )

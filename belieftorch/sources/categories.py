@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.sums import sum_by_index
 from belieftorch.support import Support
 
@@ -39,7 +40,7 @@ class Categories(NamedTuple):
         """The layout for these columns, with this many categories each."""
         owners = [number for number, size in enumerate(sizes) for _ in range(size)]
         parts = (columns, [0, *accumulate(sizes)][:-1], sizes, owners)
-        return cls(*(torch.tensor(part, dtype=torch.int64, device=device) for part in parts))
+        return cls(*(constant(part, torch.int64, device) for part in parts))
 
     def totals(self, table: Tensor) -> Tensor:
         """`(..., n, C)`: the sum over each attribute's categories."""

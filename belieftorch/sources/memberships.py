@@ -5,15 +5,21 @@ long axis last, every reduction over attributes or classes adds whole vectors.
 """
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.mass import ProductMass
 from belieftorch.mass.logspace import safe_log
+from belieftorch.mass.ties import sum_alike
 from belieftorch.mixture import Mixtures
+from belieftorch.mixture.gaussian import log_mixture, terms_of
 from belieftorch.runtime.chunks import Index, take
+from belieftorch.runtime.compiling import compilable, unrolled
+from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import is_cheap_to_read, tracks_grad
 from belieftorch.sources.categories import Categories
 
@@ -69,26 +75,74 @@ def log_density(columns: Tensor, model: Memberships, categories: Categories) -> 
         model: The densities.
         categories: The categorical attributes.
     """
-    density, silent = _own_log_density(columns, model, categories)
-    known = model.known[..., None]
-    if not surely_all(known):
-        # Left fully possible, a class without values would tie with the best class on every query.
+    return _fill_gaps(*_own_log_density(columns, model, categories), *_masks(model))
+
+
+def log_possibility(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
+    """`log_density` minus its maximum over the classes, as a view ``(*batch, Q, A, C)``."""
+    return _relative(log_density(columns, model, categories))[0].movedim(-1, -3)
+
+
+def fused(columns: Tensor, model: Memberships, categories: Categories) -> ProductMass:
+    """The attributes' evidence combined by Dempster's rule, which adds their log-possibilities."""
+    if len(categories.columns) or columns.ndim > 2 or model.present.ndim > 1:
+        logs = sum_alike(_relative(log_density(columns, model, categories))[0], -3)
+    else:
+        logs = _fuse_numeric(columns, *terms_of(model.mixtures), *_masks(model), _has_gaps(columns))
+    return ProductMass(logs[..., 0, :, :].mT, validate_args=False)
+
+
+@compilable((1,))
+def _fuse_numeric(
+    columns: Tensor,
+    means: Tensor,
+    inverse: Tensor,
+    heights: Tensor,
+    known: Tensor | None,
+    present: Tensor | None,
+    gaps: bool,
+) -> Tensor:
+    """`fused` for one table without categorical attributes, as ``(1, C, Q)``."""
+    values, silent = _values(columns, gaps)
+    terms = (means, inverse, heights)
+    # Without gaps to fill from other classes, each class can be worked out by itself.
+    separate = known is None and present is None
+    groups = zip(*(unrolled(t, -3) for t in terms), strict=True) if separate else [terms]
+    parts = [_fill_gaps(log_mixture(values, *group), silent, known, present) for group in groups]
+    sums = [sum_alike(part, -3) for part in _relative(*parts)]
+    return torch.cat(sums, -2) if len(sums) > 1 else sums[0]
+
+
+def _masks(model: Memberships) -> tuple[Tensor | None, Tensor | None]:
+    """``known`` and ``present``, or None for one that is surely True throughout."""
+    known, present = model.known, model.present
+    return None if surely_all(known) else known, None if surely_all(present) else present
+
+
+def _fill_gaps(
+    density: Tensor, silent: Tensor | None, known: Tensor | None, present: Tensor | None
+) -> Tensor:
+    """Set the log-densities for missing values, for classes without values, and for empty ones."""
+    if known is not None:
+        # A class without values gets the mean density of the others. If it were left fully
+        # possible, it would tie with the best class on every query.
+        known = known[..., None]
         count = known.sum(-2, keepdim=True, dtype=density.dtype)
         own = density.masked_fill(~known, torch.finfo(density.dtype).min)
         density = density.where(known, own.logsumexp(-2, keepdim=True) - count.clamp_min(1).log())
         silent = count == 0 if silent is None else silent | (count == 0)
     if silent is not None:
         density = density.masked_fill(silent, 0)
-    if not surely_all(model.present):
-        density = density.masked_fill(~model.present[..., None, :, None], -math.inf)
+    if present is not None:
+        density = density.masked_fill(~present[..., None, :, None], -math.inf)
     return density
 
 
-def log_possibility(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
-    """:func:`log_density` less its maximum over the classes, as a view ``(*batch, Q, A, C)``."""
-    density = log_density(columns, model, categories)
-    peak = density.amax(-2, keepdim=True).clamp_min(torch.finfo(density.dtype).min)
-    return (density - peak if tracks_grad(density) else density.sub_(peak)).movedim(-1, -3)
+def _relative(*parts: Tensor) -> list[Tensor]:
+    """Groups of classes ``(..., c, Q)`` minus the maximum over all, in place if autograd allows."""
+    peaks = [part if part.shape[-2] == 1 else part.amax(-2, keepdim=True) for part in parts]
+    peak = reduce(torch.maximum, peaks).clamp_min(torch.finfo(parts[0].dtype).min)
+    return [part - peak if tracks_grad(part) else part.sub_(peak) for part in parts]
 
 
 def _surprise_moments(model: Memberships, categories: Categories) -> tuple[Tensor, Tensor]:
@@ -101,7 +155,7 @@ def _surprise_moments(model: Memberships, categories: Categories) -> tuple[Tenso
 
     # Gauss-Hermite quadrature about each component, which is exact for one Gaussian.
     quadrature = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
-    nodes, shares = (model.means.new_tensor(part.tolist()) for part in quadrature)
+    nodes, shares = (constant(part, model.means.dtype, model.means.device) for part in quadrature)
     centred = model.mixtures._replace(means=model.means - model.means[..., :1])
     points = (centred.means[..., None] + centred.scales[..., None] * nodes).flatten(-2)
     probability = (centred.weights[..., None] * shares / shares.sum()).flatten(-2)
@@ -143,10 +197,8 @@ def _own_log_density(
     columns: Tensor, model: Memberships, categories: Categories
 ) -> tuple[Tensor, Tensor | None]:
     """Each class's own log-densities, and which values to ignore, if there may be any."""
-    values, silent = columns[..., None, :], None
     mixed = len(categories.columns) > 0
-    if mixed or not (is_cheap_to_read(values) and math.isfinite(values.detach().sum())):
-        values, silent = values.nan_to_num(0), ~values.isfinite()
+    values, silent = _values(columns, mixed or _has_gaps(columns))
     density = model.mixtures.log_prob(values)
     if silent is not None and mixed:
         batch = density.shape[:-3]
@@ -155,3 +207,14 @@ def _own_log_density(
         density = density.index_copy(-3, categories.columns, safe_log(found))
         silent = silent | (density.amax(-2, keepdim=True) == -math.inf)
     return density, silent
+
+
+def _has_gaps(columns: Tensor) -> bool:
+    """Whether a value may be missing. Where looking would make the host wait, it is assumed."""
+    return not (is_cheap_to_read(columns) and math.isfinite(columns.detach().sum()))
+
+
+def _values(columns: Tensor, gaps: bool) -> tuple[Tensor, Tensor | None]:
+    """Finite values ``(..., A, 1, Q)``, and where they were missing, if they may have been."""
+    values = columns[..., None, :]
+    return (values.nan_to_num(0), ~values.isfinite()) if gaps else (values, None)

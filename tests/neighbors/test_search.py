@@ -124,3 +124,9 @@ def test_memory_binds_when_most_pairs_are_recomputed(kind):
     with torch.profiler.profile(profile_memory=True) as profile:
         index.nearest(query, 3)
     assert max(event.self_cpu_memory_usage for event in profile.events()) <= 2**18 / 8
+
+
+def test_uneven_classes_can_be_indexed_inside_a_captured_graph():
+    support, labels, query = clusters((3, 0, 9, 0), 5, dtype=torch.float32)
+    head = BEKNN(transform=torch.nn.Linear(5, 5)).fit(support, labels, num_classes=4)
+    assert_close(torch.compile(head, fullgraph=True, backend="eager")(query), head(query))
