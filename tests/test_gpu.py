@@ -21,7 +21,7 @@ def on_the_cpu(name):
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("name", scenarios.SCENARIOS)
 def test_a_gpu_gives_the_answers_of_the_cpu(name, kind, request):
-    if name in ("fitted by search", "decisions") or (name, kind) in PENDING:
+    if name == "decisions" or (name, kind) in PENDING:
         request.applymarker(pytest.mark.xfail(reason="not on every device yet"))
     expected = on_the_cpu(name)
     gpu = request.getfixturevalue(kind)

@@ -197,7 +197,7 @@ class Head(Source, Generic[State]):
         """Log pignistic probabilities, `(*batch, Q, C)`."""
 
         def log_probabilities(queries: Tensor, fitted: Fitted) -> Tensor:
-            found = self.tempered(self.weigh(queries, fitted.state)).log_pignistic()
+            found = self._log_pignistic(queries, fitted.state)
             return spread_logs(found, fitted.present).contiguous()
 
         return self._each(log_probabilities, query, self._given(support, labels, num_classes), -2)
@@ -335,6 +335,9 @@ class Head(Source, Generic[State]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._keeper.restamp(self)
+
+    def _log_pignistic(self, query: Tensor, state: State) -> Tensor:
+        return self.tempered(self.weigh(query, state)).log_pignistic()
 
     def _as_support(self, support: Any, labels: Tensor | None, num_classes: int | None) -> Support:
         return as_support(support, labels, num_classes or self.num_classes)

@@ -7,8 +7,9 @@ from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.mass import Mass, ProductMass
 from belieftorch.neighbors.growing import GrowingIndex, extended
 from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.neighbors.per_class import ClassIndex
+from belieftorch.neighbors.per_class import ClassIndex, nearest_to_one
 from belieftorch.neighbors.table import DistanceTable
+from belieftorch.runtime.compiling import compilable, wants_compiling
 from belieftorch.runtime.state import at_least
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.neighbors import fuse_neighbors, mean_distance, neighbor_evidence
@@ -76,6 +77,15 @@ class BEKNN(NeighborHead[Search]):
         distances = state.nearest(self.embed(query), self.k_per_class)
         return fuse_neighbors(distances, complete=state.is_complete(self.k_per_class))
 
+    def _log_pignistic(self, query: Tensor, state: Search) -> Tensor:
+        # A call of compiled code costs more than one query's arithmetic, so all of it is one call.
+        if wants_compiling() and type(self) is BEKNN and isinstance(state, ClassIndex):
+            point, k = self.embed(query), min(self.k_per_class, state.largest)
+            if state.answers_directly(point):
+                options = (k, self.metric, state.is_complete(k))
+                return _answer_one(point, *state.direct_terms, self.log_temperature, *options)
+        return super()._log_pignistic(query, state)
+
     def remoteness(self, query: Tensor, state: Search) -> Tensor:
         """The mean distance to the neighbours of the class for which that is least."""
         return mean_distance(state.nearest(self.embed(query), self.k_per_class)).amin(-2)
@@ -101,3 +111,22 @@ class BEKNN(NeighborHead[Search]):
 
     def novelty_from_table(self, table: DistanceTable) -> Tensor:
         return mean_distance(table.per_class(self.k_per_class)).amin(-2)
+
+
+@compilable()
+def _answer_one(
+    query: Tensor,
+    points: Tensor,
+    centre: Tensor | None,
+    penalty: Tensor | None,
+    log_temperature: Tensor,
+    k: int,
+    metric: str,
+    complete: bool,
+) -> Tensor:
+    mass = fuse_neighbors(
+        nearest_to_one(query, points, centre, penalty, k, metric), complete=complete
+    )
+    return mass.temper(
+        log_temperature.neg().exp().to(query.dtype), validate_args=False
+    ).log_pignistic()

@@ -9,7 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.mixture.gaussian import Mixtures, either, exp_relative, log_height, log_joint, widen
+from belieftorch.mixture.gaussian import (
+    Mixtures,
+    either,
+    exp_relative,
+    log_height,
+    log_joint,
+    widen,
+)
 from belieftorch.mixture.samples import Samples, recording_step, standardize
 from belieftorch.mixture.starts import STARTS, draw_seed, start
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks
@@ -21,6 +28,8 @@ from belieftorch.runtime.tracing import has_values, tracks_grad
 
 # In standard units: a component this narrow has collapsed, however finely the values are recorded.
 _NARROWEST = 1e-6
+# Samples up to this size are too short for compiled code to vectorise well along them.
+_SHORT = 256
 
 
 class Stopping(NamedTuple):
@@ -145,6 +154,9 @@ def run_em(samples: Samples, first: Mixtures, resolution: Tensor, stopping: Stop
         for part, length in _runs(lengths[active], budget):
             rows = index[part]
             x, share = (t[:, :length].index_select(0, rows) for t in (scores, shares))
+            if wants_compiling() and width <= _SHORT:
+                # With the problems as the fast axis, one vector holds a value of several problems.
+                x, share = (t.T[None].contiguous()[0].T for t in (x, share))
             before = Progress(*(t.index_select(1, rows) for t in state))
             found.append(advance(x, share, before, floor[:, rows], range(taken, until), stopping))
         changes = zip(state, join_each(found, 1), strict=True)
@@ -197,7 +209,9 @@ def _step(
     ``first`` and ``second`` are buffers ``(K, P, N)`` to work in, or None.
     """
     standards, joints = [], []
-    for mean, factor, height in zip(*[unrolled(t, 0) for t in (means, inverse, heights)], strict=True):
+    for mean, factor, height in zip(
+        *[unrolled(t, 0) for t in (means, inverse, heights)], strict=True
+    ):
         standards.append(torch.sub(scores, mean, out=first).mul_(factor))
         joints.append(log_joint(standards[-1], height, out=second))
     peak = reduce(torch.maximum, [joint.detach().amax(0) for joint in joints])

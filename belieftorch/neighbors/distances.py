@@ -101,9 +101,9 @@ def prepare(points: Tensor, centre: Tensor | None, *, overwrite: bool = False) -
         return Points(points, None)
     values = points.sub_(centre) if overwrite else points - centre
     if is_tracing() or values.nbytes <= chunk_bytes(values.device):
-        return Points(values, _squared_length(values))
+        return Points(values, squared_length(values))
     step = chunk_bytes(values.device) // (values.shape[-1] * values.element_size())
-    norms = in_chunks(_squared_length, values.flatten(0, -2), step, 0)
+    norms = in_chunks(squared_length, values.flatten(0, -2), step, 0)
     return Points(values, norms.view(*values.shape[:-1], 1))
 
 
@@ -159,7 +159,7 @@ def from_products(dots: Tensor, a: Tensor, b: Tensor, pair: Pair, pairs: int) ->
         for size in squared.shape[:0:-1]:
             index.append(places % size)
             places = places // size
-        return _squared_length(torch.sub(*pair(places, *index[::-1])))[:, 0]
+        return squared_length(torch.sub(*pair(places, *index[::-1])))[:, 0]
 
     exact = in_chunks(direct, close, pairs, 0, dim=0)
     return squared.flatten().index_put_((close,), exact).view(squared.shape)
@@ -223,14 +223,15 @@ def _direct(a: Tensor, b: Tensor, budget: int) -> Tensor:
     # That kernel is slow on a GPU, has no second derivative, and is not in ONNX.
     row_bytes = 1 if is_tracing() else max(1, b.numel()) * b.element_size()
     return in_chunks(
-        lambda rows: _squared_length(rows[..., None, :] - b[..., None, :, :])[..., 0],
+        lambda rows: squared_length(rows[..., None, :] - b[..., None, :, :])[..., 0],
         a,
         budget // row_bytes,
         -2,
     )
 
 
-def _squared_length(values: Tensor) -> Tensor:
+def squared_length(values: Tensor) -> Tensor:
+    """``(..., 1)`` from ``(..., D)``. It stays finite where the squares overflow."""
     return (values * values).sum(-1, keepdim=True).clamp_max_(_cap(values))
 
 

@@ -13,9 +13,11 @@ from torch.nn.functional import pad
 from belieftorch.neighbors.distances import (
     Points,
     are_reliable,
+    from_squared,
     prepare,
     products,
     squared_distances,
+    squared_length,
 )
 from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.neighbors.index import Cut, Index
@@ -24,11 +26,12 @@ from belieftorch.neighbors.selection import MANY_VALUES, SMALL_K, by_tournament,
 from belieftorch.neighbors.votes import padding_penalty
 from belieftorch.runtime.chunks import concatenate, spans
 from belieftorch.runtime.compiling import compilable, compiled, wants_compiling
-from belieftorch.runtime.tracing import has_values, is_tracing, tracks_grad
+from belieftorch.runtime.tracing import has_values, is_plain_cpu, is_tracing, tracks_grad
 from belieftorch.support import Support
 
 # The compiled tournament is unrolled, so compiling takes longer for a larger class.
 _MOST_COMPILED_ROWS = 1024
+_FEW_VALUES = 2**16
 
 
 class _Block(NamedTuple):
@@ -88,6 +91,24 @@ def _select(dots: Tensor, norms: Tensor, lengths: Tensor, k: int) -> Tensor:
     return by_tournament(partial_sums, min(k, dots.shape[1])) + lengths
 
 
+def nearest_to_one(
+    query: Tensor,
+    points: Tensor,
+    centre: Tensor | None,
+    penalty: Tensor | None,
+    k: int,
+    metric: str,
+) -> Tensor:
+    """``(C, k, 1)`` for one query ``(1, D)`` and points ``(C, n, D)``, by direct differences.
+
+    For a small support, the number of operations matters more than their arithmetic.
+    """
+    squared = squared_length(points - (query if centre is None else query - centre))
+    squared = squared if penalty is None else squared + penalty
+    least = by_tournament(squared, k) if is_tracing() else smallest(squared, k)
+    return from_squared(least, metric)
+
+
 class ClassIndex(Index):
     """Finds each class's nearest samples, one tile of distances at a time.
 
@@ -118,6 +139,26 @@ class ClassIndex(Index):
         self.rows = sum(math.prod(block.rows.shape[-3:]) for block in self.blocks)
         self.searched_classes = sum(block.rows.shape[-3] for block in self.blocks)
         self.largest, self.least = max(self.sizes), min(self.sizes)
+        self.is_small = (
+            not (self.batch_shape or features.requires_grad or is_tracing())
+            and all(part is None for part in (self.order, self.unit, self.shards))
+            and self.rows * features.shape[-1] <= min(_FEW_VALUES, self.tile)
+        )
+
+    @property
+    def direct_terms(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The points, the centre and the penalty for `nearest_to_one`."""
+        return self.blocks[0].points.values, self.centre, self.blocks[0].penalty
+
+    def answers_directly(self, query: Tensor) -> bool:
+        """Whether this is one query against so few samples that `nearest_to_one` is fastest."""
+        return (
+            self.is_small
+            and is_plain_cpu(query)
+            and query.shape[:-1] == (1,)
+            and query.dtype == self.dtype
+            and not query.requires_grad
+        )
 
     def is_complete(self, k: int) -> bool:
         """Whether `nearest` is sure to return no padding."""
@@ -129,6 +170,8 @@ class ClassIndex(Index):
         k is cut to the size of the largest class.
         """
         k = min(k, self.largest)
+        if self.answers_directly(query):
+            return nearest_to_one(query, *self.direct_terms, k, self.metric)
         step = max(math.isqrt(self.tile), self.tile // self.rows)
         found = self._tiled(partial(self._search, k), query, self.rows, step)
         distances = self._distances(found).unflatten(-2, (-1, k))

@@ -2,21 +2,28 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, wraps
-from itertools import starmap, zip_longest
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.tracing import has_values, vary_sizes
+from belieftorch.runtime.tracing import has_values, known_compiler_options, vary_sizes
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
 
 _MOST_UNROLLED = 8
+# By default, the compiler stores the intermediate values of a long formula in memory.
+_OPTIONS = {
+    "realize_reads_threshold": 64,
+    "realize_opusers_threshold": 64,
+    "realize_cpu_opcount_threshold": 1000,
+    "realize_cpu_acc_reads_threshold": 64,
+    "cpp.max_horizontal_fusion_size": 64,
+}
 
 _wanted: ContextVar[bool] = ContextVar("compiled", default=False)
 # The formulas that failed to compile in this process. They are not tried again.
@@ -60,12 +67,13 @@ def wants_compiling() -> bool:
 def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
     """Mark a pure function of tensors as one that `compiled` compiles.
 
-    The function takes positional arguments, without defaults. It must not read values, nor change
-    its arguments.
+    The function takes positional arguments, without defaults. The first is a tensor. It must not
+    read values, nor change its arguments.
 
     Args:
-        varying: For each of the first arguments, the dimensions whose size changes with the batch.
-            One piece of code serves all their sizes. Every other size is built into the code.
+        varying: For each of the first arguments, the dimensions (from 0) whose size changes with
+            the batch. One piece of code serves all their sizes. Every other size is
+            built into the code.
     """
 
     def decorate(formula: Formula) -> Formula:
@@ -74,10 +82,10 @@ def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
             if not wants_compiling() or formula in _failed or not _suits(arguments, varying):
                 return formula(*arguments)
             try:
-                with torch.no_grad():
-                    marked = map(vary_sizes, arguments, varying)
-                    code = _compile(formula, _fixed_part(arguments, varying))
-                    return code(*marked, *arguments[len(varying) :])
+                code = _compile(formula, _fixed_part(arguments, varying))
+                # One grad mode for all calls, since each mode would get code of its own.
+                with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
+                    return code(*map(vary_sizes, arguments, varying), *arguments[len(varying) :])
             except Exception as error:
                 # A fault of the input is raised again here, and is no reason to give up.
                 result = formula(*arguments)
@@ -101,33 +109,28 @@ def unrolled(tensor: Tensor, dim: int) -> Sequence[Tensor]:
 
 
 def _suits(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]) -> bool:
-    tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+    if torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in arguments):
         return False
     # PyTorch would compile again for a size of 0 or 1.
     sizes = [arguments[i].shape[dim] for i, dims in enumerate(varying) for dim in dims]
-    return min(sizes, default=2) > 1 and has_values(tensors[0])
+    return min(sizes, default=2) > 1 and has_values(arguments[0])
 
 
 def _fixed_part(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]) -> Hashable:
     """What is built into the code: the dtypes, the sizes that do not vary and the options."""
-
-    def fixed(argument: Any, dims: tuple[int, ...]) -> Hashable:
-        if not isinstance(argument, Tensor):
-            return argument
-        shape = list(argument.shape)
-        for dim in dims:
-            shape[dim] = -1
-        return argument.dtype, *shape
-
-    return tuple(starmap(fixed, zip_longest(arguments, varying, fillvalue=())))
+    fixed = [(a.dtype, *a.shape) if isinstance(a, Tensor) else a for a in arguments]
+    for place, dims in enumerate(varying):
+        fixed[place] = tuple(size for dim, size in enumerate(fixed[place], -1) if dim not in dims)
+    return tuple(fixed)
 
 
 @cache
 def _compile(formula: Callable[..., Any], fixed_part: Hashable) -> Callable[..., Any]:
     # PyTorch stops after eight versions of one code object, so each model's shape gets a copy.
     copy = FunctionType(formula.__code__.replace(), formula.__globals__)
-    return torch.compile(copy, fullgraph=True, dynamic=False)
+    return torch.compile(
+        copy, fullgraph=True, dynamic=False, options=known_compiler_options(_OPTIONS)
+    )
 
 
 def _give_up(formula: Callable[..., Any], error: Exception) -> None:

@@ -3,6 +3,8 @@
 This is the only module that may use private parts of PyTorch.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -18,7 +20,7 @@ def is_tracing() -> bool:
 
 def is_capturing() -> bool:
     """Whether ``torch.compile``, ``torch.export`` or ``torch.jit`` is recording a graph."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
 
 
 def is_transforming() -> bool:
@@ -29,11 +31,6 @@ def is_transforming() -> bool:
 def tracks_grad(*tensors: Tensor) -> bool:
     """Whether a derivative may pass through any of these. A traced tensor does not always say."""
     return any(tensor.requires_grad for tensor in tensors) or is_tracing()
-
-
-def free_to_read(tensor: Tensor) -> bool:
-    """Whether looking at the values costs no wait for a device and breaks no graph."""
-    return not is_tracing() and type(tensor) is Tensor and tensor.is_cpu
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -64,5 +61,12 @@ def vary_sizes(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
     from torch._dynamo import maybe_mark_dynamic
 
     alias = tensor.detach()
-    maybe_mark_dynamic(alias, [dim % tensor.ndim for dim in dims])
+    maybe_mark_dynamic(alias, list(dims))
     return alias
+
+
+def known_compiler_options(options: dict[str, int]) -> dict[str, Any]:
+    """Those of the options for ``torch.compile`` that this version of PyTorch has."""
+    from torch._inductor import list_options
+
+    return {name: options[name] for name in list_options() if name in options}

@@ -70,18 +70,22 @@ class Whiten(Transform):
             shrinkage = _PRIOR_SAMPLES * width / (_PRIOR_SAMPLES * width + freedom.to(scatter))
         else:
             shrinkage = scatter.new_full((), max(self.shrinkage, _LEAST_SHRINKAGE))
-        size = scatter.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-        shrinkage = torch.where(size == 0, 1, shrinkage)
-        identity = torch.eye(width, dtype=scatter.dtype, device=scatter.device)
-        shrunk = (shrinkage * identity).addcmul(scatter, (1 - shrinkage) / size.where(size != 0, 1))
-        # Unlike an eigendecomposition, this has a gradient where eigenvalues repeat.
-        matrix = solve_triangular(cholesky_ex(shrunk).L.mT, identity, upper=True)
-        self.matrix = matrix.to(dtype).to(device).contiguous()
+        self.matrix = whitening_matrix(scatter, shrinkage).to(dtype).to(device).contiguous()
 
     def forward(self, features: Tensor) -> Tensor:
         features = self._checked(features, self.matrix)
         with full_precision(features.device):
             return features @ self.matrix.to(features.dtype)
+
+
+def whitening_matrix(scatter: Tensor, shrinkage: Tensor) -> Tensor:
+    """The matrix of `Whiten`, from any multiple `(*batch, D, D)` of the within-class covariance."""
+    size = scatter.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    shrinkage = torch.where(size == 0, 1, shrinkage)
+    identity = torch.eye(scatter.shape[-1], dtype=scatter.dtype, device=scatter.device)
+    shrunk = (shrinkage * identity).addcmul(scatter, (1 - shrinkage) / size.where(size != 0, 1))
+    # Unlike an eigendecomposition, this has a gradient where eigenvalues repeat.
+    return solve_triangular(cholesky_ex(shrunk).L.mT, identity, upper=True)
 
 
 def _within_classes(features: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,17 @@ from belieftorch.runtime import resolve_device
 from benchmarks.speed import launches, report
 from benchmarks.speed.harness import Row, Settings
 
-SUITES = ("episodes", "baselines", "process", "fusion", "mixtures", "tables", "search", "launches")
+SUITES = (
+    "episodes",
+    "baselines",
+    "process",
+    "fusion",
+    "sparse",
+    "mixtures",
+    "tables",
+    "search",
+    "launches",
+)
 _DEFAULTS = {"device": "cpu", "repeats": "5", "quick": "false", "output": "results/speed"}
 
 

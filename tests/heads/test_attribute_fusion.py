@@ -14,6 +14,7 @@ from belieftorch import AttributeFusion, DenseMass, ProductMass, combine
 from belieftorch.heads import attribute_fusion
 from belieftorch.heads.attribute_fusion import MissingAttributeWarning
 from belieftorch.mass import RULES
+from belieftorch.runtime import compiled
 from belieftorch.sources import membership_fitting
 from benchmarks.paper.data import load_table
 from benchmarks.speed.looped import fit_looped
@@ -375,3 +376,16 @@ def test_cuda_agrees_with_the_cpu():
     head = AttributeFusion(categorical=[4], generator=0).fit(x.cuda(), Y)
     assert_close(head(x.cuda()).cpu(), expected(x))
     assert_close(head.novelty_score(x.cuda()).cpu(), expected.novelty_score(x))
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_compiled_prediction_agrees_and_serves_every_batch_size(graphs, gaps):
+    x, labels = torch.randn(90, 3, dtype=torch.float64), torch.arange(90) % 3
+    if gaps:
+        x[:, 2], x[::4, 0] = 1, torch.nan
+    head = AttributeFusion(n_components=2).fit(x, labels)
+    for query in (x, x[:3], x[:1], x[:17]):
+        with compiled():
+            found = head(query)
+        assert_close(found, head(query))
+    assert len(graphs) == 2, "one for the evidence, and one for the pignistic transform"

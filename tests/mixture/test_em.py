@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from belieftorch.mixture import Mixtures, em, fit_mixtures
 from belieftorch.mixture.samples import recording_step, standardize
 from belieftorch.mixture.starts import STARTS, start
+from belieftorch.runtime import compiled
 from tests.devices import Operations, fake_cuda
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -239,3 +240,11 @@ def test_float32_fits_follow_the_scale_of_the_values(scale):
     found, expected = fit_mixtures(values * scale, 3), fit_mixtures(values, 3)
     logs = found.log_prob(values * scale) + np.log(scale)
     assert_close(logs, expected.log_prob(values), atol=1e-2, rtol=0)
+
+
+def test_compiled_steps_agree_and_serve_every_batch_size(graphs):
+    for values in (clusters(9, 60), clusters(4, 33)):
+        with compiled():
+            found = fit_mixtures(values, 2, min_iter=0)
+        assert_close(found, fit_mixtures(values, 2, min_iter=0))
+    assert len(graphs) == 1

@@ -130,3 +130,15 @@ def test_uneven_classes_can_be_indexed_inside_a_captured_graph():
     support, labels, query = clusters((3, 0, 9, 0), 5, dtype=torch.float32)
     head = BEKNN(transform=torch.nn.Linear(5, 5)).fit(support, labels, num_classes=4)
     assert_close(torch.compile(head, fullgraph=True, backend="eager")(query), head(query))
+
+
+@pytest.mark.parametrize("sizes", [(5, 5, 5), (6, 0, 2)])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_one_query_gets_the_answer_that_it_gets_among_others(graphs, sizes, metric):
+    support, labels, query = clusters(sizes, 40, dtype=torch.float32)
+    head = BEKNN(metric=metric, temperature=2).fit(support, labels)
+    expected = head(query)[:1]
+    assert_close(head(query[:1]), expected)
+    with compiled():
+        assert_close(head(query[:1]), expected)
+    assert len(graphs) == 1
