@@ -11,7 +11,12 @@ from belieftorch.runtime.optional import lazy_exports
 if TYPE_CHECKING:
     from belieftorch.backbones import BackboneClassifier, FewShotClassifier
     from belieftorch.decision import Decider
-    from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+    from belieftorch.estimators import (
+        AttributeFusionClassifier,
+        BEKNNClassifier,
+        EKNNClassifier,
+        FusionClassifier,
+    )
     from belieftorch.heads import (
         BEKNN,
         EKNN,
@@ -45,6 +50,7 @@ __all__ = [
     "EKNNClassifier",
     "FewShotClassifier",
     "Fusion",
+    "FusionClassifier",
     "Head",
     "Mass",
     "ProductMass",
@@ -64,7 +70,12 @@ __all__ = [
 _MODULES = {
     "backbones": ("BackboneClassifier", "FewShotClassifier"),
     "decision": ("Decider",),
-    "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
+    "estimators": (
+        "AttributeFusionClassifier",
+        "BEKNNClassifier",
+        "EKNNClassifier",
+        "FusionClassifier",
+    ),
     "heads": (
         "BEKNN",
         "EKNN",

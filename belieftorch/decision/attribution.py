@@ -71,4 +71,4 @@ def _prior(found: Contributions) -> Tensor:
 
 def _log_plausibility(head: Head, rows: Tensor) -> Tensor:
     mass = head.evidence(rows)
-    return mass.log_possibility if isinstance(mass, ProductMass) else mass.contour().log()
+    return mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()

@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from belieftorch.decision.adjustments import with_class_weights, with_reliability
 from belieftorch.decision.attribution import column_contributions
+from belieftorch.decision.class_weights import with_class_weights
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.explanation import Explanation, explanation_of
 from belieftorch.decision.samples import Samples, held_out, refuse_infinity
@@ -361,10 +361,12 @@ class Decider(ScoredHead):
     def _discounted(self, mass: Mass, query: Any) -> Mass:
         reliability = trust.as_reliability(self.reliability)
         if not isinstance(reliability, str):
-            return mass if reliability == 1 else with_reliability(mass, reliability)
+            return mass if reliability == 1 else mass.discount(reliability)
         typicality = self._typicality(query)
         experience = trust.experience(self.rows_per_class) if len(self.rows_per_class) else 1
-        return trust.discounted_probabilities(mass.pignistic(), typicality * experience)
+        return trust.discounted_probabilities(
+            mass.pignistic(), typicality * experience, mass.weight_of_conflict()
+        )
 
     def _typicality(self, query: Any) -> Tensor:
         novelty = self.head.novelty_score(query)

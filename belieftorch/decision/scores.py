@@ -174,7 +174,9 @@ class ScoredHead(Stateful):
                 samples = stored_samples(self.head) if self._follows_support else None
             if samples is not None:
                 samples, scores = samples.to(self.device), self.novelty_scores.new_empty(0)
-                if samples.can_be_split():
+                if (known := getattr(self.head, "held_out_novelty", None)) is not None:
+                    scores = known
+                elif samples.can_be_split():
                     scores = self._scored(_novelty, samples, _NOVELTY_FOLDS)[0][:, 0]
                 self._describe_training()
                 self.novelty_scores, self._revision = scores.sort().values, self.head.revision

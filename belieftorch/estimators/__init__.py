@@ -3,5 +3,12 @@
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.fusion import AttributeFusionClassifier
 from belieftorch.estimators.neighbors import BEKNNClassifier, EKNNClassifier
+from belieftorch.estimators.sources import FusionClassifier
 
-__all__ = ["AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier", "EvidentialClassifier"]
+__all__ = [
+    "AttributeFusionClassifier",
+    "BEKNNClassifier",
+    "EKNNClassifier",
+    "EvidentialClassifier",
+    "FusionClassifier",
+]

@@ -75,7 +75,8 @@ class EvidentialClassifier(DeciderEstimator):
 
     def predict_mass(self, X: Any) -> Mass:
         """The mass function of each row, with batch shape `(n,)`, on the model's device."""
-        return self._decider().evidence(self._whole(X))
+        mass = self._decider().evidence(self._whole(X))
+        return mass.with_frame(self.classes_, prefer_indices=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict`."""

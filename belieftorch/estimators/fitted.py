@@ -81,6 +81,9 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
             groups = None if groups is None else groups[rows]
         features, labels = as_tensor(matrix, device).contiguous(), as_tensor(codes, device)
         groups = None if groups is None else as_tensor(groups, device)
+        if (order := self._row_order(features, labels)) is not None:
+            features, labels = features[order], labels[order]
+            groups = None if groups is None else groups[order]
         decider = self._new_decider(head, class_weights(self.class_weight, classes, codes))
         decider.fit(features, labels, num_classes=len(classes), groups=groups)
         if self._needs_calibration(decider) and Samples(features, labels, groups).can_be_split():
@@ -89,6 +92,10 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
         return self.restore(
             decider, classes, columns.width, columns.names, columns.categories, rows
         )
+
+    def _row_order(self, features: Tensor, labels: Tensor) -> Tensor | None:
+        """An order for the rows that makes the fit independent of the one that they came in."""
+        return None
 
     def _needs_calibration(self, decider: Decider) -> bool:
         """Class weights trade probabilities against each other, which must be honest for that."""

@@ -10,6 +10,7 @@ from belieftorch.heads.fusion import Fusion, as_head
 from belieftorch.heads.knn import KNN
 from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.heads.prototype import Prototype
+from belieftorch.heads.report import SourceReport
 from belieftorch.heads.transductive import TransductiveHead
 from belieftorch.sources.base import Contributions
 
@@ -25,6 +26,7 @@ __all__ = [
     "Head",
     "NeighborHead",
     "Prototype",
+    "SourceReport",
     "TransductiveHead",
     "as_head",
 ]

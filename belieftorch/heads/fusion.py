@@ -4,22 +4,29 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from belieftorch.heads.auto_reliability import AutoReliability, refitted, with_learned_reliability
 from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import Fitted
+from belieftorch.heads.report import SourceReport, auto_parts, fixed_parts
 from belieftorch.heads.source_set import Columns, SourceSet, ask, has_novelty_score
 from belieftorch.mass import Mass, ProductMass, SingletonMass, check_rule, combine
 from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.sources.absent import among
+from belieftorch.runtime.chunks import join_each
+from belieftorch.runtime.state import at_least, switch
+from belieftorch.sources.absent import among, spread_logs
+from belieftorch.sources.adapters import as_source
 from belieftorch.sources.base import Contributions, Source
 from belieftorch.support import Support
 
-Reliability = float | Sequence[float] | Mapping[str, float]
+Reliability = str | float | Sequence[float] | Mapping[str, float]
 
 # Up to this many classes a combination may be held as one number for each set of classes.
 _MOST_DENSE = 20
@@ -35,12 +42,24 @@ class Fusion(Head[Any]):
     The support and the queries are each one tensor, or a dict with a tensor `(*batch, N, D_name)`
     for each source. A dict of queries may leave a source out.
 
+    With `reliability="auto"`, five-fold cross-validation on the support calibrates each source and
+    learns how far to trust it. A source is trusted less on a row unlike its training rows, and the
+    result is discounted when there are few rows of a class. A batch of supports is then learned one
+    support at a time, which is far slower than with fixed reliabilities.
+
     The novelty score is the mean of the sources' own, or the weight of conflict if none has one.
+    Under `"auto"` each source's score is first put on the scale of its held-out scores.
 
     Args:
-        sources: A `Source` for each name. Any head is one, another `Fusion` too.
+        sources: For each name, a `Source`, a trained module or a scikit-learn classifier. Any head
+            is a source, another `Fusion` too.
         rule: Any rule of `combine`.
-        reliability: From 0 to 1: one number, or one for each source, in order or by name.
+        reliability: `"auto"`, or from 0 to 1: one number, or one for each source, in order or by
+            name.
+        joint: Under `"auto"` and Dempster's rule, add the source `"joint"`: a `Discriminant` on the
+            inputs of all the others, which counts on the rows where they agree. It is left out if
+            most training rows lack some source.
+        seed: Shuffles the folds of `"auto"`.
         columns: For inputs of one tensor: the columns that some of the sources read, as positions
             or a slice. The other sources read all of them.
         temperature: See `Head`, also for `learn_temperature`, `num_classes` and `memory`.
@@ -56,14 +75,15 @@ class Fusion(Head[Any]):
 
     takes_missing = True
     keeps_support = False
-    live_options: ClassVar[tuple[str, ...]] = ("memory", "rule", "reliability")
 
     def __init__(
         self,
-        sources: Mapping[str, Source],
+        sources: Mapping[str, Any],
         *,
         rule: str = "dempster",
-        reliability: Reliability = 1.0,
+        reliability: Reliability = "auto",
+        joint: bool = False,
+        seed: int = 0,
         columns: Columns | None = None,
         temperature: float = 1.0,
         learn_temperature: bool = False,
@@ -83,7 +103,55 @@ class Fusion(Head[Any]):
         self.rule = check_rule(rule)
         self.reliability = _checked_reliability(reliability, tuple(named))
         self.columns = None if columns is None else _checked_columns(columns, tuple(named))
+        self.joint, self.seed = switch("joint", joint), at_least(0, "seed", seed)
+        if self.joint and (not self._is_auto or self.rule != "dempster" or "joint" in named):
+            raise ValueError(
+                "joint=True needs reliability='auto' and Dempster's rule, and no other source may "
+                "be called 'joint'."
+            )
+        if self._is_auto:
+            self.sources.auto = AutoReliability(len(named))
         self.transductive = any(getattr(s, "transductive", False) for s in named.values())
+
+    @property
+    def live_options(self) -> tuple[str, ...]:  # type: ignore[override]
+        """A fixed reliability can change after the fit, but not from or to `"auto"`."""
+        return ("memory", "rule") if self._is_auto else ("memory", "rule", "reliability")
+
+    @property
+    def held_out_novelty(self) -> Tensor | None:
+        """Novelty scores of training rows from the folds of `"auto"`, which `Decider` can use."""
+        return getattr(self.sources.auto, "held_out_novelty", None) if self._is_auto else None
+
+    @torch.no_grad()
+    def report(self, query: Any, *, classes: Sequence[Any] | None = None) -> SourceReport:
+        """What each source says about each query, how far it is trusted, and which conflict.
+
+        Args:
+            query: `(*batch, Q, D)`, or a dict.
+            classes: The names of the C classes.
+        """
+
+        def parts(rows: Tensor, fitted: Fitted[Any]) -> list[Tensor]:
+            state = fitted.state
+            if self._is_auto:
+                return auto_parts(state.auto(state, rows), self.rule)
+            masses, heard = self.opinions(rows, state)
+            if isinstance(state, SourceSet):
+                plain = [opinion.mass for opinion in state.opinions(rows)]
+                return fixed_parts(plain, masses, self._reliabilities(), heard)
+            own, *rest = fixed_parts(masses, masses, [1.0], heard)
+            return [spread_logs(own, fitted.present, 0), *rest]
+
+        fitted, prediction = self._keeper.current(self), self.predict(query)
+        found = self._each(parts, query, fitted, partial(join_each, dim=prediction.ndim - 1))
+        count = found[0].shape[-1]
+        if classes is not None and len(classes) != count:
+            raise ValueError(f"There are {count} classes, but {len(classes)} names for them.")
+        labels = tuple(range(count) if classes is None else classes)
+        probabilities, reliability, weight, conflict = found
+        names = self._names(fitted.state)
+        return SourceReport(names, labels, probabilities, reliability, weight, conflict, prediction)
 
     def options(self) -> dict[str, Any]:
         """As for any head, with the sources as a dict."""
@@ -109,14 +177,16 @@ class Fusion(Head[Any]):
         return masses, torch.stack([torch.ones_like(known) if h is None else h for h in heard], -1)
 
     def learn(self, support: Support) -> Any:
-        columns = self.columns or {}
-        if support.widths:
-            ends = torch.tensor(support.widths, device="cpu").cumsum(0).tolist()
-            spans = zip(self.sources, ends, support.widths, strict=True)
-            columns = {name: slice(end - width, end) for name, end, width in spans}
-        return self.sources.fitted(support, columns)
+        columns = self._columns(support)
+        if not self._is_auto:
+            return self.sources.fitted(support, columns)
+        return with_learned_reliability(
+            self.sources, support, columns, joint=self.joint, seed=self.seed
+        )
 
     def weigh(self, query: Tensor, state: Any) -> Mass:
+        if self._is_auto:
+            return _among_present(state.auto(state, query).fused(self.rule), state)
         masses, heard = self.opinions(query, state)
         if isinstance(masses, Mass):
             return combine(masses, rule=self.rule, dim=-1, where=heard)
@@ -127,15 +197,11 @@ class Fusion(Head[Any]):
         else:
             # To the other rules a source that says nothing is not neutral, so it is left out.
             fused = combine(Mass.stack(masses, -1), rule=self.rule, dim=-1, where=heard)
-        if not state.has_empty_class:
-            return fused
-        # Ignorance would leave a class without a sample plausible.
-        present = state.counts.any(-2)[..., None, :]
-        if isinstance(fused, SingletonMass):
-            return among(fused, present)
-        return combine([fused, ProductMass(present.to(fused.dtype).log(), validate_args=False)])
+        return _among_present(fused, state)
 
     def remoteness(self, query: Tensor, state: Any) -> Tensor:
+        if self._is_auto:
+            return state.auto(state, query).novelty
         scores = []
         for number, source in enumerate(state.values()):
             if has_novelty_score(source):
@@ -148,6 +214,10 @@ class Fusion(Head[Any]):
         return mean.masked_fill(mean.isnan(), math.inf)
 
     def itemize(self, query: Tensor, state: Any) -> Contributions:
+        if self._is_auto:
+            shares = state.auto(state, query).shares(self.rule)
+            absent = ~state.counts.any(-2)[..., None, None, :]
+            return Contributions(shares.masked_fill(absent, -math.inf), names=self._names(state))
         masses, _ = self.opinions(query, state)
         if isinstance(masses, Mass):
             return Contributions(_log_plausibility(masses), names=state.names)
@@ -155,6 +225,9 @@ class Fusion(Head[Any]):
         return Contributions(torch.stack(logs, -2), names=state.names)
 
     def values_per_query(self, state: Any, num_classes: int) -> int:
+        if self._is_auto:
+            dense = self.rule in ("dubois_prade", "disjunctive") and num_classes <= _MOST_DENSE
+            return (len(state.names) + 1) * (2**num_classes if dense else num_classes)
         dense = num_classes <= (10 if self.rule == "dempster" else _MOST_DENSE)
         discounted = min(12, sum(r != 1 for r in self._reliabilities()))
         return (
@@ -174,14 +247,34 @@ class Fusion(Head[Any]):
         )
 
     def refit(self, features: Tensor, labels: Tensor) -> Self:
-        """A new fusion fitted on other rows, given as `as_features` returns them."""
+        """A new fusion fitted on other rows, given as `as_features` returns them.
+
+        What `"auto"` has learned about the sources is kept.
+        """
         classes = self._keeper.current(self).num_classes
         twin = copy.deepcopy(self)
         support = self._as_support(features, labels, classes)
         if self._takes_dicts():
             support = replace(support, widths=tuple(self.sources.widths()))
-        twin._keeper.fit(twin, support)
+        if self._is_auto and isinstance(self.sources.auto, AutoReliability):
+            twin.keep(refitted(self.sources, support, self._columns(support)))
+            twin.rebuild()
+        else:
+            twin._keeper.fit(twin, support)
         return twin
+
+    @property
+    def _is_auto(self) -> bool:
+        return isinstance(self.reliability, str)
+
+    def _names(self, state: Any) -> tuple[str, ...]:
+        return (*state.names, "joint") if self._is_auto and state.auto.has_joint else state.names
+
+    def _columns(self, support: Support) -> Columns:
+        if not support.widths:
+            return self.columns or {}
+        spans = zip(self.sources, accumulate(support.widths), support.widths, strict=True)
+        return {name: slice(end - width, end) for name, end, width in spans}
 
     def _reliabilities(self) -> list[float]:
         given = self.reliability
@@ -239,11 +332,21 @@ def as_head(source: Source) -> Head[Any]:
     return Fusion({type(source).__name__: source}, reliability=1)
 
 
+def _among_present(fused: Mass, sources: SourceSet) -> Mass:
+    """Ignorance would leave a class without a sample plausible, so that is taken back."""
+    if not sources.has_empty_class:
+        return fused
+    present = sources.counts.any(-2)[..., None, :]
+    if isinstance(fused, SingletonMass):
+        return among(fused, present)
+    return combine([fused, ProductMass(present.to(fused.dtype).log(), validate_args=False)])
+
+
 def _log_plausibility(mass: Mass) -> Tensor:
     """`(..., C)`: the logarithms that Dempster's rule adds, before the mass is normalised."""
     if isinstance(mass, ProductMass):
         return mass.log_possibility
-    return mass.contour().log() - mass.weight_of_conflict()[..., None]
+    return mass.log_contour() - mass.weight_of_conflict()[..., None]
 
 
 def _alike(parts: list[Any], what: str) -> list[Tensor]:
@@ -267,17 +370,22 @@ def _checked_sources(sources: Any) -> dict[str, Source]:
             f"Prototype()}}, not {sources!r}."
         )
     for number, (name, source) in enumerate(list(named.items())):
-        if not isinstance(source, Source):
+        if isinstance(source, type) or not (
+            isinstance(source, nn.Module) or hasattr(source, "fit")
+        ):
             raise ValueError(
-                f"The source {name!r} is {source!r}. Give an instance of a head, or of a subclass "
-                "of belieftorch.Source."
+                f"The source {name!r} is {source!r}. Give an instance of a head, of a subclass of "
+                "belieftorch.Source, of a module or of a scikit-learn classifier."
             )
+        named[name] = as_source(source)
         if any(source is earlier for earlier in list(named.values())[:number]):
             named[name] = copy.deepcopy(source)
     return named
 
 
 def _checked_reliability(given: Any, names: tuple[str, ...]) -> Any:
+    if isinstance(given, str) and given == "auto":
+        return given
     values = given.tolist() if hasattr(given, "tolist") else given
     if isinstance(values, Mapping) and set(values) == set(names):
         values = [values[name] for name in names]
@@ -285,7 +393,7 @@ def _checked_reliability(given: Any, names: tuple[str, ...]) -> Any:
     each = list(values) if listed else [values] * len(names)
     if len(each) != len(names) or not all(isinstance(r, Real) and 0 <= r <= 1 for r in each):  # type: ignore[operator]
         raise ValueError(
-            f"reliability must be a number from 0 to 1, or one for each of the sources "
+            f"reliability must be 'auto', a number from 0 to 1, or one for each of the sources "
             f"{list(names)}, not {given!r}."
         )
     return [float(r) for r in each] if listed else float(values)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
@@ -40,6 +40,7 @@ class SourceSet(Stateful):
         names: The sources' names.
         counts: `(*batch, S, C)`: the rows of each class that each source was fitted on.
         reads: `(S, D)`: the position at which each source reads each column, or -1.
+        auto: What `reliability="auto"` has learned about the sources, or None.
     """
 
     counts: Tensor
@@ -50,6 +51,7 @@ class SourceSet(Stateful):
         self.names = tuple(sources)
         # By position, since a name such as "x.1" or "values" cannot be a submodule's.
         self.members = nn.ModuleList(sources.values())
+        self.auto: Any = None
         self.register_buffer("counts", torch.empty(0, dtype=torch.int64))
         self.register_buffer("reads", torch.empty(0, dtype=torch.int64))
         self.register_load_state_dict_post_hook(SourceSet._read_buffers)
@@ -76,8 +78,16 @@ class SourceSet(Stateful):
         """Each name with its source."""
         return list(zip(self.names, self.values(), strict=True))
 
-    def fitted(self, support: Support, columns: Columns) -> "SourceSet":
-        """A new set, of copies fitted on the support. They share these sources' parameters."""
+    def fitted(
+        self,
+        support: Support,
+        columns: Columns,
+        fit: Callable[[str, Source, Support], Source] | None = None,
+    ) -> "SourceSet":
+        """A new set, of copies fitted on the support. They share these sources' parameters.
+
+        `fit(name, source, its support)` makes the copies, in place of `fitted_copy`.
+        """
         width, sources, counts = support.features.shape[-1], {}, []
         reads = torch.full((len(self), width), -1, device="cpu")
         for (name, source), read in zip(self.items(), reads, strict=True):
@@ -85,7 +95,7 @@ class SourceSet(Stateful):
             read[chosen] = torch.arange(len(chosen), device="cpu")
             own = replace(support, features=support.features[..., _simplest(chosen)], widths=())
             own = _usable_rows(name, source, own)
-            sources[name] = _fitted_copy(source, own)
+            sources[name] = fitted_copy(source, own) if fit is None else fit(name, source, own)
             counts.append(own.counts)
         fitted = SourceSet(sources)
         fitted.counts, fitted.reads = torch.stack(counts, -2), reads.to(support.labels.device)
@@ -99,7 +109,7 @@ class SourceSet(Stateful):
                 vars(source).update(vars(twin))
             else:
                 self.members[number] = twin
-        self.counts, self.reads = fitted.counts, fitted.reads
+        self.counts, self.reads, self.auto = fitted.counts, fitted.reads, fitted.auto
         self._read_buffers()
 
     def widths(self) -> list[int]:
@@ -116,27 +126,29 @@ class SourceSet(Stateful):
 
     def opinions(self, query: Tensor) -> list[Opinion]:
         """What each source says about `(*batch, Q, D)`."""
-        found = []
-        for number, (name, source) in enumerate(self.items()):
-            own, heard = self.input_of(number, query)
-            mass = ask(source, "evidence", own)
-            if not isinstance(mass, Mass):
-                raise ValueError(
-                    f"The source {name!r} returned a {type(mass).__name__} from evidence. Return a "
-                    "mass function, such as ProductMass(log_probabilities)."
-                )
-            mass = spread_mass(mass, self._present(number, mass))
-            if mass.num_classes != self.counts.shape[-1]:
-                raise ValueError(
-                    f"The source {name!r} gave evidence on {mass.num_classes} classes, but was "
-                    f"fitted on {self._seen[number]}. Give a value for each label, in their order."
-                )
-            if self._lacks[number]:
-                mass = _neutral_on(mass, self.counts[..., number, None, :] == 0)
-            if heard is not None:
-                mass = mass.temper(heard.to(mass.dtype), validate_args=False)
-            found.append(Opinion(mass, heard))
-        return found
+        return [self.opinion(number, query) for number in range(len(self))]
+
+    def opinion(self, number: int, query: Tensor) -> Opinion:
+        """What one source says about `(*batch, Q, D)`."""
+        name, source = self.items()[number]
+        own, heard = self.input_of(number, query)
+        mass = ask(source, "evidence", own)
+        if not isinstance(mass, Mass):
+            raise ValueError(
+                f"The source {name!r} returned a {type(mass).__name__} from evidence. Return a "
+                "mass function, such as ProductMass(log_probabilities)."
+            )
+        mass = spread_mass(mass, self._present(number, mass))
+        if mass.num_classes != self.counts.shape[-1]:
+            raise ValueError(
+                f"The source {name!r} gave evidence on {mass.num_classes} classes, but was "
+                f"fitted on {self._seen[number]}. Give a value for each label, in their order."
+            )
+        if self._lacks[number]:
+            mass = _neutral_on(mass, self.counts[..., number, None, :] == 0)
+        if heard is not None:
+            mass = mass.temper(heard.to(mass.dtype), validate_args=False, approximate=True)
+        return Opinion(mass, heard)
 
     def _present(self, number: int, mass: Mass) -> Present | None:
         """Where a plain source's classes are among all of them, if it was given only some."""
@@ -173,7 +185,7 @@ class EachEpisode(Source):
         pairs = zip(support.flatten(0, -3), labels.cpu().flatten(0, -2), strict=True)
         episodes = [as_support(features, own, num_classes) for features, own in pairs]
         self.present = [compacted(episode)[1] for episode in episodes]
-        self.copies = nn.ModuleList(_fitted_copy(self.source, episode) for episode in episodes)
+        self.copies = nn.ModuleList(fitted_copy(self.source, episode) for episode in episodes)
         return self
 
     def evidence(self, query: Tensor) -> Mass:
@@ -205,7 +217,7 @@ def has_novelty_score(source: Source) -> bool:
     return hasattr(source.source if isinstance(source, EachEpisode) else source, "novelty_score")
 
 
-def _fitted_copy(source: Source, support: Support) -> Source:
+def fitted_copy(source: Source, support: Support) -> Source:
     """A fitted copy. While gradients are on, they flow through its fit."""
     source = source.source if isinstance(source, EachEpisode) else source
     shared = [*source.parameters(), source.transform if isinstance(source, Head) else None]

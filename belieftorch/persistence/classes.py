@@ -8,7 +8,12 @@ Kind = TypeVar("Kind", bound=type)
 _PACKAGES = {
     "backbones": ("FewShotClassifier",),
     "decision": ("Decider",),
-    "estimators": ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier"),
+    "estimators": (
+        "AttributeFusionClassifier",
+        "BEKNNClassifier",
+        "EKNNClassifier",
+        "FusionClassifier",
+    ),
     "heads": (
         "AttributeFusion",
         "BEKNN",

@@ -56,9 +56,14 @@ def experience(rows_per_class: Tensor) -> Tensor:
     return rows_per_class / (rows_per_class + 1)
 
 
-def discounted_probabilities(probabilities: Tensor, reliability: Tensor) -> Mass:
+def discounted_probabilities(
+    probabilities: Tensor, reliability: Tensor, weight_of_conflict: Tensor | None = None
+) -> Mass:
     """Shafer's discounting of probabilities `(..., C)`: `m({i}) = r · p_i` and `m(X) = 1 - r`."""
     reliability = reliability.to(probabilities.dtype)
     return SingletonMass.from_weights(
-        probabilities * reliability[..., None], 1 - reliability, validate_args=False
+        probabilities * reliability[..., None],
+        1 - reliability,
+        weight_of_conflict=weight_of_conflict,
+        validate_args=False,
     )

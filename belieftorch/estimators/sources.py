@@ -1,0 +1,239 @@
+"""The classifier for tables whose columns come from several sources."""
+
+import copy
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator, clone
+from torch import Tensor, nn
+
+from belieftorch.decision import Decider
+from belieftorch.estimators.base import EvidentialClassifier
+from belieftorch.estimators.columns import Columns
+from belieftorch.estimators.fitted import DeciderEstimator
+from belieftorch.heads.base import Head
+from belieftorch.heads.fusion import Fusion
+from belieftorch.heads.report import SourceReport
+from belieftorch.selection.folds import row_hashes
+from belieftorch.sources import Discriminant, EstimatorSource, Source
+from belieftorch.sources.adapters import as_source
+
+
+class FusionClassifier(EvidentialClassifier):
+    """Each group of columns is a source of evidence, trusted as far as it proves reliable.
+
+    A source that is missing in a row, or looks unlike its training rows, says little or nothing
+    about that row, and one that the others contradict is outvoted. `report` shows this for each
+    row. The other methods are those of `EvidentialClassifier`.
+
+    Args:
+        sources: For each source's name, its columns: names, positions, a slice or a mask. Such a
+            source is a `Discriminant`. To choose the model, give `(model, columns)` with any
+            scikit-learn classifier, `Source` or PyTorch module. None is one source of all columns.
+        rule: Any rule of `combine`.
+        reliability: `"auto"` learns it on held-out folds. Otherwise a number from 0 to 1, or one
+            for each source, in order or by name.
+        joint: Add the source `"joint"`, which sees the columns of all the others and counts on the
+            rows where they agree. This applies under `"auto"` and Dempster's rule, when there are
+            several sources and none names its own model.
+        categorical: Names, positions or a mask of further columns to take as categorical.
+        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
+            plausibilities.
+        random_state: Shuffles the folds, and seeds the scikit-learn sources that have no seed.
+        device: Where to fit and predict; `"auto"` is CUDA when present.
+
+    Example:
+        >>> from sklearn.datasets import load_iris
+        >>> X, y = load_iris(return_X_y=True)
+        >>> model = FusionClassifier({"sepal": [0, 1], "petal": [2, 3]}).fit(X, y)
+        >>> broken = [[50.0, 50.0, 1.4, 0.2]]
+        >>> model.predict(broken), model.report(broken).reliability[0, :2].round()
+        (array([0]), tensor([0., 1.], dtype=torch.float64))
+    """
+
+    _mixed = True
+
+    def __init__(
+        self,
+        sources: Mapping[str, Any] | None = None,
+        *,
+        rule: str = "dempster",
+        reliability: Any = "auto",
+        joint: bool = True,
+        categorical: Any = None,
+        class_weight: Any = None,
+        random_state: Any = None,
+        device: str | torch.device = "auto",
+    ) -> None:
+        self.sources = sources
+        self.rule = rule
+        self.reliability = reliability
+        self.joint = joint
+        self.categorical = categorical
+        self.class_weight = class_weight
+        self.random_state = random_state
+        self.device = device
+
+    def report(self, X: Any) -> SourceReport:
+        """What each source said about each row, how far it was trusted, and which conflict."""
+        rows, fusion = self._whole(X), self.head_
+        assert isinstance(fusion, Fusion)
+        found = fusion.report(rows, classes=self.classes_.tolist())
+        if self.decider_.class_weight is None:
+            return found
+        return found._replace(prediction=self.decider_.predict(rows))
+
+    def fitted_state(self) -> dict[str, Any]:
+        """As for any estimator. A source from another library is refused, by its name."""
+        for name, (model, _) in self._specifications().items():
+            if model is not None and not isinstance(model, Source | DeciderEstimator):
+                raise ValueError(
+                    f"Cannot save the source {name!r}: a {type(model).__name__} can only be stored "
+                    "by pickle, which belieftorch's files never use. Give that source as columns "
+                    "alone, or pickle the whole classifier yourself."
+                )
+        return super().fitted_state()
+
+    def _head(self, columns: Columns) -> Head:
+        generator = self._generator()
+        seed = None if generator is None else generator.initial_seed()
+        given = self._specifications()
+        chosen = {name: _positions(name, own, columns) for name, (_, own) in given.items()}
+        sources = {
+            name: _source(name, model, _subset(columns, chosen[name]), seed)
+            for name, (model, _) in given.items()
+        }
+        auto = isinstance(self.reliability, str) and self.rule == "dempster"
+        joint = self.joint and auto and all(model is None for model, _ in given.values())
+        return Fusion(
+            sources,
+            rule=self.rule,
+            reliability=self.reliability,
+            columns=chosen,
+            joint=joint and "joint" not in given,
+            seed=seed or 0,
+        )
+
+    def _specifications(self) -> dict[str, tuple[Any, Any]]:
+        """Each source's model, or None, and its columns."""
+        sources = {"all columns": slice(None)} if self.sources is None else self.sources
+        if not isinstance(sources, Mapping) or not sources:
+            raise ValueError(
+                "sources must be a dict from names to columns, such as {'lab': ['glucose', "
+                f"'insulin'], 'scan': slice(8, 72)}}, not {sources!r}."
+            )
+
+        def split(given: Any) -> tuple[Any, Any]:
+            if isinstance(given, tuple | list) and len(given) == 2 and _is_model(given[0]):
+                return given[0], given[1]
+            return (given, slice(None)) if _is_model(given) else (None, given)
+
+        return {name: split(given) for name, given in sources.items()}
+
+    def _new_decider(self, head: Head, class_weight: list[float] | None) -> Decider:
+        # The fusion has applied the reliability already.
+        return Decider(head, class_weight=class_weight)
+
+    def _row_order(self, features: Tensor, labels: Tensor) -> Tensor:
+        by_label = labels.argsort(stable=True)
+        return by_label[row_hashes(features)[by_label].argsort(stable=True)]
+
+
+class _FrameSource(EstimatorSource):
+    """Gives a classifier its columns as the user had them, with their names and categories."""
+
+    def __init__(self, estimator: Any, columns: Columns) -> None:
+        super().__init__(estimator)
+        self.columns = columns
+
+    def table(self, features: Tensor) -> Any:
+        if self.columns.names is None and not self.columns.categories:
+            return super().table(features)
+        frame = pd.DataFrame(super().table(features))
+        for column, values in self.columns.categories.items():
+            codes = frame[column].fillna(-1).to_numpy(np.int64)
+            frame[column] = pd.Categorical.from_codes(codes, pd.Index(values))
+        return frame if self.columns.names is None else frame.set_axis(self.columns.names, axis=1)
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, nn.Module) or callable(getattr(value, "fit", None))
+
+
+def _is_just_a_head(model: Any, columns: Columns) -> bool:
+    """Whether this is one of our estimators, and its head alone would give the same evidence."""
+    if not isinstance(model, DeciderEstimator) or (columns.categories and not model._mixed):
+        return False
+    extras = model.class_weight, getattr(model, "categorical", None)
+    undiscounted = isinstance(model, FusionClassifier) or model.reliability == 1
+    return undiscounted and all(extra is None for extra in extras)
+
+
+def _source(name: str, model: Any, columns: Columns, seed: int | None) -> Source:
+    """An unfitted source for these columns, which shares nothing with the user's model."""
+    categorical = tuple(columns.categories) or None
+    if model is None:
+        return Discriminant(categorical=categorical)
+    if isinstance(model, BaseEstimator):
+        model = clone(model)
+        unseeded = [
+            k for k, v in model.get_params().items() if v is None and k.endswith("random_state")
+        ]
+        model.set_params(**dict.fromkeys(unseeded, seed))
+        return (
+            model._head(columns)
+            if _is_just_a_head(model, columns)
+            else _FrameSource(model, columns)
+        )
+    source: Any = as_source(copy.deepcopy(model))
+    if categorical and hasattr(source, "categorical"):
+        source.categorical = source.categorical or categorical
+    elif categorical:
+        raise ValueError(
+            f"The source {name!r} takes only numbers, but {columns.describe(categorical[0])} holds "
+            "text or categories. Encode it as numbers, or give the source as columns alone."
+        )
+    return source
+
+
+def _subset(columns: Columns, chosen: list[int]) -> Columns:
+    names = None if columns.names is None else tuple(columns.names[j] for j in chosen)
+    categories = {i: columns.categories[j] for i, j in enumerate(chosen) if j in columns.categories}
+    return Columns(columns.owner, len(chosen), names, categories, columns.mixed)
+
+
+def _positions(name: str, given: Any, columns: Columns) -> list[int]:
+    """The positions of a source's columns. As in pandas, a slice of names includes its end."""
+    width, places = columns.width, {known: j for j, known in enumerate(columns.names or ())}
+
+    def refuse(what: Any) -> ValueError:
+        hint = f"such as {next(iter(places))!r}" if places else "and no column names"
+        return ValueError(
+            f"The source {name!r} is to read {what!r}, but X has {width} feature(s), {hint}."
+        )
+
+    def position(column: Any) -> int:
+        if isinstance(column, str) and column in places:
+            return places[column]
+        whole = isinstance(column, Integral) and not isinstance(column, bool)
+        if whole and -width <= column < width:
+            return int(column) % width
+        raise refuse(column)
+
+    if isinstance(given, slice):
+        start = position(given.start) if isinstance(given.start, str) else given.start
+        stop = position(given.stop) + 1 if isinstance(given.stop, str) else given.stop
+        chosen = [] if (stop or 0) > width else list(range(width)[start : stop : given.step])
+    else:
+        listed = given.tolist() if hasattr(given, "tolist") else given
+        listed = list(listed) if np.iterable(listed) and not isinstance(listed, str) else [listed]
+        if len(listed) == width and all(isinstance(flag, bool | np.bool_) for flag in listed):
+            listed = np.flatnonzero(listed).tolist()
+        chosen = list(dict.fromkeys(map(position, listed)))
+    if not chosen:
+        raise refuse(given)
+    return chosen

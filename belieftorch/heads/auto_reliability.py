@@ -1,0 +1,276 @@
+"""`reliability="auto"`: cross-validate a fusion's sources, and judge them on each new row."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from belieftorch.heads.base import Head
+from belieftorch.heads.source_set import Columns, SourceSet, fitted_copy
+from belieftorch.heads.verdict import Verdict
+from belieftorch.mass import Mass, ProductMass
+from belieftorch.runtime.notices import withheld
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import Stateful
+from belieftorch.selection.reliability import experience
+from belieftorch.selection.splits import Splits
+from belieftorch.selection.trust import Opinions, Trust
+from belieftorch.sources.absent import Present, spread_logs
+from belieftorch.sources.base import Source
+from belieftorch.sources.discriminant import Discriminant
+from belieftorch.sources.standard import NearestRows
+from belieftorch.support import Support, as_support, common_batch
+
+
+class AutoReliability(Stateful):
+    """What held-out folds of one table showed about the sources of a `SourceSet`.
+
+    Attributes:
+        trust: The calibrations, reliabilities and weights.
+        nearest: For each source, a novelty score to use if it has none of its own.
+        joint: The source that sees the inputs of all the others. It is not fitted if unwanted.
+        counts: `(C,)`: the training rows of each class.
+        classes: The classes that have any.
+        held_out_novelty: The fusion's novelty scores of training rows, each from the other folds.
+    """
+
+    counts: Tensor
+    classes: Tensor
+    joint_columns: Tensor
+    held_out_novelty: Tensor
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.trust, self.joint = Trust(), Discriminant()
+        self.nearest = nn.ModuleList(NearestRows() for _ in range(count))
+        for name in ("counts", "classes", "joint_columns", "held_out_novelty"):
+            self.register_buffer(name, torch.empty(0))
+
+    @property
+    def has_joint(self) -> bool:
+        """Whether there is a joint source."""
+        return len(self.joint_columns) > 0
+
+    def forward(self, sources: SourceSet, query: Tensor) -> Verdict:
+        """The verdict on `(*batch, Q, D)`."""
+        rows = query.flatten(0, -2)
+        parts = [self._asked(sources, number, rows) for number in range(len(sources))]
+        if self.has_joint:
+            own = rows[:, self.joint_columns]
+            logs = self.joint.evidence(own).log_possibility
+            parts.append((logs, self.joint.novelty_score(own), _all_heard(sources, rows)))
+        opinions = self._opinions(parts, working_dtype(query))
+        probabilities, reliability, weight = self.trust(opinions)
+        found = Verdict(
+            spread_logs(probabilities, Present(self.classes, len(self.counts)), 0),
+            reliability,
+            weight,
+            opinions.speaks,
+            self.trust.novelty(opinions),
+            experience(self.counts.sum().to(weight.dtype) / len(self.classes)).expand(len(rows)),
+        )
+        return Verdict(*(part.unflatten(0, query.shape[:-1]) for part in found))
+
+    def _asked(self, sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, ...]:
+        logs, novelty, speaks = _answers(sources, number, rows)
+        if novelty is None:
+            novelty = self.nearest[number](sources.input_of(number, rows)[0])
+        return logs, novelty, speaks
+
+    def _opinions(self, parts: list[Any], dtype: torch.dtype) -> Opinions:
+        logs, novelty, speaks = (torch.stack(column, 1) for column in zip(*parts, strict=True))
+        return Opinions(logs[..., self.classes].to(dtype), novelty.detach().to(dtype), speaks)
+
+
+class EachTable(nn.Module):
+    """A separately learned `SourceSet` for each support of a batch."""
+
+    def __init__(self, tables: list[SourceSet], batch: tuple[int, ...]) -> None:
+        super().__init__()
+        self.tables, self.batch, self.has_joint = nn.ModuleList(tables), batch, False
+
+    def forward(self, _: SourceSet, query: Tensor) -> Verdict:
+        """The verdict on `(*batch, Q, D)`."""
+        batch = common_batch(self.batch, query.shape[:-2])
+        numbers = torch.arange(len(self.tables), device="cpu").view(self.batch).expand(batch)
+        queries = query.expand(*batch, -1, -1).flatten(0, -3)
+        tables: list[Any] = [self.tables[number] for number in numbers.flatten().tolist()]
+        found = [table.auto(table, own) for table, own in zip(tables, queries, strict=True)]
+        return Verdict(*(torch.stack(c).unflatten(0, batch) for c in zip(*found, strict=True)))
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        raise ValueError(
+            "A Fusion with reliability='auto' cannot be saved once it is fitted on a batch of "
+            "supports. Fit it on one table, or give it fixed reliabilities."
+        )
+
+
+def with_learned_reliability(
+    sources: SourceSet, support: Support, columns: Columns, *, joint: bool, seed: int
+) -> SourceSet:
+    """Fitted copies of the sources, with their `auto` learned on held-out folds."""
+    features, labels, batch = support.features, support.labels, support.features.shape[:-2]
+    if batch:
+        if joint:
+            raise ValueError("joint=True needs one table (N, D), not a batch of supports.")
+        pairs = zip(features.flatten(0, -3), labels.flatten(0, -2), strict=True)
+        episodes = (as_support(*pair, support.num_classes) for pair in pairs)
+        fitted = sources.fitted(support, columns)
+        with withheld():
+            tables = [
+                with_learned_reliability(sources, one, columns, joint=False, seed=seed)
+                for one in episodes
+            ]
+        fitted.auto = EachTable(tables, tuple(batch))
+        return fitted
+    if support.padded:
+        support = _rows(support, labels >= 0)
+    features, labels = support.features.detach(), support.labels
+    splits = Splits.of(features, labels, support.num_classes, groups=support.groups, seed=seed)
+    known: dict[str, tuple[Tensor, ...]] = {}
+
+    def fit(name: str, source: Source, own: Support) -> Source:
+        heard = own.labels >= 0
+        if not isinstance(source, Discriminant) or not heard[splits.scored].any():
+            return fitted_copy(source, own)
+        twin = copy.deepcopy(source)
+        known[name] = _fit_held_out(twin, own.features, heard, splits)
+        return twin
+
+    fitted = sources.fitted(support, columns, fit)
+    auto = fitted.auto = AutoReliability(len(sources)).to(features.device)
+    auto.counts = support.counts.clone()
+    auto.classes = auto.counts.nonzero()[:, 0]
+    with torch.no_grad(), withheld():
+        parts = [
+            known.get(name) or _cross_validated(sources, fitted, name, support, columns, splits)
+            for name in sources
+        ]
+        whole = _all_heard(fitted, features)
+        knows = fitted.counts[:, auto.classes] > 0
+        if joint and len(sources) > 1 and _can_be_joined(whole, splits, len(auto.classes)):
+            knows = torch.cat([knows, torch.ones_like(knows[:1])])
+            auto.joint_columns = (fitted.reads >= 0).any(0).nonzero()[:, 0]
+            own, categorical = features[:, auto.joint_columns], _categorical(fitted)
+            parts.append(_fit_held_out(auto.joint, own, whole, splits, categorical))
+        opinions = auto._opinions(parts, working_dtype(features))
+        truth = torch.searchsorted(auto.classes, labels[splits.scored]).where(splits.fair, -1)
+        auto.trust.fit(opinions, truth, auto.counts[auto.classes], knows, joint=auto.has_joint)
+        novelty = auto.trust.novelty(opinions)
+        auto.held_out_novelty = novelty[novelty.isfinite()]
+    return fitted
+
+
+def refitted(sources: SourceSet, support: Support, columns: Columns) -> SourceSet:
+    """Copies of fitted sources, fitted on other rows, with the same weights and reliabilities."""
+
+    def fit(_: str, source: Source, own: Support) -> Source:
+        if not isinstance(source, Discriminant):
+            return fitted_copy(source, own)
+        return source.refit(own.features[own.labels >= 0], own.labels[own.labels >= 0])
+
+    fitted = sources.fitted(support, columns, fit)
+    auto = fitted.auto = copy.deepcopy(sources.auto)
+    features, labels = support.features, support.labels
+    if auto.has_joint and (whole := _all_heard(fitted, features) & (labels >= 0)).any():
+        auto.joint = auto.joint.refit(features[whole][:, auto.joint_columns], labels[whole])
+    for number, nearest in enumerate(auto.nearest):
+        if len(nearest.anchors):
+            own, heard = fitted.input_of(number, features)
+            own = own if heard is None else own[heard]
+            nearest.fit(own[:: -(-len(own) // len(nearest.anchors))])
+    return fitted
+
+
+def _answers(sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, Any, Tensor]:
+    """One source's log-scores `(Q, C)`, its own novelty scores or None, and where it speaks."""
+    source, (mass, heard) = sources.values()[number], sources.opinion(number, rows)
+    speaks = torch.ones_like(rows[:, 0], dtype=torch.bool) if heard is None else heard
+    if not isinstance(source, Discriminant):
+        speaks = speaks & (mass.contour().amin(-1) < 1)  # Total ignorance is silence too.
+    novelty = None
+    # A head's default score is its conflict, which need not grow with distance.
+    inherited = isinstance(source, Head) and type(source).remoteness is Head.remoteness
+    if hasattr(source, "novelty_score") and not inherited:
+        novelty = source.novelty_score(sources.input_of(number, rows)[0])  # type: ignore[operator]
+    return _logs(mass), novelty, speaks
+
+
+def _logs(mass: Mass) -> Tensor:
+    return mass.log_possibility if isinstance(mass, ProductMass) else mass.log_pignistic()
+
+
+def _blank(splits: Splits, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The scores, novelty and mask of a source that said nothing about any scored row."""
+    logs = like.new_zeros(len(splits.scored), splits.num_classes, dtype=working_dtype(like))
+    novelty = torch.full_like(logs[:, 0], math.nan)
+    return logs, novelty, torch.zeros_like(novelty, dtype=torch.bool)
+
+
+def _fit_held_out(
+    source: Discriminant, features: Tensor, heard: Tensor, splits: Splits, *categorical: list[int]
+) -> tuple[Tensor, ...]:
+    logs, novelty, _ = _blank(splits, features)
+    speaks = heard[splits.scored]
+    found = source.fit_held_out(features[heard], splits.only(heard), *categorical)
+    logs[speaks], novelty[speaks] = found
+    return logs, novelty, speaks
+
+
+def _cross_validated(
+    sources: SourceSet,
+    fitted: SourceSet,
+    name: str,
+    support: Support,
+    columns: Columns,
+    splits: Splits,
+) -> tuple[Tensor, ...]:
+    """What copies of one source say about the scored rows that they were fitted without."""
+    number, scored = sources.names.index(name), support.features[splits.scored]
+    logs, novelty, speaks = _blank(splits, scored)
+    usable, alone = fitted.input_of(number, support.features)[1], SourceSet({name: sources[name]})
+    for kept, held in splits:
+        if usable is None or usable[kept].any():
+            found = _answers(alone.fitted(_rows(support, kept), columns), 0, scored[held])
+            logs[held], speaks[held] = found[0].to(logs.dtype), found[2]
+            novelty[held] = math.nan if found[1] is None else found[1].to(logs.dtype)
+    if (in_sample := _answers(fitted, number, scored)[1]) is not None:
+        # A new row that equals a training row gets this score, and must not look strange.
+        return logs, novelty.maximum(in_sample), speaks
+    own, heard = fitted.input_of(number, scored)
+    rows = slice(None) if heard is None or not heard.any() else heard
+    nearest = fitted.auto.nearest[number].fit(own[rows])
+    novelty[rows] = nearest.held_out(splits.folds[splits.scored][rows])
+    return logs, novelty, speaks
+
+
+def _rows(support: Support, rows: Tensor) -> Support:
+    part = as_support(support.features[rows], support.labels[rows], support.num_classes)
+    return replace(part, groups=None if support.groups is None else support.groups[rows])
+
+
+def _all_heard(sources: SourceSet, rows: Tensor) -> Tensor:
+    whole = torch.ones_like(rows[:, 0], dtype=torch.bool)
+    for number in range(len(sources)):
+        heard = sources.input_of(number, rows)[1]
+        whole = whole if heard is None else whole & heard
+    return whole
+
+
+def _can_be_joined(whole: Tensor, splits: Splits, classes: int) -> bool:
+    """Whether the rows that have every source are most of the rows, and cover every class."""
+    most = 2 * int(whole[splits.scored].sum()) > len(splits.scored)
+    return most and len(splits.labels[whole].unique()) == classes
+
+
+def _categorical(sources: SourceSet) -> list[int]:
+    """Which of the joint source's columns some source takes as categorical."""
+    reads = sources.reads.cpu()
+    marked = [
+        torch.isin(read, read.new_tensor(getattr(source, "categorical", None) or []))
+        for source, read in zip(sources.values(), reads, strict=True)
+    ]
+    return torch.stack(marked).any(0)[(reads >= 0).any(0)].nonzero()[:, 0].tolist()

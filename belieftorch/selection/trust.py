@@ -1,0 +1,203 @@
+"""How far to trust each of several sources about each row, learned on held-out rows.
+
+Source s becomes calibrated probabilities `p_s`, which are discounted with the reliability
+`r_s · typicality_s(row)`. Under Dempster's rule it also gets a weight `w_s`, since sources that
+repeat each other must not count in full. The fused plausibility of class i is then in proportion to
+
+    Π_s (r · p_s(i) + 1 - r) ^ w_s
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from belieftorch.runtime.state import Stateful
+from belieftorch.selection.reliability import ordinary_range, typicality
+from belieftorch.selection.weights import fit_weights
+
+# Clean training rows cannot show how often a source will be about the wrong thing. These are the
+# assumed odds of that for one source, and for any source of a row.
+_SOURCE_FAULT_ODDS = 0.25
+_ROW_FAULT_ODDS = 0.45
+_WEIGHT_STIFFNESS = 10.0
+_CALIBRATION_STIFFNESS = 0.05
+# A class that a source rules out counts as this many times as unlikely as its usual loser.
+_RULED_OUT = 30.0
+
+
+class Opinions(NamedTuple):
+    """What S sources say about n rows.
+
+    Attributes:
+        logs: `(n, S, C)`: log-probabilities or log-plausibilities, on any scale.
+        novelty: `(n, S)`.
+        speaks: `(n, S)`: False where the source is missing. Its other values are then ignored.
+    """
+
+    logs: Tensor
+    novelty: Tensor
+    speaks: Tensor
+
+
+class Trust(Stateful):
+    """The calibration, reliability and weight of each source.
+
+    A joint source is one that sees the inputs of all the others, and comes last. It can use how
+    they bear on each other, but one faulty input misleads it. So there are two sets of weights,
+    one for sound rows and one without the joint source, and each row mixes them by the probability
+    that all its inputs are sound.
+    """
+
+    scale: Tensor
+    calibration: Tensor
+    prior: Tensor
+    knows: Tensor
+    ordinary: Tensor
+    reliability: Tensor
+    weights: Tensor
+    gate: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in Trust.__annotations__:
+            self.register_buffer(name, torch.empty(0))
+
+    @torch.no_grad()
+    def fit(
+        self, held_out: Opinions, labels: Tensor, counts: Tensor, knows: Tensor, *, joint: bool
+    ) -> Self:
+        """Learn from the sources' opinions of rows that they were not fitted on.
+
+        Args:
+            held_out: About n rows, where n may be 0. A NaN novelty score is left out.
+            labels: `(n,)`. A row with the label -1 serves only for its novelty scores.
+            counts: `(C,)`: the training rows of each class, none of them 0.
+            knows: `(S, C)`: whether the source had any row of the class.
+            joint: Whether the last source is a joint one.
+        """
+        logs, novelty, speaks = held_out
+        self.ordinary = torch.stack(
+            [ordinary_range(scores) for scores in novelty.where(speaks, torch.nan).mT]
+        )
+        self.prior = (counts / counts.sum()).to(logs.dtype)
+        self.knows = knows
+        fair = labels >= 0
+        logs, speaks, labels = logs[fair], speaks[fair], labels[fair]
+        self._calibrate(logs, speaks, labels)
+        probabilities = self._calibrated(logs)
+        self._rate(probabilities, speaks, labels)
+        self.weights, self.gate = logs.new_ones(1, logs.shape[1]), logs.new_empty(0)
+        if logs.shape[1] > 1:
+            self._weigh(probabilities, speaks, labels, joint)
+        return self
+
+    def forward(self, opinions: Opinions) -> tuple[Tensor, Tensor, Tensor]:
+        """The probabilities `(n, S, C)`, and the reliabilities and weights, both `(n, S)`."""
+        logs, novelty, speaks = opinions
+        probabilities = self._calibrated(logs.where(speaks[..., None], 0))
+        typical = typicality(novelty, self.ordinary).to(logs.dtype).where(speaks, 0)
+        weights = self.weights.to(logs.dtype)
+        weight = weights[0].expand_as(typical)
+        if len(self.gate):
+            slope, offset = self.gate.to(logs.dtype)
+            odds = slope * self._agreement(probabilities[:, :-1]) + offset
+            sound = (odds - math.log(_ROW_FAULT_ODDS)).sigmoid() * typical[:, :-1].amin(1)
+            weight = weight.lerp(weights[1], (sound * speaks[:, -1])[:, None])
+        return probabilities, typical * self.reliability.to(logs.dtype), weight
+
+    def novelty(self, opinions: Opinions) -> Tensor:
+        """`(n,)`: the mean novelty of the sources that speak, each in its own ordinary range."""
+        end, unit = self.ordinary.to(opinions.novelty.dtype).unbind(-1)
+        scores = (opinions.novelty - end.nan_to_num(posinf=0)) / unit
+        mean = scores.where(opinions.speaks, torch.nan).nanmean(1)
+        return mean.masked_fill(mean.isnan(), math.inf)
+
+    def _calibrated(self, logs: Tensor) -> Tensor:
+        """Probabilities `(n, S, C)`. A class that a source never saw gets the mean of the rest."""
+        scores = (self._terms(logs) * self.calibration.to(logs.dtype)[..., None]).sum(-2)
+        share = self.knows.to(logs.dtype).mean(-1, keepdim=True)
+        known = scores.masked_fill(~self.knows, -math.inf).softmax(-1) * share
+        return known.where(self.knows, 1 / logs.shape[-1])
+
+    def _terms(self, logs: Tensor) -> Tensor:
+        """`(n, S, 3, C)`: the evidence, a form of it with heavy tails, and the log prior."""
+        logs = logs.masked_fill(~self.knows, -math.inf)
+        behind = (_behind(logs) / self.scale.to(logs.dtype)[:, None]).clamp_max(_RULED_OUT)
+        prior = self.prior.to(logs.dtype).log().expand_as(logs)
+        return torch.stack([-behind, -behind.log1p(), prior], -2)
+
+    def _calibrate(self, logs: Tensor, speaks: Tensor, labels: Tensor) -> None:
+        behind = _behind(logs)
+        losing = (behind > 0) & behind.isfinite() & speaks[..., None]
+        self.scale = behind.where(losing, 0).log1p().sum((0, 2)).div(losing.sum((0, 2))).expm1()
+        self.scale = self.scale.where(self.scale > 0, 1)
+        terms = self._terms(logs).where(speaks[..., None, None], 0).transpose(0, 1)
+        found = fit_weights(terms, labels, logs.new_tensor([1, 0, 0]), _CALIBRATION_STIFFNESS)
+        # Even a useless source keeps the order of its classes.
+        self.calibration = found.maximum(logs.new_tensor([0, 1e-3, 0]))
+
+    def _rate(self, probabilities: Tensor, speaks: Tensor, labels: Tensor) -> None:
+        """A source is reliable as far as the held-out rows show that it beats the prior."""
+        truth = probabilities.take_along_dim(labels[:, None, None], 2)[..., 0].clamp_min(1e-12)
+        gain = (truth / self.prior[labels, None]).log().where(speaks, 0).sum(0)
+        # Schwarz's penalty for the calibration, which would find some gain even in noise.
+        informative = torch.nn.functional.logsigmoid(gain - speaks.sum(0).clamp_min(1).log())
+        most = 1 / (1 + _SOURCE_FAULT_ODDS / len(self.prior))
+        self.reliability = most * (informative - informative.max()).exp()
+
+    def _weigh(self, probabilities: Tensor, speaks: Tensor, labels: Tensor, joint: bool) -> None:
+        count = probabilities.shape[1] - joint
+        evidence = (self.reliability[:, None] * (probabilities - 1)).log1p() * speaks[..., None]
+        # Faults are rehearsed: each row has one source replaced by that of a row of another class.
+        rows = torch.arange(len(labels), device=labels.device)
+        faulty = (rows % count)[:, None] == torch.arange(count, device=labels.device)
+        other = _of_another_class(labels)
+
+        def with_faults(values: Tensor) -> Tensor:
+            own = values[:, :count]
+            return torch.cat([own, own[other].where(faulty[..., None], own)])
+
+        apart = fit_weights(with_faults(evidence), labels.repeat(2), 1.0, _WEIGHT_STIFFNESS)
+        self.weights = apart[None]
+        if not joint:
+            return
+        whole = speaks.all(1)
+        usual = torch.cat([torch.zeros_like(apart), apart.new_ones(1)])
+        together = fit_weights(evidence[whole], labels[whole], usual, _WEIGHT_STIFFNESS)
+        self.weights = torch.stack([torch.cat([apart, apart.new_zeros(1)]), together])
+        # Logistic regression tells the sound rows from the rehearsed ones by their agreement.
+        agreement = self._agreement(with_faults(probabilities))
+        one, usable = torch.ones_like(agreement), torch.cat([whole, whole & whole[other]])
+        terms = torch.nn.functional.pad(torch.stack([agreement, one, -one], 1)[..., None], (0, 1))
+        is_faulty = torch.cat([torch.zeros_like(labels), torch.ones_like(labels)])
+        slope, up, down = fit_weights(
+            terms[usable], is_faulty[usable], usual.new_tensor([1, 0, 0]), 1.0
+        )
+        self.gate = torch.stack([slope, up - down])
+
+    def _agreement(self, probabilities: Tensor) -> Tensor:
+        """`(n,)`: the log-odds that the sources are about one object, against all but one are.
+
+        For source s against the rest, the likelihood ratio is `Σ_i p_s(i) · p_rest(i) / prior(i)`.
+        """
+        count, prior = probabilities.shape[1], self.prior.to(probabilities.dtype)
+        lift = (0.999 * probabilities / prior + 0.001).log()
+        weight = self.weights[0, :count].mean().clamp_min(0.1) if count > 2 else 1
+        rest = ((lift.sum(1, keepdim=True) - lift) * weight + prior.log()).log_softmax(-1)
+        return math.log(count) - (rest + lift).logsumexp(-1).neg().logsumexp(-1)
+
+
+def _behind(logs: Tensor) -> Tensor:
+    """How far each class is behind the best one: 0 or more, and infinite if it is ruled out."""
+    return (logs.amax(-1, keepdim=True) - logs).nan_to_num(0, posinf=math.inf)
+
+
+def _of_another_class(labels: Tensor) -> Tensor:
+    """`(n,)`: for each row a fixed, scattered choice of a row of another class, if there is one."""
+    ordered, order = labels.sort(stable=True)
+    start, end = (torch.searchsorted(ordered, labels, right=side) for side in (False, True))
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randint(2**31, labels.shape, generator=generator, device="cpu").to(labels.device)
+    return order[(end + draws % (len(labels) - end + start).clamp_min(1)) % max(1, len(labels))]
