@@ -19,7 +19,7 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.report import SourceReport
 from belieftorch.selection.folds import row_hashes
-from belieftorch.sources import Discriminant, EstimatorSource, Source
+from belieftorch.sources import DiscriminantSource, EstimatorSource, Source
 from belieftorch.sources.adapters import as_source
 
 
@@ -32,7 +32,7 @@ class FusionClassifier(EvidentialClassifier):
 
     Args:
         sources: For each source's name, its columns: names, positions, a slice or a mask. Such a
-            source is a `Discriminant`. To choose the model, give `(model, columns)` with any
+            source is a `DiscriminantSource`. To choose the model, give `(model, columns)` with any
             scikit-learn classifier, `Source` or PyTorch module. None is one source of all columns.
         rule: Any rule of `combine`.
         reliability: `"auto"` learns it on held-out folds. Otherwise a number from 0 to 1, or one
@@ -177,7 +177,7 @@ def _source(name: str, model: Any, columns: Columns, seed: int | None) -> Source
     """An unfitted source for these columns, which shares nothing with the user's model."""
     categorical = tuple(columns.categories) or None
     if model is None:
-        return Discriminant(categorical=categorical)
+        return DiscriminantSource(categorical=categorical)
     if isinstance(model, BaseEstimator):
         model = clone(model)
         unseeded = [

@@ -20,7 +20,7 @@ from belieftorch.selection.splits import Splits
 from belieftorch.selection.trust import Opinions, Trust
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.base import Source
-from belieftorch.sources.discriminant import Discriminant
+from belieftorch.sources.discriminant import DiscriminantSource
 from belieftorch.sources.standard import NearestRows
 from belieftorch.support import Support, as_support, common_batch
 
@@ -44,7 +44,7 @@ class AutoReliability(Stateful):
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        self.trust, self.joint = Trust(), Discriminant()
+        self.trust, self.joint = Trust(), DiscriminantSource()
         self.nearest = nn.ModuleList(NearestRows() for _ in range(count))
         for name in ("counts", "classes", "joint_columns", "held_out_novelty"):
             self.register_buffer(name, torch.empty(0))
@@ -134,7 +134,7 @@ def with_learned_reliability(
 
     def fit(name: str, source: Source, own: Support) -> Source:
         heard = own.labels >= 0
-        if not isinstance(source, Discriminant) or not heard[splits.scored].any():
+        if not isinstance(source, DiscriminantSource) or not heard[splits.scored].any():
             return fitted_copy(source, own)
         twin = copy.deepcopy(source)
         known[name] = _fit_held_out(twin, own.features, heard, splits)
@@ -168,7 +168,7 @@ def refitted(sources: SourceSet, support: Support, columns: Columns) -> SourceSe
     """Copies of fitted sources, fitted on other rows, with the same weights and reliabilities."""
 
     def fit(_: str, source: Source, own: Support) -> Source:
-        if not isinstance(source, Discriminant):
+        if not isinstance(source, DiscriminantSource):
             return fitted_copy(source, own)
         return source.refit(own.features[own.labels >= 0], own.labels[own.labels >= 0])
 
@@ -189,7 +189,7 @@ def _answers(sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, Any
     """One source's log-scores `(Q, C)`, its own novelty scores or None, and where it speaks."""
     source, (mass, heard) = sources.values()[number], sources.opinion(number, rows)
     speaks = torch.ones_like(rows[:, 0], dtype=torch.bool) if heard is None else heard
-    if not isinstance(source, Discriminant):
+    if not isinstance(source, DiscriminantSource):
         speaks = speaks & (mass.contour().amin(-1) < 1)  # Total ignorance is silence too.
     novelty = None
     # A head's default score is its conflict, which need not grow with distance.
@@ -211,7 +211,11 @@ def _blank(splits: Splits, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _fit_held_out(
-    source: Discriminant, features: Tensor, heard: Tensor, splits: Splits, *categorical: list[int]
+    source: DiscriminantSource,
+    features: Tensor,
+    heard: Tensor,
+    splits: Splits,
+    *categorical: list[int],
 ) -> tuple[Tensor, ...]:
     logs, novelty, _ = _blank(splits, features)
     speaks = heard[splits.scored]

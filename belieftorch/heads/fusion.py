@@ -56,7 +56,7 @@ class Fusion(Head[Any]):
         rule: Any rule of `combine`.
         reliability: `"auto"`, or from 0 to 1: one number, or one for each source, in order or by
             name.
-        joint: Under `"auto"` and Dempster's rule, add the source `"joint"`: a `Discriminant` on the
+        joint: Under `"auto"` and Dempster's rule, add the source `"joint"`: a `DiscriminantSource` on the
             inputs of all the others, which counts on the rows where they agree. It is left out if
             most training rows lack some source.
         seed: Shuffles the folds of `"auto"`.

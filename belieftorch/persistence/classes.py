@@ -26,7 +26,15 @@ _PACKAGES = {
         "TransductiveHead",
     ),
     "heads.tuned": ("TunedFusion", "TunedNeighbors"),
-    "sources": ("ClassMean", "Gaussian", "Hull", "Kernel", "Neighbors", "Prior"),
+    "sources": (
+        "ClassMean",
+        "DiscriminantSource",
+        "Gaussian",
+        "Hull",
+        "Kernel",
+        "Neighbors",
+        "Prior",
+    ),
     "transforms": (
         "Center",
         "Compose",

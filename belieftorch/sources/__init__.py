@@ -2,7 +2,7 @@
 
 from belieftorch.sources.adapters import EstimatorSource, ModuleSource
 from belieftorch.sources.base import Source
-from belieftorch.sources.discriminant import Discriminant
+from belieftorch.sources.discriminant import DiscriminantSource
 from belieftorch.sources.gaussian import Gaussian
 from belieftorch.sources.hull import Hull
 from belieftorch.sources.kernel import Kernel
@@ -12,7 +12,7 @@ from belieftorch.sources.prior import Prior
 
 __all__ = [
     "ClassMean",
-    "Discriminant",
+    "DiscriminantSource",
     "EstimatorSource",
     "Gaussian",
     "Hull",

@@ -12,7 +12,7 @@ from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.stamps import in_eval_mode
 from belieftorch.runtime.state import one_of
 from belieftorch.sources.base import Source
-from belieftorch.sources.discriminant import Discriminant
+from belieftorch.sources.discriminant import DiscriminantSource
 
 # A forest's probability of 0 means "no tree voted for it", and must not rule the class out.
 _LEAST_PROBABILITY = 1e-6
@@ -98,7 +98,7 @@ class ModuleSource(Source):
     Args:
         module: Maps rows `(Q, D)` to `(Q, K)`.
         outputs: `"logits"` takes them as the classes' logits or probabilities, and `"features"`
-            fits a `Discriminant` on them. `"auto"` is the first if K is the number of classes.
+            fits a `DiscriminantSource` on them. `"auto"` is the first if K is the number of classes.
 
     Example:
         >>> x, y = torch.tensor([[3.0, 0], [0, 3]]), torch.tensor([0, 1])
@@ -110,13 +110,13 @@ class ModuleSource(Source):
         super().__init__()
         self.module = module
         self.outputs = one_of("outputs", outputs, ("auto", "logits", "features"))
-        self.discriminant = Discriminant()
+        self.discriminant = DiscriminantSource()
 
     def fit(self, support: Tensor, labels: Tensor) -> Self:
         """Check the module on samples `(N, D)` with labels `(N,)`, and fit on its features."""
         with torch.no_grad():
             found, classes = self._run(support), int(labels.max()) + 1
-        self.discriminant = Discriminant()
+        self.discriminant = DiscriminantSource()
         if self.outputs == "features" or (self.outputs == "auto" and found.shape[1] != classes):
             self.discriminant.fit(found, labels)
         elif found.shape[1] != classes:

@@ -29,7 +29,7 @@ _USUAL = (*[0.0] * (_LINEAR - 1), 1.0, 0.0)
 _STIFFNESS = (*[1.0] * _LINEAR, 0.05)
 
 
-class Discriminant(Source):
+class DiscriminantSource(Source):
     """Linear discriminant analysis and kernel ridge regression, weighted on held-out folds.
 
     The columns are standardised, so their units do not matter. The linear part takes the classes
@@ -43,7 +43,7 @@ class Discriminant(Source):
 
     Example:
         >>> x = torch.tensor([[0.0, 1], [1, 0], [0, 0], [5, 6], [6, 5], [6, 6]])
-        >>> source = Discriminant().fit(x, torch.tensor([0, 0, 0, 1, 1, 1]))
+        >>> source = DiscriminantSource().fit(x, torch.tensor([0, 0, 0, 1, 1, 1]))
         >>> source.evidence(torch.tensor([[5.0, 5]])).argmax()
         tensor([1])
     """
@@ -139,7 +139,9 @@ class Discriminant(Source):
 
     def _each(self, function: Callable[[Tensor], Tensor], query: Tensor) -> Tensor:
         if len(self.weights) == 0:
-            raise RuntimeError("This Discriminant is not fitted. Call fit(support, labels) first.")
+            raise RuntimeError(
+                "This DiscriminantSource is not fitted. Call fit(support, labels) first."
+            )
         step = chunk_bytes(query.device) // (8 * max(self.anchors.shape))
         with full_precision(query.device):
             return in_chunks(lambda rows: function(self.points(rows)), query, step, 0)

@@ -55,7 +55,7 @@ def test_each_support_of_a_batch_is_learned_alone():
 
 def test_one_row_a_class_padding_and_empty_classes():
     support, labels = 5 * torch.eye(4), torch.tensor([0, 2, 3, -1])
-    head = Fusion({"mine": Mean(), "near": BEKNN(), "linear": bt.sources.Discriminant()})
+    head = Fusion({"mine": Mean(), "near": BEKNN(), "linear": bt.sources.DiscriminantSource()})
     found = head.fit(support, labels, num_classes=5)(support[:3]).exp()
     assert found.argmax(1).tolist() == [0, 2, 3]
     assert not found[:, [1, 4]].any()

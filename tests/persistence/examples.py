@@ -14,7 +14,14 @@ import belieftorch as bt
 from belieftorch.heads import ENN
 from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
-from belieftorch.sources import ClassMean, Discriminant, Gaussian, Hull, Kernel, Neighbors, Prior
+from belieftorch.sources import (
+    ClassMean,
+    Gaussian,
+    Hull,
+    Kernel,
+    Neighbors,
+    Prior,
+)
 from belieftorch.transforms import (
     Center,
     Compose,

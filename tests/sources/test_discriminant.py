@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
 from belieftorch.selection.splits import Splits
-from belieftorch.sources import Discriminant, EstimatorSource, ModuleSource
+from belieftorch.sources import DiscriminantSource, EstimatorSource, ModuleSource
 from belieftorch.sources.linear import PRIOR_ROWS, kernel_ridge, linear_discriminants
 
 
@@ -44,7 +44,7 @@ def test_the_kernel_follows_a_boundary_that_no_line_can():
     points = torch.randn(800, 2)
     labels = (points.prod(1) > 0).long()
     for kernel, low, high in ((True, 0.9, 1), (False, 0.3, 0.7)):
-        source = Discriminant(kernel=kernel).fit(points[:300], labels[:300])
+        source = DiscriminantSource(kernel=kernel).fit(points[:300], labels[:300])
         assert low < (source.evidence(points[300:]).argmax() == labels[300:]).float().mean() <= high
 
 
