@@ -56,9 +56,9 @@ class Fusion(Head[Any]):
         rule: Any rule of `combine`.
         reliability: `"auto"`, or from 0 to 1: one number, or one for each source, in order or by
             name.
-        joint: Under `"auto"` and Dempster's rule, add the source `"joint"`: a `DiscriminantSource` on the
-            inputs of all the others, which counts on the rows where they agree. It is left out if
-            most training rows lack some source.
+        joint: Under `"auto"` and Dempster's rule, add the source `"joint"`. It is a
+            `DiscriminantSource` on the inputs of all the others, and counts on the rows where they
+            agree. It is left out if most training rows, or a whole class, lack some source.
         seed: Shuffles the folds of `"auto"`.
         columns: For inputs of one tensor: the columns that some of the sources read, as positions
             or a slice. The other sources read all of them.

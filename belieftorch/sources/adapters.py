@@ -98,7 +98,7 @@ class ModuleSource(Source):
     Args:
         module: Maps rows `(Q, D)` to `(Q, K)`.
         outputs: `"logits"` takes them as the classes' logits or probabilities, and `"features"`
-            fits a `DiscriminantSource` on them. `"auto"` is the first if K is the number of classes.
+            fits a `DiscriminantSource` on them. `"auto"` is the first when K equals C.
 
     Example:
         >>> x, y = torch.tensor([[3.0, 0], [0, 3]]), torch.tensor([0, 1])

@@ -16,6 +16,7 @@ from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
 from belieftorch.sources import (
     ClassMean,
+    DiscriminantSource,
     Gaussian,
     Hull,
     Kernel,
@@ -86,6 +87,10 @@ EXAMPLES = {
         reliability=1,
     ).fit(X[:40], Y[:40]),
     "discriminant": lambda: Discriminant().fit(X, Y),
+    "auto_fusion": lambda: bt.Fusion(
+        {"near": bt.BEKNN(), "linear": DiscriminantSource(kernel=False)}, columns={"near": [0]}
+    ).fit(X, Y),
+    "sources_classifier": lambda: estimator(bt.FusionClassifier({"ab": ["a", 1], "rest": [2, 3]})),
     "transform": lambda: chain().fit(X, Y),
     "decider": lambda: bt.Decider(bt.BEKNN()).fit(X, Y).conformalize(X, Y, cv=3),
     "tuned_fusion": lambda: TunedFusion(1).fit(X, Y),
