@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
-from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.precision import full_precision, working_dtype
 from belieftorch.runtime.sums import sum_by_index
 from belieftorch.runtime.tracing import has_values, is_transforming
 
@@ -28,6 +28,10 @@ class Support:
         shot: The size of every class when the rows run class by class with no padding, else None.
         padded: Whether any label may be -1.
         shards: The processes that hold the rest of the samples, if any do.
+        plausibility: `(*batch, N, C)`, for set-valued or soft labels: how plausible each label
+            leaves each class, with 1 for the best. `labels` then holds a first guess.
+        posterior: `(*batch, N, C)`: each row's class probabilities, once a head has reviewed the
+            labels. `labels` then holds the most probable classes.
         groups: `(N,)` integers: rows of one group must share a fold.
         widths: For features that were joined from one tensor for each source, each one's width.
     """
@@ -38,6 +42,8 @@ class Support:
     shot: int | None = None
     padded: bool = True
     shards: Any = None
+    plausibility: Tensor | None = None
+    posterior: Tensor | None = None
     groups: Tensor | None = None
     widths: tuple[int, ...] = ()
 
@@ -74,18 +80,22 @@ def class_counts(labels: Tensor, num_classes: int) -> Tensor:
 def class_means(support: Support) -> Tensor:
     """``(*batch, C, D)``, and 0 for an empty class. Padding must be finite."""
     features, count = support.features, support.num_classes
+    if (weights := support.posterior) is not None:
+        with full_precision(features.device):
+            return (weights / weights.sum(-2, keepdim=True).clamp_min(1e-20)).mT @ features
     if support.shot is not None:
         return features.unflatten(-2, (count, support.shot)).mean(-2)
     sums = sum_by_index(features, (support.labels + 1)[..., None], count + 1, -2)[..., 1:, :]
     return sums / support.counts.clamp_min(1)[..., None]
 
 
-def as_support(features: Tensor, labels: Tensor | None, num_classes: int | None) -> Support:
+def as_support(features: Tensor, labels: Any, num_classes: int | None) -> Support:
     """Check a head's training input. With labels this reads from the device once.
 
     Args:
         features: ``(*batch, N, D)``, or ``(*batch, C, shot, D)`` without labels.
-        labels: ``(N,)`` or ``(*batch, N)``, or None.
+        labels: `(N,)` or `(*batch, N)`; a boolean mask `(*batch, N, C)`; a mass function of batch
+            shape `(*batch, N)`; or None.
         num_classes: C, when it is not one more than the largest label.
     """
     if not isinstance(features, Tensor):
@@ -95,6 +105,8 @@ def as_support(features: Tensor, labels: Tensor | None, num_classes: int | None)
         )
     if labels is None:
         return _from_episode(features, num_classes)
+    if (plausibility := _as_plausibility(labels, features)) is not None:
+        return soft_support(features, plausibility, num_classes)
     labels = _as_labels(labels, features)
     # One transfer brings the labels to the host, where they are checked and counted.
     known = _on_host(labels)
@@ -116,6 +128,43 @@ def as_support(features: Tensor, labels: Tensor | None, num_classes: int | None)
     in_order = min(sizes) == max(sizes) and sum(sizes) == known.shape[-1]
     shot = sizes[0] if in_order and (known == np.arange(sum(sizes)) // sizes[0]).all() else None
     return Support(features, labels.expand(*batch, -1), sizes, shot, padded=lowest < 0)
+
+
+def soft_support(features: Tensor, plausibility: Tensor, num_classes: int | None) -> Support:
+    """A support whose labels leave each class plausible to the degree `(*batch, N, C)`."""
+    count = plausibility.shape[-1]
+    if num_classes is not None and num_classes < count:
+        raise ValueError(
+            f"The labels are over {count} classes, more than num_classes={num_classes}."
+        )
+    plausibility = pad(plausibility, (0, (num_classes or count) - count))
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.rand(plausibility.shape[-2:], generator=generator, device="cpu")
+    guess = hardened(plausibility * (1 + 1e-3 * draws.to(plausibility.device)), plausibility)
+    support = as_support(features, guess, num_classes or count)
+    if not ((plausibility > 0).sum(-1) > 1).any():
+        return support
+    return replace(support, plausibility=plausibility.expand(*support.labels.shape, -1))
+
+
+def hardened(scores: Tensor, given: Tensor) -> Tensor:
+    """`(*batch, N)`: each row's best class, or -1 where its label allows none.
+
+    A class that some label names first keeps its best such row, so that it stays possible.
+    """
+    labels, count = scores.argmax(-1), scores.shape[-1]
+    labels = labels.masked_fill(~given.any(-1), -1)
+    named = given == 1
+    lost = (class_counts(labels, count) == 0) & named.any(-2)
+    rows = torch.arange(labels.shape[-1], device=labels.device)[:, None]
+    rescued = (rows == scores.masked_fill(~named, -1).argmax(-2, keepdim=True)) & lost[..., None, :]
+    return labels.where(~rescued.any(-1), rescued.to(torch.uint8).argmax(-1))
+
+
+def with_labels(support: Support, labels: Tensor) -> Support:
+    """The same rows and classes with other integer labels."""
+    relabelled = as_support(support.features, labels, support.num_classes)
+    return replace(relabelled, groups=support.groups, widths=support.widths)
 
 
 def grouped(support: Support, groups: Tensor | None) -> Support:
@@ -266,11 +315,34 @@ def _from_episode(features: Tensor, num_classes: int | None) -> Support:
     )
 
 
+def _as_plausibility(labels: Any, features: Tensor) -> Tensor | None:
+    """`(*batch, N, C)` for a mask or a mass function, and None for ordinary labels."""
+    if hasattr(labels, "contour"):
+        found = labels.contour().detach()
+        found = found / found.amax(-1, keepdim=True)
+        if found.ndim < 2 or found.shape[-2:-1] != features.shape[-2:-1]:
+            raise ValueError(
+                f"Labels of batch shape {tuple(found.shape[:-1])} do not match a support of shape "
+                f"{tuple(features.shape)}: each sample needs one mass function."
+            )
+    else:
+        found = torch.as_tensor(labels)
+        rows = features.shape[-2:-1]
+        if found.dtype != torch.bool or found.ndim < 2 or found.shape[-2:-1] != rows:
+            return None
+        if found.shape[-1:] == rows and found.ndim < features.ndim:  # a batch of two-class labels
+            return None
+    return found.float().to(features.device)
+
+
 def _as_labels(labels: Tensor, features: Tensor) -> Tensor:
     if not isinstance(labels, Tensor):
         labels = torch.as_tensor(labels)
     if labels.is_floating_point():
-        raise ValueError(f"Labels must be integers, not {labels.dtype}. Use labels.long().")
+        raise ValueError(
+            f"Labels must be integers, not {labels.dtype}. Use labels.long(), or for soft labels "
+            "SingletonMass.from_probabilities(labels)."
+        )
     if features.ndim < 2 or 0 in features.shape:
         raise ValueError(
             f"The support must be (*batch, N, D) and not empty, but it is {tuple(features.shape)}."

@@ -8,6 +8,7 @@ from belieftorch.heads.eknn import EKNN
 from belieftorch.heads.enn import ENN
 from belieftorch.heads.fusion import Fusion, as_head
 from belieftorch.heads.knn import KNN
+from belieftorch.heads.labels import Audit
 from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.heads.prototype import Prototype
 from belieftorch.heads.report import SourceReport
@@ -20,6 +21,7 @@ __all__ = [
     "ENN",
     "KNN",
     "AttributeFusion",
+    "Audit",
     "BestHead",
     "Contributions",
     "Fusion",

@@ -9,8 +9,9 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads.fitted import Fitted, learned, transformed
+from belieftorch.heads.fitted import Fitted, learned, prepared, reviewed, transformed
 from belieftorch.heads.keeper import Keeper
+from belieftorch.heads.labels import Audit, audit_of, cross_validated_review
 from belieftorch.mass import Mass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
@@ -56,6 +57,8 @@ class Head(Source, Generic[State]):
             left so, and a copy of it is fitted on each support. A fitted head runs it in
             evaluation mode, so that the support and the queries pass through the same map.
         memory: The bytes that prediction may use on top of the support, the queries and the result.
+        trust_labels: False takes each given label as evidence that the other samples can outweigh,
+            and learns from the corrected labels. `audit` lists the labels in doubt.
 
     Attributes:
         keeps_support: False for a head that stores its state in place of its support. It then
@@ -90,6 +93,7 @@ class Head(Source, Generic[State]):
     support: Tensor
     labels: Tensor
     class_sizes: Tensor
+    label_plausibility: Tensor | None
 
     def __init__(
         self,
@@ -99,10 +103,12 @@ class Head(Source, Generic[State]):
         num_classes: int | None = None,
         transform: nn.Module | None = None,
         memory: int = DEFAULT_MEMORY,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__()
         self.learn_temperature = switch("learn_temperature", learn_temperature)
         self.num_classes = None if num_classes is None else at_least(1, "num_classes", num_classes)
+        self.trust_labels = switch("trust_labels", trust_labels)
         self.transform = checked_transform(transform)
         whole = isinstance(memory, float) and math.isfinite(memory)  # as in 1e9
         self.memory = at_least(2**16, "memory, in bytes,", int(memory) if whole else memory)
@@ -116,6 +122,7 @@ class Head(Source, Generic[State]):
             self.register_buffer("support", torch.empty(0))
             self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
             self.register_buffer("class_sizes", torch.empty(0, dtype=torch.int64))
+            self.register_buffer("label_plausibility", None)  # for soft and set-valued labels
         self._keeper: Keeper[State] = Keeper()
 
     # What a head writes.
@@ -138,7 +145,7 @@ class Head(Source, Generic[State]):
 
     def itemize(self, query: Tensor, state: State) -> Contributions:
         """The contributions of such a chunk. The default has the whole head as its one source."""
-        evidence = self.weigh(query, state).contour().log()
+        evidence = self.weigh(query, state).log_contour()
         return Contributions(evidence[..., None, :], names=(type(self).__name__,))
 
     def values_per_query(self, state: State, num_classes: int) -> int:
@@ -148,6 +155,14 @@ class Head(Source, Generic[State]):
     def extend(self, state: State, rows: Support) -> State | None:
         """The state with further transformed rows, or None to learn from all the rows again."""
         return None
+
+    def review(self, support: Support, *, trust: bool) -> Tensor:
+        """`(*batch, N, C)`: each row's class probabilities, from its label and the other rows.
+
+        It is called before `learn` when labels are soft or, with `trust` False, may be wrong. The
+        default cross-validates the head.
+        """
+        return cross_validated_review(self, support, trust=trust)
 
     def keep(self, state: State) -> None:
         """Put the state in buffers or submodules, for a head that does not keep its support."""
@@ -170,7 +185,7 @@ class Head(Source, Generic[State]):
     def fit(
         self,
         support: Any,
-        labels: Tensor | None = None,
+        labels: Any = None,
         *,
         num_classes: int | None = None,
         groups: Tensor | None = None,
@@ -179,7 +194,9 @@ class Head(Source, Generic[State]):
 
         Args:
             support: `(*batch, N, D)`, or `(*batch, C, shot, D)` without labels.
-            labels: `(N,)` or `(*batch, N)`: integers in `0..C-1`, with -1 for padding.
+            labels: `(N,)` or `(*batch, N)`: integers in `0..C-1`, with -1 for padding. Or a
+                boolean mask `(*batch, N, C)`, for "one of these classes", or a `Mass` of batch
+                shape `(*batch, N)`. The other samples then help to settle each one's class.
             num_classes: Overrides the constructor's.
             groups: `(N,)` integers, for a head that cross-validates: rows of a group share a fold.
         """
@@ -191,7 +208,7 @@ class Head(Source, Generic[State]):
         query: Any,
         *,
         support: Any = None,
-        labels: Tensor | None = None,
+        labels: Any = None,
         num_classes: int | None = None,
     ) -> Tensor:
         """Log pignistic probabilities, `(*batch, Q, C)`."""
@@ -208,7 +225,7 @@ class Head(Source, Generic[State]):
         query: Any,
         *,
         support: Any = None,
-        labels: Tensor | None = None,
+        labels: Any = None,
         num_classes: int | None = None,
     ) -> Tensor:
         """The most probable class, `(*batch, Q)`; of tied classes, the first."""
@@ -225,7 +242,7 @@ class Head(Source, Generic[State]):
         query: Any,
         *,
         support: Any = None,
-        labels: Tensor | None = None,
+        labels: Any = None,
         num_classes: int | None = None,
     ) -> Mass:
         """The mass function of each query, with batch shape `(*batch, Q)`."""
@@ -241,7 +258,7 @@ class Head(Source, Generic[State]):
         query: Any,
         *,
         support: Any = None,
-        labels: Tensor | None = None,
+        labels: Any = None,
         num_classes: int | None = None,
     ) -> Tensor:
         """How unlike every class each query is, `(*batch, Q)`, in the head's own unit.
@@ -257,7 +274,7 @@ class Head(Source, Generic[State]):
         query: Any,
         *,
         support: Any = None,
-        labels: Tensor | None = None,
+        labels: Any = None,
         num_classes: int | None = None,
     ) -> Contributions:
         """Each source's exact share of the evidence."""
@@ -278,7 +295,7 @@ class Head(Source, Generic[State]):
         sharpness = self._sharpness(mass.dtype)
         if isinstance(sharpness, float) and sharpness == 1:
             return mass
-        return mass.temper(sharpness, validate_args=False)
+        return mass.temper(sharpness, approximate=True, validate_args=False)
 
     def as_features(self, inputs: Any) -> Tensor:
         """The fitted head's inputs as one tensor `(*batch, Q, D)`; a `Fusion` joins a dict."""
@@ -301,6 +318,33 @@ class Head(Source, Generic[State]):
         self._keeper.remove(self, classes, rows)
         return self
 
+    def audit(self, support: Any = None, labels: Any = None, *, threshold: float = 0.5) -> Audit:
+        """The rows whose labels the other rows contradict, and the labels that they suggest.
+
+        Args:
+            support: `(N, D)`. The default is the support that the head was fitted on.
+            labels: Its labels, in any form that `fit` takes.
+            threshold: List the rows whose label is wrong with at least this probability. 0 ranks
+                all the rows.
+        """
+        if support is not None:
+            rows, transform = self._as_support(support, labels, None), self.transform
+            refuse_non_finite(rows.features, "support", rows.labels, allow_nan=self.takes_missing)
+        elif (fitted := self._keeper.current(self)).audit is not None:
+            return fitted.audit.above(threshold)
+        elif self._keeper.store is not None:
+            rows, transform = self._keeper.store.rows, fitted.transform
+        else:
+            raise ValueError(
+                f"This {type(self).__name__} keeps no samples. Pass the features and the labels."
+            )
+        if rows.features.ndim != 2:
+            raise ValueError("audit takes one support (N, D), not a batch of them.")
+        with torch.no_grad():
+            rows, _, present = prepared(self, rows, transform)
+        posterior = reviewed(self, rows, trust=False)
+        return audit_of(rows, posterior, present and present.classes).above(threshold)
+
     @property
     def revision(self) -> Any:
         """A value that changes whenever the head's answers may have, its own temperature aside.
@@ -321,6 +365,13 @@ class Head(Source, Generic[State]):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._keeper.convert(self, fn, recurse)
         return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        self._keeper.forget()
+        if self.keeps_support:
+            soft = prefix + "label_plausibility" in state_dict
+            self.label_plausibility = self.support.new_empty(0) if soft else None
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:
         keeper = self.__dict__.get("_keeper")

@@ -34,6 +34,8 @@ class BEKNN(NeighborHead[Search]):
         temperature: Divides the evidence in log space: above 1 makes the head less sure.
         learn_temperature: Make the temperature a parameter, for an optimiser to find.
         num_classes: C, when some classes may have no sample. Such a class is impossible.
+        trust_labels: False takes each given label as evidence that the other samples can outweigh,
+            and learns from the corrected labels. `audit` lists the labels in doubt.
 
     Example:
         >>> import torch
@@ -55,6 +57,7 @@ class BEKNN(NeighborHead[Search]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             metric=metric,
@@ -64,6 +67,7 @@ class BEKNN(NeighborHead[Search]):
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
+            trust_labels=trust_labels,
         )
         self.k_per_class = at_least(1, "k_per_class", k_per_class)
 

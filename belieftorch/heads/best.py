@@ -1,5 +1,6 @@
 """The most accurate few-shot head: learned transforms, and three sources of evidence fused."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -9,15 +10,21 @@ from belieftorch.heads import adaptation
 from belieftorch.heads.base import checked_transform
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.geometry import NAMES, SHARES, Geometry, new_sources
+from belieftorch.heads.labels import given_plausibility
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.precision import widest_dtype
-from belieftorch.runtime.state import at_least
+from belieftorch.runtime.state import at_least, switch
+from belieftorch.selection.labels import soft_posterior
 from belieftorch.sources.neighbors import distance_evidence
+from belieftorch.sources.soft_means import gram_if_faster, soft_mean_cosines
 from belieftorch.support import Support
+from belieftorch.transforms import Center, Compose, Sphere
 
 # Without validation classes the weights sum to this times 1 + ln N, for a support of N samples.
 _DEFAULT_WEIGHT = 5.0
+# Cosines with soft means are multiplied by this share of the weights' sum, chosen on val classes.
+_REVIEW_SHARE = 0.5
 _SUPPORT_ALONE = "so the head uses each support alone, and is not calibrated."
 
 
@@ -63,6 +70,7 @@ class BestHead(Fusion):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             new_sources(k_per_class, memory),
@@ -73,6 +81,7 @@ class BestHead(Fusion):
             memory=memory,
         )
         self.transform = checked_transform(transform)
+        self.trust_labels = switch("trust_labels", trust_labels)
         self.k_per_class = at_least(1, "k_per_class", k_per_class)
         self.resolved = dict(resolved or _unadapted("There are no base or val features"))
         for name in ("weights", "settings"):
@@ -172,9 +181,30 @@ class BestHead(Fusion):
         if self._adapted:
             weights = self.weights.to(evidence)[:, None, None]
         else:
-            total = _DEFAULT_WEIGHT * (1 + state.counts.sum(-2, keepdim=True).clamp_min(1).log())
+            total = _default_weight(state.counts.sum(-2, keepdim=True))
             weights = torch.stack([share * total for share in SHARES], -3)
         return ProductMass((evidence * weights).movedim(-1, -3), validate_args=False), None
+
+    def review(self, support: Support, *, trust: bool) -> Tensor:
+        """Judge each row by its cosine with each class's soft mean, with the row left out of it."""
+        given, rows = given_plausibility(support).mT, support.features
+        if self._adapted:
+            weight = self.weights.sum().to(rows)
+        else:
+            rows = Compose([Sphere(), Center(), Sphere()]).fit(rows, support.labels)(rows)
+            weight = _default_weight((support.labels >= 0).sum(-1)[..., None, None].to(rows))
+        gram = gram_if_faster(rows)
+        # The only row of a class has no other to vouch for it, which is no evidence against it.
+        judged = support.counts.gather(-1, support.labels.clamp_min(0))[..., None, :] > 1
+        empty = torch.zeros_like(given[..., :1]).masked_fill(
+            ~given.any(-1, keepdim=True), -math.inf
+        )
+        scale = _REVIEW_SHARE * weight * judged
+
+        def logits(weights: Tensor) -> Tensor:
+            return torch.addcmul(empty, scale, soft_mean_cosines(weights, rows, gram))
+
+        return soft_posterior(logits, given, trust=trust).mT
 
     def remoteness(self, query: Tensor, state: Geometry) -> Tensor:
         """The distance to the nearest hull."""
@@ -183,6 +213,10 @@ class BestHead(Fusion):
     def values_per_query(self, state: Geometry, num_classes: int) -> int:
         # The whitened copies of a query count too, at about a quarter of the temporaries.
         return max(self.k_per_class, len(NAMES)) * num_classes + state.width // 4
+
+
+def _default_weight(samples: Tensor) -> Tensor:
+    return _DEFAULT_WEIGHT * (1 + samples.clamp_min(1).log())
 
 
 def _unadapted(reason: str) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from belieftorch.runtime.state import at_least, one_of
 from belieftorch.sources.absent import among
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.votes import default_reach, fuse_doubts, log_doubts
-from belieftorch.sources.votes import denoeux_log_doubt as denoeux_log_doubt
 from belieftorch.support import Support
 
 _VARIANTS = ("denoeux", "paper")
@@ -73,6 +72,7 @@ class EKNN(NeighborHead[Voters]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             metric=metric,
@@ -82,6 +82,7 @@ class EKNN(NeighborHead[Voters]):
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
+            trust_labels=trust_labels,
         )
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must be above 0 and under 1, not {alpha!r}.")

@@ -7,9 +7,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from belieftorch.heads.labels import Audit, audit_of, given_plausibility
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.tracing import is_tracing
 from belieftorch.sources.absent import Present, compacted
-from belieftorch.support import Support, as_support, as_working
+from belieftorch.support import Support, as_support, as_working, hardened, with_labels
 
 State = TypeVar("State")
 
@@ -29,6 +31,7 @@ class Fitted(NamedTuple, Generic[State]):
         itemsize: The bytes of one of the support's values.
         transform: The fitted transform that the support went through, if any.
         present: Where the state's classes are among all of them, if empty ones were left out.
+        audit: For a head that keeps no support, what its review of the labels found.
     """
 
     state: State
@@ -39,10 +42,26 @@ class Fitted(NamedTuple, Generic[State]):
     itemsize: int = 8
     transform: Any = None
     present: Present | None = None
+    audit: Audit | None = None
 
 
 def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
     """Learn from a support, differentiably and without changing the head or the transform."""
+    raw, audit = support.features, None
+    support, transform, present = prepared(head, support, transform)
+    if support.plausibility is not None or not head.trust_labels:
+        posterior = reviewed(head, support, trust=head.trust_labels)
+        if not head.keeps_support and not head.trust_labels and raw.ndim == 2:
+            audit = audit_of(support, posterior, None)
+        support = with_labels(support, hardened(posterior, given_plausibility(support)))
+        # A head that keeps only its state may hand the support on to heads that store it.
+        support = replace(support, posterior=posterior if head.keeps_support else None)
+    shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])
+    return Fitted(head.learn(support), *shapes, raw.element_size(), transform, present, audit)
+
+
+def prepared(head: Any, support: Support, transform: Any) -> tuple[Support, Any, Present | None]:
+    """The support as the head's hooks take it, the fitted transform, and the present classes."""
     raw, present = support.features, None
     if raw.numel() == 0:
         # An empty batch of episodes has no answers, but they need a shape. One of zeros gives it.
@@ -53,11 +72,21 @@ def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
         if not getattr(transform, "is_fitted", True):
             transform = copy.deepcopy(transform).fit(features, support.labels)
         support = replace(support, features=transformed(features, transform))
-        many = support.sizes.count(0) > _MANY_EMPTY
+        many = support.sizes.count(0) > _MANY_EMPTY and support.plausibility is None
         if many and head.skips_empty_classes and support.shards is None:
             support, present = compacted(support)
-    shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])
-    return Fitted(head.learn(support), *shapes, raw.element_size(), transform, present)
+    return support, transform, present
+
+
+def reviewed(head: Any, support: Support, *, trust: bool) -> Tensor:
+    """The head's `review` of a prepared support, outside autograd."""
+    if support.shards is not None or is_tracing():
+        raise ValueError(
+            "Doubtful and set-valued labels cannot be reviewed in a sharded head, a compiled graph "
+            "or a torch.func transform. Fit a plain head first, or use the labels from its audit."
+        )
+    with torch.no_grad():
+        return head.review(replace(support, features=support.features.detach()), trust=trust)
 
 
 def transformed(features: Tensor, transform: Any) -> Tensor:

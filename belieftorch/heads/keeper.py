@@ -17,7 +17,7 @@ from belieftorch.runtime.state import convert_keeping_digits, option_defaults
 from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.tracing import is_capturing, is_transforming
 from belieftorch.sources.base import Source
-from belieftorch.support import Support, as_support, check_query, refuse_non_finite
+from belieftorch.support import Support, as_support, check_query, refuse_non_finite, soft_support
 from belieftorch.transforms import Transform
 
 if TYPE_CHECKING:
@@ -107,6 +107,7 @@ class Keeper(Generic[State]):
             refuse_non_finite(new.features, "support", new.labels)
             store, state = store.adding(new), None
             fixed = getattr(head.transform, "is_fitted", True)
+            fixed = fixed and head.trust_labels and store.rows.plausibility is None
             if fixed and fitted.present is None and not store.rows.padded:
                 rows = replace(new, features=transformed(new.features, fitted.transform))
                 state = head.extend(fitted.state, rows)
@@ -134,7 +135,7 @@ class Keeper(Generic[State]):
         nn.Module.__setattr__(head, name, value)
         try:
             if self.store is not None and name == "num_classes":
-                rows = as_support(head.support, head.labels, value)
+                rows = _stored_rows(head, value)
                 self._keep_rows(head, SupportStore(replace(rows, shards=self.store.rows.shards)))
             elif self.store is not None:
                 self.current(head)
@@ -148,6 +149,7 @@ class Keeper(Generic[State]):
         """Do `Module.to` or one of its relatives, and move the fit along."""
         current = self.fitted is not None and self._is_current(head)
         revision, settings, store = self.revision, self._settings, self.store
+        audit = self.fitted and self.fitted.audit
         support = None if store is None else _converted(store, fn)
         if support is not None:
             head.support = support.new_empty(0)  # so that it is not converted a second time
@@ -156,10 +158,12 @@ class Keeper(Generic[State]):
             head.support = support
             if support is not store.rows.features or not self._is_current(head):
                 rows = replace(store.rows, features=support, labels=head.labels)
+                rows = replace(rows, plausibility=head.label_plausibility)
                 self._keep_rows(head, SupportStore(rows))
         elif self.fitted is not None:
             self.rebuild(head)
             self._settings = settings
+            self.fitted = self.fitted and self.fitted._replace(audit=audit)
         if current:
             self.revision = revision
 
@@ -170,7 +174,7 @@ class Keeper(Generic[State]):
             if (kept := head.kept()) is not None:
                 self.adopt(head, Fitted(None, *kept[1:], head.log_temperature.device))  # type: ignore[arg-type]
         elif head.support.numel():
-            self.fit(head, as_support(head.support, head.labels, len(head.class_sizes) or None))
+            self.fit(head, _stored_rows(head, len(head.class_sizes) or None))
 
     def forget(self) -> None:
         """Drop the fit."""
@@ -192,6 +196,7 @@ class Keeper(Generic[State]):
         """Make this the head's fit."""
         if store is not None:
             head.support, head.labels = store.rows.features, store.rows.labels
+            head.label_plausibility = store.rows.plausibility
             head.class_sizes = torch.tensor(store.rows.sizes, device=fitted.device)
         self.fitted, self.store, self._settings = fitted, store, _settings(head)
         self.revision += 1
@@ -235,6 +240,12 @@ def _storing() -> Iterator[None]:
     # Tensors made in inference mode could not take part in a later backward pass.
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def _stored_rows(head: "Head[Any]", num_classes: int | None) -> Support:
+    if head.label_plausibility is None:
+        return as_support(head.support, head.labels, num_classes)
+    return soft_support(head.support, head.label_plausibility, num_classes)
 
 
 def _settings(head: "Head[Any]") -> dict[str, Any]:

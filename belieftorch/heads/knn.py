@@ -42,6 +42,7 @@ class KNN(NeighborHead[FlatIndex]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             metric=metric,
@@ -51,6 +52,7 @@ class KNN(NeighborHead[FlatIndex]):
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
+            trust_labels=trust_labels,
         )
         self.k = None if k is None else at_least(1, "k", k)
         self.weighted = switch("weighted", weighted)

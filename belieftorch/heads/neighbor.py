@@ -46,6 +46,7 @@ class NeighborHead(Head[Search]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             transform=transform,
@@ -53,6 +54,7 @@ class NeighborHead(Head[Search]):
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
+            trust_labels=trust_labels,
         )
         self.metric = one_of("metric", metric, METRICS)
         self.exact = switch("exact", exact)
@@ -106,7 +108,7 @@ class NeighborHead(Head[Search]):
 
     @property
     def _is_plain(self) -> bool:
-        return self.transform is None and self.num_classes is None
+        return self.transform is None and self.num_classes is None and self.trust_labels
 
     def _needs_features(self) -> ValueError:
         return ValueError(f"This {type(self).__name__} needs the features. Call evidence instead.")
@@ -124,18 +126,3 @@ class NeighborHead(Head[Search]):
                 "A sharded head cannot name the rows behind its evidence. Fit one on the samples "
                 "in question."
             )
-
-    # Former names.
-    _needs_only_distances = property(lambda self: self.needs_only_distances)
-
-    def _evidence_from(self, table: DistanceTable) -> Mass:
-        return self.evidence_from_table(table)
-
-    def _novelty_from(self, table: DistanceTable) -> Tensor:
-        return self.novelty_from_table(table)
-
-    def _embed(self, features: Tensor, _: None) -> Tensor:
-        return self.embed(features)
-
-
-DistanceHead = NeighborHead

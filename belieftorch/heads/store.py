@@ -7,8 +7,10 @@ from itertools import zip_longest
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from belieftorch.support import Support, as_support
+from belieftorch.heads.labels import given_plausibility
+from belieftorch.support import Support, as_support, soft_support
 
 # Room for more rows, as a share of those that are there.
 _SPARE = 1 / 8
@@ -38,7 +40,8 @@ class SupportStore:
             given.detach().clone(memory_format=torch.contiguous_format)
             for given in (support.features, support.labels)
         )
-        return cls(replace(support, features=features, labels=labels))
+        soft = None if support.plausibility is None else support.plausibility.clone()
+        return cls(replace(support, features=features, labels=labels, plausibility=soft))
 
     def adding(self, new: Support) -> "SupportStore":
         """With `new` rows at the end. Most calls copy only those rows."""
@@ -57,6 +60,12 @@ class SupportStore:
         # Through .data, so that autograd does not take the earlier rows for modified.
         room.features.data[start:stop] = new.features.detach()
         room.used = stop
+        if known.plausibility is not None or new.plausibility is not None:
+            count = max(known.num_classes, new.num_classes)
+            parts = [
+                pad(given_plausibility(s).float(), (0, count - s.num_classes)) for s in (known, new)
+            ]
+            return SupportStore(soft_support(room.features[:stop], torch.cat(parts), count), room)
         rows = Support(
             room.features[:stop],
             torch.cat([known.labels, new.labels]),
@@ -69,10 +78,15 @@ class SupportStore:
         """Without these classes' rows and without these rows. The classes keep their numbers."""
         known = self._editable()
         labels = known.labels
-        keep = ~torch.isin(labels, _positions("class", classes, known.num_classes, labels))
+        gone = _positions("class", classes, known.num_classes, labels)
+        keep = ~torch.isin(labels, gone)
         keep[_positions("row", rows, len(keep), labels)] = False
         if not (labels[keep] >= 0).any():
             raise ValueError("That would remove every sample. Fit the head on new ones instead.")
+        if known.plausibility is not None:
+            plausibility = known.plausibility.index_fill(1, gone, 0)[keep]
+            plausibility /= plausibility.amax(-1, keepdim=True).clamp_min(1e-20)
+            return SupportStore(soft_support(known.features[keep], plausibility, None))
         return SupportStore(as_support(known.features[keep], labels[keep], known.num_classes))
 
     def survives(self, dtype: torch.dtype) -> bool:

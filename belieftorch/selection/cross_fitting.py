@@ -22,11 +22,12 @@ def cross_fitted(
     num_classes: int,
     folds: int,
     groups: Tensor | None = None,
+    most: int = MAX_SCORED,
 ) -> Iterator[tuple[Any, Tensor]]:
     """For each stratified fold, a copy of `head` fitted without it, and the fold's rows.
 
     The folds are the same on every call, and copies of a row share one. They stop once they hold
-    `MAX_SCORED` rows. There are none if all the rows are in one group.
+    `most` rows. There are none if all the rows are in one group.
 
     Args:
         head: A head. If it has `refit(features, labels)`, which keeps the choices that its fit
@@ -36,13 +37,14 @@ def cross_fitted(
         num_classes: C.
         folds: At least 2.
         groups: `(N,)` integers. The rows of a group share a fold.
+        most: The most rows to score.
     """
     generator = torch.Generator().manual_seed(0)
     order = torch.randperm(len(labels), generator=generator, device="cpu").to(labels.device)
     fold_of = assign_folds(
         labels, folds, priority=order.argsort(), groups=groups, features=features
     )
-    room = MAX_SCORED
+    room = most
     for fold in range(folds):
         rows = order[fold_of[order] == fold]
         if room <= 0 or len(rows) in (0, len(labels)):

@@ -51,7 +51,7 @@ def spread_mass(mass: Mass, present: Present | None) -> Mass:
             singletons, mass.ignorance, weight_of_conflict=conflict, validate_args=False
         )
         return among(whole, spread_logs(singletons.new_ones(len(present.classes)), present, 0) > 0)
-    logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.contour().log()
+    logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
     return ProductMass(spread_logs(logs, present), validate_args=False)
 
 

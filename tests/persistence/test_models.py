@@ -61,7 +61,7 @@ def test_the_current_format_has_a_file_for_every_class():
 
 def test_every_public_head_and_transform_can_be_named():
     public = {*heads.__all__, *sources.__all__, *transforms.__all__}
-    public -= {"Contributions", "Head", "NeighborHead", "Source", "Transform", "as_head"}
+    public -= {"Audit", "Contributions", "Head", "NeighborHead", "Source", "Transform", "as_head"}
     public -= {"EstimatorSource", "ModuleSource", "SourceReport"}
     assert public <= set(classes.BUILT_IN)
 

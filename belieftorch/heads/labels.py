@@ -1,0 +1,135 @@
+"""Doubtful and set-valued labels: a head's review of them, and the list of those that it doubts."""
+
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from belieftorch.runtime.notices import withheld
+from belieftorch.runtime.precision import working_dtype
+from belieftorch.selection.cross_fitting import cross_fitted
+from belieftorch.selection.folds import assign_folds, class_order
+from belieftorch.selection.labels import calibrated_posterior
+from belieftorch.support import Support, hardened, with_labels
+
+_FOLDS, _ROUNDS = 5, 3
+
+
+class Audit(NamedTuple):
+    """The n rows whose labels are in doubt, the most doubtful first.
+
+    Attributes:
+        rows: `(n,)`: their positions in the training data.
+        given: `(n,)`: their labels; of a set-valued label, the most probable member.
+        suggested: `(n,)`: the most probable of the other classes.
+        doubt: `(n,)`: the probability that the label is wrong.
+
+    Example:
+        >>> import torch
+        >>> from belieftorch import BEKNN
+        >>> labels = torch.arange(40) % 2
+        >>> features = 5 * labels[:, None] + torch.linspace(0, 1, 40)[:, None]
+        >>> labels[7] = 0
+        >>> audit = BEKNN().fit(features, labels).audit()
+        >>> audit.rows, audit.suggested
+        (tensor([7]), tensor([1]))
+    """
+
+    rows: Any
+    given: Any
+    suggested: Any
+    doubt: Any
+
+    def above(self, threshold: float) -> "Audit":
+        """Only the rows whose doubt is at least `threshold`."""
+        if isinstance(threshold, bool) or not 0 <= threshold <= 1:
+            raise ValueError(f"threshold must be a probability from 0 to 1, not {threshold!r}.")
+        count = int((self.doubt >= threshold).sum())
+        return Audit(*(part[:count] for part in self))
+
+
+def given_plausibility(support: Support) -> Tensor:
+    """`(*batch, N, C)`: what the labels say about each class, and all 0 for padding."""
+    dtype = working_dtype(support.features)
+    soft = support.plausibility
+    return support.membership(dtype) if soft is None else soft.to(dtype)
+
+
+def cross_validated_review(head: Any, support: Support, *, trust: bool) -> Tensor:
+    """Each row's posterior, from copies of the head that were fitted on the other folds.
+
+    The copies are fitted again on the corrected labels, for up to three rounds.
+    """
+    given = given_plausibility(support)
+    support = replace(support, plausibility=None)
+    judge = _tuned_once(head, support)
+    for _ in range(_ROUNDS):
+        scores = _held_out_scores(head, judge, support).to(given.dtype)
+        posterior = calibrated_posterior(scores, support.labels, given, trust=trust)
+        labels = hardened(posterior, given)
+        if torch.equal(labels, support.labels):
+            break
+        support = with_labels(support, labels)
+    return posterior
+
+
+def audit_of(support: Support, posterior: Tensor, classes: Tensor | None) -> Audit:
+    """Every labelled row of one table, ranked. `classes` renumbers the classes, if it is given."""
+    stated = given_plausibility(support) == 1
+    doubt = posterior.masked_fill(stated, 0).sum(-1).masked_fill(support.labels < 0, -1)
+    rows = doubt.argsort(descending=True, stable=True)[: int((support.labels >= 0).sum())]
+    labels = [posterior.masked_fill(out, -1).argmax(-1)[rows] for out in (~stated, stated)]
+    given, suggested = (own if classes is None else classes[own] for own in labels)
+    return Audit(rows, given, suggested, doubt[rows].clamp_max(1))
+
+
+def _tuned_once(head: Any, support: Support) -> Any:
+    """For a head that searches for its settings: a fitted copy, whose `refit` keeps them."""
+    if head.keeps_support or support.labels.ndim > 1 or not hasattr(head, "refit"):
+        return None
+    judge = copy.deepcopy(head)
+    nn.Module.__setattr__(judge, "trust_labels", True)
+    with withheld():
+        judge._keeper.fit(judge, support)
+    return judge
+
+
+def _held_out_scores(head: Any, judge: Any, support: Support) -> Tensor:
+    """`(*batch, N, C)`: each row's log-plausibilities from a fit without its fold."""
+    features, labels = support.features, support.labels
+    scores = features.new_zeros(*labels.shape, support.num_classes, dtype=working_dtype(features))
+    if judge is not None:
+        real = (labels >= 0).nonzero()[:, 0]
+        groups = None if support.groups is None else support.groups[real]
+        options: dict[str, Any] = {"num_classes": support.num_classes, "most": len(real)}
+        folds = cross_fitted(
+            judge, features[real], labels[real], folds=_FOLDS, groups=groups, **options
+        )
+        for fitted, rows in folds:
+            scores[real[rows]] = (
+                fitted.evidence(features[real[rows]]).log_contour().to(scores.dtype)
+            )
+        return _lone_rows_unjudged(scores, support)
+    if labels.ndim == 1:
+        fold_of = assign_folds(labels, _FOLDS, groups=support.groups, features=features)
+    else:
+        fold_of = class_order(labels).argsort() % _FOLDS
+    for fold in range(_FOLDS):
+        held = (fold_of == fold) & (labels >= 0)
+        if not held.any() or not (labels.masked_fill(held, -1) >= 0).any(-1).all():
+            continue
+        with withheld():
+            state = head.learn(with_labels(support, labels.masked_fill(held, -1)))
+        if labels.ndim == 1:
+            scores[held] = head.weigh(features[held], state).log_contour().to(scores.dtype)
+        else:
+            scores = head.weigh(features, state).log_contour().where(held[..., None], scores)
+    return _lone_rows_unjudged(scores, support)
+
+
+def _lone_rows_unjudged(scores: Tensor, support: Support) -> Tensor:
+    """The only row of a class has no other to vouch for it, which is no evidence against it."""
+    alone = support.counts.gather(-1, support.labels.clamp_min(0)) == 1
+    return scores.masked_fill(alone[..., None], 0)

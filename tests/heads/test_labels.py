@@ -1,0 +1,146 @@
+"""Set-valued, soft and wrong labels."""
+
+import math
+
+import pytest
+import torch
+from sklearn.metrics import roc_auc_score
+from torch.nn.functional import one_hot
+from torch.testing import assert_close
+
+import belieftorch as bt
+from belieftorch.selection.labels import calibrated_posterior
+
+HEADS = {
+    "beknn": bt.BEKNN,
+    "eknn": bt.EKNN,
+    "knn": bt.KNN,
+    "prototype": bt.Prototype,
+    "best": bt.BestHead,
+    "attributes": lambda: bt.AttributeFusion(n_components=1),
+    "fusion": lambda: bt.Fusion({"near": bt.BEKNN(), "mean": bt.Prototype()}, reliability=1),
+}
+every_head = pytest.mark.parametrize("name", HEADS)
+
+
+def blobs(count, seed):
+    labels = torch.arange(count) % 4
+    noise = torch.randn(count, 8, generator=torch.Generator().manual_seed(seed))
+    return 4 * one_hot(labels, 8) + noise, labels
+
+
+(X, Y), (QUERY, TRUTH) = blobs(120, 0), blobs(200, 1)
+SHIFTS = torch.randint(1, 4, (120,), generator=torch.Generator().manual_seed(2))
+WRONG = torch.arange(120) < 36
+NOISY = ((Y + SHIFTS) % 4).where(WRONG, Y)
+PAIRS = (one_hot(Y) + one_hot((Y + SHIFTS) % 4)).bool()
+
+
+def accuracy(head):
+    return (head.predict(QUERY) == TRUTH).float().mean().item()
+
+
+def doubting(name):
+    head = HEADS[name]()
+    head.trust_labels = False
+    return head
+
+
+@every_head
+def test_a_mask_or_a_mass_of_single_classes_is_the_plain_labels(name):
+    expected = HEADS[name]().fit(X, Y)(QUERY)
+    for labels in (one_hot(Y).bool(), bt.SingletonMass.from_probabilities(one_hot(Y).float())):
+        assert torch.equal(HEADS[name]().fit(X, labels)(QUERY), expected)
+
+
+@every_head
+def test_labels_that_name_two_classes_cost_little(name):
+    assert accuracy(HEADS[name]().fit(X, PAIRS)) > accuracy(HEADS[name]().fit(X, Y)) - 0.04
+
+
+def test_a_soft_label_can_be_outweighed_and_a_vacuous_one_does_no_harm():
+    soft = bt.SingletonMass.from_weights(0.6 * one_hot(NOISY), torch.full((120,), 0.4))
+    assert accuracy(bt.BEKNN().fit(X, soft)) > accuracy(bt.BEKNN().fit(X, NOISY)) + 0.05
+    mask = one_hot(Y).bool() | WRONG[:, None]
+    assert accuracy(bt.BEKNN().fit(X, mask)) > 0.96
+
+
+@every_head
+def test_wrong_labels_are_found_and_corrected(name):
+    head = doubting(name).fit(X, NOISY)
+    assert accuracy(head) > accuracy(HEADS[name]().fit(X, Y)) - 0.04
+    ranked = head.audit(threshold=0)
+    assert roc_auc_score(WRONG[ranked.rows], ranked.doubt) > 0.97
+    assert torch.equal(ranked.given, NOISY[ranked.rows])
+    listed = head.audit()
+    assert 30 <= len(listed.rows) <= 40
+    assert (listed.suggested == Y[listed.rows]).float().mean() > 0.9
+    assert torch.equal(HEADS[name]().audit(X, NOISY).rows, listed.rows)
+
+
+@every_head
+def test_right_labels_are_left_alone(name):
+    assert len(HEADS[name]().audit(X, Y).rows) <= 2
+
+
+@pytest.mark.parametrize("name", ["beknn", "best"])
+def test_a_class_of_one_row_is_neither_doubted_nor_lost(name):
+    features, labels = torch.cat([X, torch.full((1, 8), -4.0)]), torch.cat([Y, torch.tensor([4])])
+    head = doubting(name).fit(features, labels)
+    assert 120 not in head.audit().rows
+    assert head.predict(features[-1:]).item() == 4
+
+
+def test_the_posterior_follows_bayes_rule_at_the_true_noise_rate():
+    count, reliability = 20_000, 0.7
+    scores = 3 * torch.randn(count, 3)
+    truth = scores.softmax(-1).multinomial(1)[:, 0]
+    labels = truth.where(torch.rand(count) < reliability, torch.randint(3, (count,)))
+    given = one_hot(labels).float()
+    expected = scores.softmax(-1) * (reliability * given + (1 - reliability) / 3)
+    found = calibrated_posterior(scores, labels, given, trust=False)
+    assert (found - expected / expected.sum(-1, keepdim=True)).abs().mean() < 0.02
+
+
+@pytest.mark.parametrize("name", ["prototype", "best"])
+def test_an_episode_is_reviewed_alone_and_padding_changes_nothing(name):
+    features, labels = torch.stack([X, X.flip(0)]), torch.stack([NOISY, Y.flip(0)])
+    features[1, :20], labels[1, :20] = math.nan, -1
+    found = doubting(name)(QUERY, support=features, labels=labels).exp()
+    for own, rows in zip(found, [(X, NOISY), (features[1, 20:], labels[1, 20:])], strict=True):
+        assert_close(own, doubting(name).fit(*rows)(QUERY).exp(), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["beknn", "best"])
+def test_soft_labels_are_kept_through_edits_and_files(name, tmp_path):
+    head = HEADS[name]().fit(X[:60], PAIRS[:60]).add(X[60:], Y[60:])
+    mask = torch.cat([PAIRS[:60], one_hot(Y[60:]).bool()])
+    assert_close(head(QUERY), HEADS[name]().fit(X, mask)(QUERY))
+    bt.save(head, tmp_path / "head")
+    assert_close(
+        bt.load(tmp_path / "head").double()(QUERY).float(), head(QUERY), atol=1e-3, rtol=1e-3
+    )
+    assert head.remove(classes=[1])(QUERY)[:, 1].isneginf().all()
+    head.load_state_dict(HEADS[name]().fit(X, Y).state_dict())
+    assert head.label_plausibility is None
+
+
+@pytest.mark.parametrize("name", ["beknn", "best", "attributes"])
+def test_a_gpu_doubts_the_same_rows(name, gpu):
+    found = HEADS[name]().to(gpu.device).audit(X.to(gpu.device), NOISY)
+    assert set(found.rows.tolist()) == set(HEADS[name]().audit(X, NOISY).rows.tolist())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: bt.BEKNN(num_classes=3).fit(X, PAIRS), "over 4 classes"),
+        (lambda: bt.BEKNN().fit(X, bt.ProductMass(torch.zeros(7, 4))), "one mass function"),
+        (lambda: bt.BEKNN().fit(X, PAIRS.float()), "from_probabilities"),
+        (lambda: bt.AttributeFusion(1).fit(X, Y).audit(), "Pass the features"),
+        (lambda: bt.BEKNN().fit(X, Y).audit(threshold=5), "from 0 to 1"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
