@@ -14,7 +14,7 @@ NAMES = ("support", "soft class means", "class shares")
 
 # Each round moves the soft labels this far. Whole steps could swap two labels back and forth.
 _ROUNDS, _STEP = 8, 0.7
-_BALANCING_STEPS = 3
+_BALANCING_STEPS = 8
 # The class shares come from a symmetric Dirichlet distribution whose parameter is one of this many:
 # 2, 8, 32, ..., from very uneven to nearly even. The batch's own counts say which.
 _CONCENTRATIONS = 4

@@ -2,13 +2,15 @@
 
     python -m benchmarks.accuracy.transductive [--episodes 10000] [--data cub/resnet18 ...]
 
-Prints Markdown. Every choice, the baselines' too, is made on the base and val classes. The
-baselines run on the first tenth of the episodes, and the two slow kinds of TIM on a fiftieth.
+Prints Markdown. Every choice, the baselines' too, is made on the base and val classes. To save
+time `best` runs on the first half of the episodes, the baselines on a tenth, and the two slow kinds
+of TIM on a hundredth. Unknown classes, and `balanced` on uneven queries, also get a tenth.
 """
 
 import argparse
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -34,8 +36,8 @@ def baselines() -> dict[str, tuple[Any, int]]:
         "BD-CSPN": (BDCSPN(), 10),
         "LaplacianShot": (LaplacianShot(), 10),
         "PT-MAP": (PTMAP(), 10),
-        "TIM": (TIM(), 50),
-        "α-TIM": (TIM(alpha=None, cross_entropy_weight=1.0, conditional_weight=1.0), 50),
+        "TIM": (TIM(), 100),
+        "α-TIM": (TIM(alpha=None, cross_entropy_weight=1.0, conditional_weight=1.0), 100),
     }
 
 
@@ -48,12 +50,9 @@ def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int
         count = max(2, episodes // share)
         return evaluate(head, *splits.novel[:2], shot=shot, episodes=count, **options).best
 
-    started = time.perf_counter()
-    run(BEKNN())
-    between = time.perf_counter()
-    ours = TransductiveHead().adapt(**others, shot=shot)
-    even = run(ours)
-    ratio = (time.perf_counter() - between) / (between - started)
+    _, unit = _timed(lambda: run(BEKNN()))
+    ours, adapting = _timed(lambda: TransductiveHead().adapt(**others, shot=shot))
+    even, running = _timed(lambda: run(ours))
     print(data, shot, ours.resolved, file=sys.stderr)
 
     best = BestHead().adapt(**others, shot=shot)
@@ -62,12 +61,12 @@ def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int
     errors = {}
     for title, protocol in PROTOCOLS.items():
         reference = run(ours, **protocol) if protocol else even
-        told = run(balanced, **protocol)
+        told = run(balanced, 10 if protocol else 1, **protocol)
         cells = {
             name: with_interval(r.accuracy, r.ci95)
             for name, r in ((OURS, reference), (BALANCED, told))
         }
-        cells[BEST] = _gap(run(best, **protocol), reference)
+        cells[BEST] = _gap(run(best, 2, **protocol), reference)
         for name, (head, share) in peers.items():
             cells[name] = _gap(run(head, share, **others, **protocol), reference)
             if best.transform is not None:
@@ -82,10 +81,16 @@ def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int
         **errors,
         **{f"unknown=5, accuracy of {name}": f"{r.accuracy:.1f}" for name, r in outsiders.items()},
         **{f"unknown=5, AUROC of {name}": f"{r.auroc:.1f}" for name, r in outsiders.items()},
-        "time with adapting, over BEKNN's": f"{ratio:.0f}×",
+        "processor time of the episodes, over BEKNN's": f"{running / unit:.0f}×",
+        "the same with adapting": f"{(adapting + running) / unit:.0f}×",
     }
     print(column, file=sys.stderr)
     return column
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.process_time()
+    return work(), time.process_time() - started
 
 
 def _gap(result: Result, reference: Result) -> str:

@@ -328,7 +328,10 @@ def test_launches_and_waits_do_not_grow_with_the_episodes(data, cuda, table_rows
         assert max(counts.float64.values(), default=0) <= 1
         return counts.launches.total(), counts.waits.total()
 
-    assert count(3) == count(300)
+    launches, waits = count(300)
+    assert count(3) == (launches, waits)
+    assert launches <= 150
+    assert waits <= 4
 
 
 def test_processes_share_the_episodes_evenly_when_one_chunk_would_hold_them_all(data, monkeypatch):
