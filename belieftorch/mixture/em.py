@@ -188,7 +188,7 @@ def advance(
     return state
 
 
-@compilable((0, 1), (0, 1), *[(1,)] * 8)
+@compilable((0, 1), (0, 1), *[(1,)] * 8, inline=True)
 def _step(
     scores: Tensor,
     shares: Tensor,

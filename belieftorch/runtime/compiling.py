@@ -17,7 +17,7 @@ Formula = TypeVar("Formula", bound=Callable[..., Any])
 
 _MOST_UNROLLED = 8
 # By default, the compiler stores the intermediate values of a long formula in memory.
-_OPTIONS = {
+_INLINING = {
     "realize_reads_threshold": 64,
     "realize_opusers_threshold": 64,
     "realize_cpu_opcount_threshold": 1000,
@@ -64,7 +64,7 @@ def wants_compiling() -> bool:
     return not torch.compiler.is_compiling() and _wanted.get()
 
 
-def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
+def compilable(*varying: tuple[int, ...], inline: bool = False) -> Callable[[Formula], Formula]:
     """Mark a pure function of tensors as one that `compiled` compiles.
 
     The function takes positional arguments, without defaults. The first is a tensor. It must not
@@ -74,6 +74,7 @@ def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
         varying: For each of the first arguments, the dimensions (from 0) whose size changes with
             the batch. One piece of code serves all their sizes. Every other size is
             built into the code.
+        inline: Keep intermediate values out of memory, even if some are then computed twice.
     """
 
     def decorate(formula: Formula) -> Formula:
@@ -82,7 +83,7 @@ def compilable(*varying: tuple[int, ...]) -> Callable[[Formula], Formula]:
             if not wants_compiling() or formula in _failed or not _suits(arguments, varying):
                 return formula(*arguments)
             try:
-                code = _compile(formula, _fixed_part(arguments, varying))
+                code = _compile(formula, _fixed_part(arguments, varying), inline)
                 # One grad mode for all calls, since each mode would get code of its own.
                 with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
                     return code(*map(vary_sizes, arguments, varying), *arguments[len(varying) :])
@@ -125,12 +126,11 @@ def _fixed_part(arguments: tuple[Any, ...], varying: tuple[tuple[int, ...], ...]
 
 
 @cache
-def _compile(formula: Callable[..., Any], fixed_part: Hashable) -> Callable[..., Any]:
+def _compile(formula: Callable[..., Any], fixed_part: Hashable, inline: bool) -> Callable[..., Any]:
     # PyTorch stops after eight versions of one code object, so each model's shape gets a copy.
     copy = FunctionType(formula.__code__.replace(), formula.__globals__)
-    return torch.compile(
-        copy, fullgraph=True, dynamic=False, options=known_compiler_options(_OPTIONS)
-    )
+    options = known_compiler_options(_INLINING) if inline else None
+    return torch.compile(copy, fullgraph=True, dynamic=False, options=options)
 
 
 def _give_up(formula: Callable[..., Any], error: Exception) -> None:
