@@ -39,7 +39,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
     Args:
         backbone: A name that `load_backbone` takes, or a `Backbone`. With a list of them, each is
             a source of evidence in a `Fusion`. With None, `X` is features `(N, D)`.
-        head: The head to fit a copy of. The default fuses `BestHead` and `KernelRidge`.
+        head: The head to fit a copy of. The default fuses `BestHead` and a Gaussian `Kernel`.
         device: Where to work; `"auto"` is CUDA when present.
         batch_size: The number of inputs that the backbone takes at once.
         include_weights: Whether `belieftorch.save` puts the backbone's weights in the file, for a
@@ -149,9 +149,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         *,
         method: str = "conformal",
         allow_empty: bool = True,
+        per_class: bool = False,
     ) -> np.ndarray:
         """The classes that each input may be, boolean `(n, C)`. See `Decider.predict_set`."""
-        options: Any = {"method": method, "allow_empty": allow_empty}
+        options: Any = {"method": method, "allow_empty": allow_empty, "per_class": per_class}
         return self._answer(
             X, lambda x: [self.decider_.predict_set(x, coverage, **options)], [False]
         )[0]
@@ -174,10 +175,11 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         coverage: float = 0.9,
         false_rate: float = 0.05,
         allow_empty: bool = True,
+        per_class: bool = False,
     ) -> Assessment[np.ndarray]:
         """Labels, probabilities, sets, conflict and novelty, from one pass over the inputs."""
         options: Any = {"coverage": coverage, "false_rate": false_rate}
-        options |= {"allow_empty": allow_empty}
+        options |= {"allow_empty": allow_empty, "per_class": per_class}
         blank = Assessment(-1, np.nan, False, np.nan, True)
         codes, *rest = self._answer(X, lambda x: self.decider_.assess(x, **options), blank)
         return Assessment(self._names(codes), *rest)

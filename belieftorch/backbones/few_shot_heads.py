@@ -1,6 +1,7 @@
 """The head of a few-shot classifier: which one, its adaptation, and its calibration."""
 
 import copy
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -8,15 +9,30 @@ import torch
 from belieftorch.backbones.embedder import Embedder
 from belieftorch.backbones.examples import ExampleSet
 from belieftorch.decision import Decider
-from belieftorch.heads import BestHead
+from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
+from belieftorch.sources import Kernel, Source
 
 _FOLDS = 10
+_CENTRES = 4096
+# About a third of the weight that BestHead gives its own evidence.
+_SHARPNESS = 10.0
 
 
 def unfitted(given: Any, adapted: list[Head[Any]] | None, embedder: Embedder) -> Head[Any]:
-    """A new head."""
-    return copy.deepcopy(adapted[0] if adapted else given or BestHead())
+    """A new head for the joined features: one for each backbone, fused if there are several."""
+    if given is not None and not isinstance(given, Source):
+        raise TypeError(f"head must be a head such as BEKNN(), or None, not {given!r}.")
+    one = _default() if given is None else as_head(given)
+    each = [copy.deepcopy(head) for head in adapted or [one] * max(1, len(embedder.widths))]
+    if len(each) == 1:
+        return each[0]
+    names = [backbone.name for backbone in embedder.backbones]
+    if len(set(names)) < len(names):
+        names = [f"{name} {number}" for number, name in enumerate(names, 1)]
+    edges = pairwise(accumulate(embedder.widths, initial=0))
+    columns = {name: slice(*span) for name, span in zip(names, edges, strict=True)}
+    return Fusion(dict(zip(names, each, strict=True)), columns=columns, reliability=1)
 
 
 def adapted(
@@ -42,3 +58,12 @@ def calibrated(head: Head[Any], examples: ExampleSet, device: torch.device) -> D
     if len(codes) > 1:
         decider.calibrate(features, codes, cv=_FOLDS).conformalize(features, codes, cv=_FOLDS)
     return decider
+
+
+def _default() -> Head[Any]:
+    """`BestHead` looks at one class at a time. Kernel regression learns what sets them apart.
+
+    An adapted `BestHead` goes without it, since on its untransformed features it is the weaker.
+    """
+    kernel = Kernel("gaussian", scaling="raw", centres=_CENTRES, sharpness=_SHARPNESS)
+    return Fusion({"distances": BestHead(), "kernel": kernel}, reliability=1)

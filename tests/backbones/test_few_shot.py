@@ -213,3 +213,17 @@ def test_onnx_runtime_gives_the_same_probabilities(photos, tmp_path):
     (found,) = session.run(["probabilities"], {"pixel_values": pixels})
     np.testing.assert_allclose(found, model.predict_proba(images), atol=1e-3)
     assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == list(COLOURS)
+
+
+def test_each_backbone_is_a_source_of_its_own(photos):
+    colour = Backbone(torch.nn.Identity(), tiny_backbone().preprocess, "colour")
+    both = FewShotClassifier([tiny_backbone(), colour], head=BEKNN()).fit(photos.root)
+    query = Image.new("RGB", (8, 8), "purple")
+    why, alone = both.explain(query), FewShotClassifier(colour, head=BEKNN()).fit(photos.root)
+    assert why.sources[:2] == ("tiny", "colour")
+    features = alone.embed(query).features
+    torch.testing.assert_close(both.embed(query).features[:, 6:], features)
+    assert torch.equal(
+        both.head_.sources["colour"].predict(features), alone.head_.predict(features)
+    )
+    assert both.score(photos.root) == 1
