@@ -180,6 +180,9 @@ class BackboneClassifier(nn.Module):
     def _is_stale(self) -> bool:
         if self._fitted_with is None or is_tracing():
             return False
+        learns = any(parameter.ndim for parameter in self.head.parameters())
+        if self._trained_against_support and learns and not self.head.keeps_support:
+            return False  # Such a head, ENN for one, was trained along with the backbone.
         return self._fitted_with.is_outdated(self.backbone, self.pool, self.head)
 
     def _check_fresh(self) -> None:

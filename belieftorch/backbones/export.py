@@ -68,6 +68,8 @@ def export_onnx(
         dynamic_shapes=([free] * len(inputs),),
         dynamo=True,
         verbose=False,
+        # The optimiser takes a constant below 1e-8 for zero, and drops guards against 0 / 0.
+        optimize=False,
     )
     assert program is not None
     preprocessing = [

@@ -139,8 +139,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         rows[found.kept] = torch.arange(len(found.kept))
         with torch.no_grad():
             mass = self.head_.evidence(found.features.to(self._device()))
-        rows = rows.to(mass.device)
-        return mass[rows].temper((rows >= 0).to(mass.dtype)) if found.unreadable else mass
+        if found.unreadable:
+            rows = rows.to(mass.device)
+            mass = mass[rows].temper((rows >= 0).to(mass.dtype), approximate=True)
+        return mass.with_frame(self.classes_.tolist(), prefer_indices=True)
 
     def predict_set(
         self,
