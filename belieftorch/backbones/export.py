@@ -48,7 +48,7 @@ def export_onnx(
         classes: The labels, for the file's metadata.
         path: Where to write.
     """
-    require("onnxscript", extra="onnx", purpose="Exporting to ONNX")
+    onnxscript = require("onnxscript", extra="onnx", purpose="Exporting to ONNX")
     onnxruntime = require("onnxruntime", extra="onnx", purpose="Exporting to ONNX")
     batches = [sample_inputs(backbone) for backbone in embedder.backbones] or [example.repeat(2, 1)]
     plain = "pixel_values" if embedder.backbones else "features"
@@ -72,6 +72,8 @@ def export_onnx(
         optimize=False,
     )
     assert program is not None
+    onnxscript.optimizer.fold_constants(program.model)
+    onnxscript.optimizer.remove_unused_nodes(program.model)
     preprocessing = [
         (backbone.blueprint or {}).get("preprocess") for backbone in embedder.backbones
     ]

@@ -66,10 +66,11 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     _embedder: Embedder | None = None
     _adapted: list[Head[Any]] | None = None
+    _moved: tuple[Any, torch.device] | None = None
 
     def __init__(
         self,
-        backbone: Any,
+        backbone: Any = "resnet18",
         *,
         head: Head[Any] | None = None,
         device: str | torch.device = "auto",
@@ -142,7 +143,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         if found.unreadable:
             rows = rows.to(mass.device)
             mass = mass[rows].temper((rows >= 0).to(mass.dtype), approximate=True)
-        return mass.with_frame(self.classes_.tolist(), prefer_indices=True)
+        return mass
 
     def predict_set(
         self,
@@ -224,7 +225,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         for module in self._embedder, getattr(self, "decider_", None):
             if module is not None:
                 module.to(target)
-        self.device = device
+        self._moved = self.device, target
         return self
 
     @property
@@ -281,6 +282,9 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         return hasattr(self, "decider_")
 
     def _device(self) -> torch.device:
+        """Where `to` or `load` put the model, unless the option `device` was set since."""
+        if self._moved and self._moved[0] == self.device:
+            return self._moved[1]
         return resolve_device(self.device)
 
     def _loaded(self) -> Embedder:
@@ -305,7 +309,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
                 "The backbone, its weights or the head changed after fit. Call fit again."
             )
         if self.head_.log_temperature.device.type != self._device().type:
-            self.to(self.device)
+            self.to(self._device())
         return self._embedder
 
     def _labelled(self, embedder: Embedder, X: Any, y: Any, sources: Any) -> ExampleSet:

@@ -92,6 +92,7 @@ EXAMPLES = {
     ).fit(X, Y),
     "sources_classifier": lambda: estimator(bt.FusionClassifier({"ab": ["a", 1], "rest": [2, 3]})),
     "transform": lambda: chain().fit(X, Y),
+    "few_shot": lambda: bt.FewShotClassifier(None).fit(X, NAMES),
     "decider": lambda: bt.Decider(bt.BEKNN()).fit(X, Y).conformalize(X, Y, cv=3),
     "tuned_fusion": lambda: TunedFusion(1).fit(X, Y),
     "tuned_neighbors": lambda: TunedNeighbors("eknn").fit(X, Y),
@@ -104,7 +105,7 @@ EXAMPLES = {
 
 def answers(model, query=QUERY):
     """What the model says about the queries, as lists."""
-    if isinstance(model, bt.Decider):
+    if isinstance(model, bt.Decider | bt.FewShotClassifier):
         found = model.assess(query)
     elif isinstance(model, bt.Head):
         found = model(query).exp(), model.novelty_score(query)
