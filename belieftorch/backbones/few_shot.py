@@ -18,6 +18,7 @@ from belieftorch.backbones.examples import ExampleExplanation, ExampleSet
 from belieftorch.backbones.export import export_onnx
 from belieftorch.decision import Assessment, Decider
 from belieftorch.estimators.labels import learn_labels
+from belieftorch.heads import Audit
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
 from belieftorch.runtime.devices import resolve_device
@@ -93,13 +94,13 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
             y: A label of any type for each input, or one name for all of them.
             examples: What explanations call each input. The default is its path or its sentence.
         """
-        return self._train(self._labelled(self._loaded(), X, y, examples))
+        return self._train(self._read(self._loaded(), X, y, examples)[0])
 
     def add(self, X: Any, y: Any = None, *, examples: Sequence[str] | None = None) -> Self:
         """Add examples of known or new classes. Only these are embedded. See `fit`."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, examples=examples)
-        new = self._labelled(self._fitted(), X, y, examples)
+        new, _ = self._read(self._fitted(), X, y, examples)
         self._check_width(new.features)
         return self._train(self._examples.plus(new))
 
@@ -116,7 +117,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         """
         fitted = self.__sklearn_is_fitted__()
         embedder = self._fitted() if fitted else self._loaded()
-        other = self._labelled(embedder, X, y, None)
+        other, _ = self._read(embedder, X, y, None)
         self._adapted = heads.adapted(self.head, embedder.widths, other, self._device())
         return self._train(self._examples) if fitted else self
 
@@ -202,6 +203,20 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
             ),
             kept=found.kept,
         )
+
+    def audit(self, X: Any = None, y: Any = None, *, threshold: float = 0.5) -> Audit:
+        """The examples whose labels the others contradict, with the labels that those suggest.
+
+        Args:
+            X: Labelled inputs as for `fit`, with `y`. The default is the model's own examples, and
+                the result's `rows` are then positions in `examples_`.
+            threshold: List those whose label is wrong with at least this probability.
+        """
+        embedder = self._fitted()
+        examples, kept = (self._examples, None) if X is None else self._read(embedder, X, y, None)
+        rows, given, suggested, doubt = heads.audit(examples, threshold, self._device())
+        positions = rows if kept is None else np.array(kept)[rows]
+        return Audit(positions, examples.classes[given], examples.classes[suggested], doubt)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy of `predict`. `X` and `y` are as for `fit`. An unreadable input is wrong."""
@@ -312,7 +327,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
             self.to(self._device())
         return self._embedder
 
-    def _labelled(self, embedder: Embedder, X: Any, y: Any, sources: Any) -> ExampleSet:
+    def _read(
+        self, embedder: Embedder, X: Any, y: Any, sources: Any
+    ) -> tuple[ExampleSet, list[int]]:
+        """The labelled inputs that can be read, and their positions."""
         inputs, y = embedder.labelled(X, y)
         if count(inputs) == 0:
             raise ValueError("There are no examples.")
@@ -326,7 +344,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         if lost := sorted(set(codes) - set(codes[found.kept])):
             warn(f"No example of {_some(classes[lost].tolist())} could be read.")
         labels = classes[codes[found.kept]]
-        return ExampleSet.of(found.features, labels, [sources[i] for i in found.kept])
+        return ExampleSet.of(found.features, labels, [sources[i] for i in found.kept]), found.kept
 
     def _train(self, examples: ExampleSet) -> Self:
         assert self._embedder is not None

@@ -4,6 +4,7 @@ import copy
 from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import torch
 
 from belieftorch.backbones.embedder import Embedder
@@ -14,6 +15,8 @@ from belieftorch.heads.base import Head
 from belieftorch.sources import Kernel, Source
 
 _FOLDS = 10
+# A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
+_FEWEST_TO_CALIBRATE = 15
 _CENTRES = 4096
 # About a third of the weight that BestHead gives its own evidence.
 _SHARPNESS = 10.0
@@ -55,9 +58,17 @@ def calibrated(head: Head[Any], examples: ExampleSet, device: torch.device) -> D
     """The head fitted on the examples, with its temperature and thresholds cross-validated."""
     features, codes = examples.features.to(device), examples.codes.to(device)
     decider = Decider(head.to(device)).fit(features, codes, num_classes=len(examples.classes))
-    if len(codes) > 1:
-        decider.calibrate(features, codes, cv=_FOLDS).conformalize(features, codes, cv=_FOLDS)
-    return decider
+    sizes = examples.codes.bincount()
+    if sizes[sizes > 1].sum() >= _FEWEST_TO_CALIBRATE:
+        decider.calibrate(features, codes, cv=_FOLDS)
+    return decider.conformalize(features, codes, cv=_FOLDS) if len(codes) > 1 else decider
+
+
+def audit(examples: ExampleSet, threshold: float, device: torch.device) -> list[np.ndarray]:
+    """The fields of an `Audit` of the examples. `BestHead` judges, whatever head predicts."""
+    features, codes = examples.features.to(device), examples.codes.to(device)
+    found = BestHead().to(device).audit(features, codes, threshold=threshold)
+    return [field.numpy(force=True) for field in found]
 
 
 def _default() -> Head[Any]:

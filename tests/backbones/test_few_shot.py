@@ -227,3 +227,10 @@ def test_each_backbone_is_a_source_of_its_own(photos):
         both.head_.sources["colour"].predict(features), alone.head_.predict(features)
     )
     assert both.score(photos.root) == 1
+
+
+def test_the_audit_finds_a_wrong_label(model, photos, tmp_path):
+    names = [*photos.names[:3], "red", *photos.names[4:]]
+    found = model.audit(model.embed([tmp_path / "gone.png", *photos.paths]), ["red", *names])
+    assert [field.tolist() for field in found[:3]] == [[4], ["red"], ["blue"]]
+    assert model.fit(photos.paths, names).audit().rows.tolist() == [3]

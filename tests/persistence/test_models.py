@@ -36,7 +36,8 @@ def test_a_loaded_model_answers_identically(name, path):
         assert getattr(loaded, attribute, None) == getattr(model, attribute, None)
     if not isinstance(model, torch.nn.Module):
         assert loaded.get_params() == model.get_params()
-        assert loaded.feature_names_in_.tolist() == model.feature_names_in_.tolist()
+        names = [list(getattr(one, "feature_names_in_", ())) for one in (loaded, model)]
+        assert names[0] == names[1]
     assert answers(reloaded(loaded, path)) == answers(model)
 
 
