@@ -60,14 +60,19 @@ def given_plausibility(support: Support) -> Tensor:
 def cross_validated_review(head: Any, support: Support, *, trust: bool) -> Tensor:
     """Each row's posterior, from copies of the head that were fitted on the other folds.
 
-    The copies are fitted again on the corrected labels, for up to three rounds.
+    The copies are fitted again on the corrected labels, for up to three rounds. A round counts
+    only if its predictions agree with more of the given labels: a weak head would otherwise drift
+    toward its own mistakes.
     """
     given = given_plausibility(support)
     support = replace(support, plausibility=None)
     judge = _tuned_once(head, support)
+    posterior, best = given, given.new_full((), -1)
     for _ in range(_ROUNDS):
         scores = _held_out_scores(head, judge, support).to(given.dtype)
-        posterior = calibrated_posterior(scores, support.labels, given, trust=trust)
+        agreed = given.gather(-1, scores.argmax(-1, keepdim=True)).sum(-2, keepdim=True)
+        found = calibrated_posterior(scores, support.labels, given, trust=trust)
+        posterior, best = found.where(agreed >= best, posterior), best.maximum(agreed)
         labels = hardened(posterior, given)
         if torch.equal(labels, support.labels):
             break

@@ -14,8 +14,10 @@ from torch import Tensor
 from belieftorch.selection.temperature import search_temperature
 
 # Wrong labels make the best temperature look higher than it is, so lower ones are tried too.
-_SHARPENINGS = (1.0, 1.4, 2.0, 3.0)
-_RELIABILITIES = (0.995, 0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35)
+_SHARPENINGS = (1.0, 1.3, 1.7, 2.2, 3.0, 4.0)
+# r is measured on the share of the rows that the model is surest of, and kept within a range.
+_SUREST = 1 / 3
+_LEAST_RELIABILITY, _MOST_RELIABILITY = 0.3, 0.995
 # No class is so improbable that a label could not outweigh that.
 _LOG_FLOOR = -12.0
 # The soft loop starts from this reliability, which then counts as much as this many rows.
@@ -29,7 +31,7 @@ def likelihood(plausibility: Tensor, reliability: Tensor | float, dim: int = -1)
 
 
 def calibrated_posterior(scores: Tensor, labels: Tensor, given: Tensor, *, trust: bool) -> Tensor:
-    """`(*batch, N, C)`: the posteriors, at the temperature and r that fit the labels best.
+    """`(*batch, N, C)`: the posteriors, with the temperature and r estimated from the labels.
 
     Args:
         scores: `(*batch, N, C)`: log-plausibilities from a model that did not see the row.
@@ -39,22 +41,19 @@ def calibrated_posterior(scores: Tensor, labels: Tensor, given: Tensor, *, trust
     """
     scores = (scores - scores.amax(-1, keepdim=True)).nan_to_num(0, neginf=-torch.inf)
     temperature = _temperatures(scores, labels).to(scores.dtype)
-    reliabilities = scores.new_tensor([1.0] if trust else _RELIABILITIES)
-    reliabilities = reliabilities.view(-1, *[1] * labels.ndim)
+    reliability = 1.0 if trust else _reliability(scores, labels >= 0, given)
+    stated = likelihood(given, reliability)
 
     def probabilities(sharpening: Tensor | float) -> Tensor:
         logs = (scores * (sharpening / temperature)).log_softmax(-1)
         return logs.clamp_min(_LOG_FLOOR).exp()
 
     def fit(sharpening: float) -> Tensor:
-        agreement = (probabilities(sharpening) * given).sum(-1)
-        each = torch.lerp(given.mean(-1), agreement, reliabilities)
-        return each.log().where(labels >= 0, 0).sum(-1)
+        return (probabilities(sharpening) * stated).sum(-1).log().where(labels >= 0, 0).sum(-1)
 
-    best = torch.cat([fit(sharpening) for sharpening in _SHARPENINGS]).argmax(0)[..., None, None]
-    sharpening = scores.new_tensor(_SHARPENINGS)[best // len(reliabilities)]
-    reliability = reliabilities.flatten()[best % len(reliabilities)]
-    return _normalised(probabilities(sharpening) * likelihood(given, reliability), -1)
+    best = torch.stack([fit(sharpening) for sharpening in _SHARPENINGS]).argmax(0)
+    sharpening = scores.new_tensor(_SHARPENINGS)[best[..., None, None]]
+    return _normalised(probabilities(sharpening) * stated, -1)
 
 
 def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: bool) -> Tensor:
@@ -78,6 +77,21 @@ def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: 
             )
             reliability = (reliable + _USUAL_ROWS * _USUAL_RELIABILITY) / (rows + _USUAL_ROWS)
     return weights
+
+
+def _reliability(scores: Tensor, real: Tensor, given: Tensor) -> Tensor:
+    """`(*batch, 1, 1)`: r, if every label that a confident prediction contradicts is arbitrary.
+
+    The likelihood could not tell r from the temperature: a vague model also explains wrong labels.
+    """
+    best, predicted = scores.topk(min(2, scores.shape[-1]))
+    margin = (best[..., 0] - best[..., -1]).masked_fill(~real, -1)
+    rank = margin.argsort(descending=True, stable=True).argsort()
+    surest = (rank < _SUREST * real.sum(-1, keepdim=True)) & (margin > 0)
+    contradicted = (1 - given.gather(-1, predicted[..., :1])[..., 0]).where(surest, 0).sum(-1)
+    by_chance = (1 - given.mean(-1)).where(surest, 0).sum(-1)
+    found = 1 - contradicted / (by_chance + 1)
+    return found.clamp(_LEAST_RELIABILITY, _MOST_RELIABILITY)[..., None, None]
 
 
 def _temperatures(scores: Tensor, labels: Tensor) -> Tensor:
