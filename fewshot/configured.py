@@ -63,7 +63,15 @@ def head_nodes(config: DictConfig) -> dict[str, Node]:
         asked = any(override.startswith("head=") for override in hydra.overrides.task)
         if not asked and "_target_" not in names:
             listed = {}
-        return _with(listed, str(own.pop("name", name)), own)
+        name = str(own.pop("name", name))
+        for path in _overridden() if listed else ():
+            if path[0] in own and not path[0].startswith("_"):
+                warnings.warn(
+                    f"head.{path[0]} applies to {name} alone. Set it for another head as in "
+                    f"head.{next(iter(listed))}.{path[0]}.",
+                    stacklevel=1,
+                )
+        return _with(listed, name, own)
     heads = {name: node[name] for name in _names(node)}
     if not heads:
         raise ValueError("head names no _target_. Choose one with head=beknn, for example.")
@@ -82,14 +90,23 @@ def _kept_apart(files: dict[str, Node], config: DictConfig) -> dict[str, Node]:
         for name in _names(content):
             heads = _with(heads, file if name in heads else name, {**content[name], **shared})
     # Apply the command line's options again, now to each head apart.
+    paths = _overridden()
+    for name, *rest in paths:
+        if rest == ["_target_"] and name != "transform":
+            heads.setdefault(name, {})
     apart = OmegaConf.create({**dict(config.items_ex(resolve=False)), "head": heads})
-    for override in HydraConfig.get().overrides.task:
-        group, *path = override.partition("=")[0].lstrip("+").split(".")
-        if group == "head" and path:
-            value = OmegaConf.select(config.head, ".".join(path))
-            for target in [path] if path[0] in heads else [[name, *path] for name in heads]:
-                OmegaConf.update(apart.head, ".".join(target), value)
+    for path in paths:
+        value = OmegaConf.select(config.head, ".".join(path))
+        for target in [path] if path[0] in heads else [[name, *path] for name in heads]:
+            OmegaConf.update(apart.head, ".".join(target), value)
     return dict(plain(apart.head))
+
+
+def _overridden() -> list[list[str]]:
+    """The keys under `head` that the command line sets, each split at its dots."""
+    overrides = HydraConfig.get().overrides.task
+    keys = (override.partition("=")[0].lstrip("+").split(".") for override in overrides)
+    return [path for group, *path in keys if group == "head" and path]
 
 
 def _head_files() -> dict[str, Node]:

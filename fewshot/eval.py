@@ -5,6 +5,7 @@ import dataclasses
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
@@ -22,7 +23,7 @@ _PROTOCOL = ("way", "shot", "query", "episodes", "seed", "unknown", "imbalance",
 @launch.main("eval")
 def main(config: DictConfig) -> None:
     """Evaluate the configured heads, print the table and write the results."""
-    settings, hydra = configured.plain(config), HydraConfig.get()
+    settings, hydra = _settings(config), HydraConfig.get()
     with process_group(config.device) as world:
         nodes = configured.head_nodes(config)
         heads = {name: configured.build(name, node) for name, node in nodes.items()}
@@ -48,8 +49,7 @@ def main(config: DictConfig) -> None:
                 heads,
                 data.novel.features,
                 data.novel.labels,
-                # A user's own copy of eval.yaml may lack the newer keys.
-                **{key: settings[key] for key in _PROTOCOL if key in settings},
+                **{key: settings[key] for key in _PROTOCOL},
                 base=(other or data).base if wanted else None,
                 val=(other or data).val if wanted else None,
                 transform=transform,
@@ -65,6 +65,18 @@ def main(config: DictConfig) -> None:
             for path in paths:
                 record.write(path, run, results)
             launch.say(f"Results are in {paths[-1]}\n")
+
+
+def _settings(config: DictConfig) -> dict[str, Any]:
+    # A user's own copy of eval.yaml may lack some keys. `evaluate` names those that it needs.
+    settings = configured.plain(config)
+    settings |= {key: None for key in _PROTOCOL if key not in settings}
+    if settings["label_noise"] is None:
+        settings["label_noise"] = 0
+    episodes = settings["episodes"]
+    if isinstance(episodes, float) and episodes.is_integer():  # as in episodes=1e4
+        settings["episodes"] = int(episodes)
+    return settings
 
 
 def _load(config: DictConfig, dataset: str, features: str, world: World) -> Splits:

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -33,7 +33,7 @@ def choose(config: DictConfig) -> list[Path]:
         warnings.warn(
             f"{path} will hold JSON. For a table, end output= in .csv, .md or .tex.", stacklevel=1
         )
-    sweep = "num" in hydra.job
+    sweep = OmegaConf.select(cast(DictConfig, hydra), "job.num") is not None
     if sweep and not _keeps_name(path, config):
         path = path.with_stem(f"{path.stem}-{hydra.job.num}")
     both = (sweep or path.suffix.lower() in TABLE_SUFFIXES) and path.resolve() != own.resolve()

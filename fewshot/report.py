@@ -89,7 +89,8 @@ def plot(sweep: Sweep, key: str | None = None) -> Figure:
 
     across = min(len(panels), _PANELS_IN_A_ROW)
     down = math.ceil(len(panels) / across)
-    figure, lines = Figure((2.5 + 4 * across, 3.6 * down), layout="constrained"), {}
+    figure = Figure((2.5 + 4 * across, 3.6 * down), layout="constrained")
+    lines: dict[str, Any] = {}
     palette = colormaps["tab10" if len(sweep.heads) <= 10 else "tab20"]
     for number, (others, points) in enumerate(panels.items(), 1):
         ax = figure.add_subplot(down, across, number)

@@ -51,7 +51,7 @@ def as_latex(table: Table) -> str:
 def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     """One line for each record, with an empty cell where a record lacks a key or holds None."""
     keys = list(dict.fromkeys(key for record in records for key in record))
-    rows = [keys, *([record.get(key) for key in keys] for record in records)]
+    rows: list[list[Any]] = [keys, *([record.get(key) for key in keys] for record in records)]
     return "".join(",".join("" if v is None else csv_cell(v) for v in row) + "\n" for row in rows)
 
 

@@ -183,6 +183,8 @@ class TransductiveHead(Head[_State]):
 
 def _on_sphere(rows: Tensor, support: Support, *, centre: bool) -> Tensor:
     """The support and its queries `(*batch, N + Q, D)` at unit length, ready for cosines."""
+    if rows.numel() == 0:  # a batch of no episodes, on which no transform can be fitted
+        return rows
     if centre:
         rows = Compose([Sphere(), Center()]).fit(rows)(rows)
     count, width = support.labels.shape[-1], rows.shape[-1]

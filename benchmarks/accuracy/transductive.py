@@ -44,7 +44,10 @@ def baselines() -> dict[str, tuple[Any, int]]:
 def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int]]) -> Column:
     """All the figures for one set of features at one number of shots."""
     splits = load(*data.split("/", 1))
-    others = {"base": splits.base and splits.base[:2], "val": splits.val and splits.val[:2]}
+    others: dict[str, Any] = {
+        "base": splits.base and splits.base[:2],
+        "val": splits.val and splits.val[:2],
+    }
 
     def run(head: Any, share: int = 1, **options: Any) -> Result:
         count = max(2, episodes // share)

@@ -128,7 +128,11 @@ def test_heads_from_files_with_the_same_keys_stay_apart(run):
     found = {name: row["accuracy"] for name, row in results().items()}
     assert found.pop("beknn") != one
     assert found == {"one": one, "mean": mean, "copied": one}
-    run("--config-dir", "own", "head=[copied,mean]", "output=r.json")
+    added = "head.knn._target_=belieftorch.heads.KNN"
+    run("--config-dir", "own", "head=[one,mean]", added, "output=r.json")
+    assert list(results()) == ["one", "mean", "knn"]
+    with pytest.warns(UserWarning, match="head.metric applies to Prototype alone"):
+        run("--config-dir", "own", "head=[copied,mean]", *options)
     assert list(results()) == ["beknn", "Prototype"]
 
 
@@ -199,6 +203,14 @@ def test_base_names_the_data_set_to_learn_from(run, monkeypatch, tmp_path):
         assert f"base classes from {name}" in printed
     with pytest.warns(UserWarning, match="base=miniimagenet changes nothing"):
         run("dataset=cub", "base=miniimagenet", "head=beknn")
+
+
+def test_trust_in_labels_reaches_the_head(run):
+    found = []
+    for trust in ("true", "false"):
+        run("head=best", f"head.trust_labels={trust}", "label_noise=0.4", "output=r.json")
+        found.append(results()["best"]["accuracy"])
+    assert found[1] > found[0] + 5
 
 
 def test_a_tilde_is_the_home_folder(run, monkeypatch, tmp_path):

@@ -112,6 +112,11 @@ def test_tiny_batches_and_copies_of_a_row_are_answered(task, count):
     assert torch.equal(head.predict(support[:count]), labels[:count])
 
 
+def test_a_batch_of_no_episodes_is_answered():
+    found = TransductiveHead()(torch.zeros(0, 7, 40), support=torch.zeros(0, 5, 5, 40))
+    assert found.shape == (0, 7, 5)
+
+
 def test_one_nan_cannot_spoil_the_other_queries(task):
     with pytest.raises(ValueError, match="NaN"):
         TransductiveHead().fit(*task[:2])(task[2].index_fill(0, torch.tensor(3), torch.nan))
