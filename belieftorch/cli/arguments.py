@@ -14,9 +14,14 @@ examples:
   belieftorch fit iris.csv --target species -o iris.model
   belieftorch predict iris.model new.csv -o predictions.csv
   belieftorch explain iris.model new.csv --row 3
-  belieftorch fit photos/ --backbone resnet18 -o photos.model
+  belieftorch fit photos/ --backbone resnet18 --model best -o photos.model
+  belieftorch add photos.model herons/ --label heron
+  belieftorch fit train.csv --target intent --backbone minilm -o intents.model
 """
-_DATA = "a table (CSV and the like, ARFF, Parquet, xlsx), a feature file, or a folder of images"
+_DATA = (
+    "a table (CSV and the like, ARFF, libsvm, Parquet, xlsx, .mat), a feature file, or a folder "
+    "of images"
+)
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -30,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
     parser = _Parser(
         prog="belieftorch",
-        description="Classify tables, features and images with belief functions.",
+        description="Classify tables, features, photos and text with belief functions.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -63,6 +68,20 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="MODEL", type=_path, required=True, help="the file to write"
     )
 
+    fit.add_argument(
+        "--include-weights",
+        action="store_true",
+        help="store the backbone in the file, for a machine that is offline (text or --model best)",
+    )
+
+    add = command("add", "put new examples or classes into a saved model", trains=False)
+    add.add_argument("-o", "--output", metavar="NEW", type=_path, help="(default: replace MODEL)")
+    labels = add.add_mutually_exclusive_group()
+    labels.add_argument("--target", metavar="COLUMN", help="the labels (default: as in training)")
+    labels.add_argument(
+        "--label", metavar="NAME", type=_name, help="the class of everything in DATA"
+    )
+
     predict = command("predict", "write a CSV row of answers for each row of data", trains=False)
     predict.add_argument(
         "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
@@ -93,8 +112,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--model",
         dest="method",
-        choices=["fusion", "beknn", "eknn"],
-        help="(default: fusion for a table, beknn for features and images)",
+        choices=["fusion", "beknn", "eknn", "best"],
+        help="(default: fusion for a table, beknn for features and images, best for text)",
     )
     group.add_argument(
         "--tune", action="store_true", help="go past the paper's method: slower, more accurate"
@@ -109,7 +128,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group(
         "columns",
-        "Give a name or a number (the first is 1). Lists take commas or a repeated option.",
+        "Give a name or a number (the first is 1). Lists take commas, a range such as 3-8, a "
+        "name with *, or a repeated option.",
     )
     group.add_argument("--target", metavar="COLUMN", help="the labels (default: the last column)")
     for option, meaning in (
@@ -145,8 +165,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--backbone",
         metavar="NAME",
-        help="for images: resnet18, dinov2, a timm or Hugging Face model, or its folder",
+        help="resnet18 or dinov2 for images, minilm for text, or another model's name or folder",
     )
+    group.add_argument("--text", metavar="COLUMN", help="the sentences (default: the most words)")
 
 
 def _add_rates(parser: argparse.ArgumentParser, *, novelty: bool = True) -> None:
@@ -156,6 +177,9 @@ def _add_rates(parser: argparse.ArgumentParser, *, novelty: bool = True) -> None
         type=_rate,
         default=0.9,
         help="how often a row's set of classes holds the truth (default: 0.9)",
+    )
+    parser.add_argument(
+        "--per-class", action="store_true", help="reach that rate for each class, not on average"
     )
     if novelty:
         parser.add_argument(
@@ -171,6 +195,12 @@ def _path(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(text).expanduser() if text.startswith("~/") else Path(text)
+
+
+def _name(text: str) -> str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("the name is empty")
+    return text.strip()
 
 
 def _whole(least: int) -> Callable[[str], int]:

@@ -1,21 +1,22 @@
-"""Tables, feature files and images, as rows that an estimator takes."""
+"""Labelled tables, feature files, photos and sentences, as rows that a model takes."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from belieftorch.cli.files import kind_of
+from belieftorch.cli.embedding import Embedding
+from belieftorch.cli.files import Kind
 from belieftorch.cli.terminal import note
-from belieftorch.io.tables import Dialect, Schema, Table, read_chunks, read_table
+from belieftorch.io.tables import Dialect, Schema, Table, read_table
 from belieftorch.io.tables.cells import BOOLEANS, is_number
 from belieftorch.io.tables.records import count, quote, quote_some
+from belieftorch.io.tables.texts import read_texts
 
 MAX_TABLE_CLASSES = 10_000
-_CHUNK_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -27,32 +28,37 @@ class Recipe:
         missing: The marks of a missing value, if the user named them.
         backbone: What turned images into features.
         origins: The row number or file of each training sample, unless they are 1, 2, 3...
+        calibrate: Whether a temperature is fitted. None if the file does not say.
     """
 
     schema: Schema | None = None
     missing: list[str] | None = None
     backbone: str | None = None
-    origins: list[int] | list[str] | None = None
+    origins: Sequence[int | str | None] | None = None
+    calibrate: bool | None = None
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Training data: a data frame or an array ``(n, D)``, and labels ``(n,)``."""
+    """Training data.
+
+    Attributes:
+        features: A data frame or an array ``(n, D)``.
+        labels: ``(n,)``.
+        recipe: How it was read.
+        names: Each photo's path, or each sentence.
+    """
 
     features: Any
     labels: np.ndarray
     recipe: Recipe
+    names: list[str] | None = None
 
-
-@dataclass(frozen=True)
-class Chunk:
-    """Rows to predict. An image has its ``file``, and no ``features`` if it cannot be read."""
-
-    features: Any
-    files: list[str] | None = None
-
-    def __len__(self) -> int:
-        return len(self.files or self.features)
+    def rows(self) -> Sequence[Any]:
+        """Each sample's row number in its file, from 1, or its path."""
+        if hasattr(self.features, "index"):
+            return self.features.index.tolist()
+        return self.recipe.origins or range(1, len(self.labels) + 1)
 
 
 def inform(args: Namespace, text: str) -> None:
@@ -61,21 +67,21 @@ def inform(args: Namespace, text: str) -> None:
         note(text)
 
 
-def read_labelled(args: Namespace) -> Labelled:
-    """Read DATA for training, and say what was found."""
-    kind = kind_of(args.data)
-    if kind != "table" and (args.target or args.ignore or args.categorical or args.numeric):
-        inform(args, f"The options about columns do not apply: {args.data} holds {kind}.")
+def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
+    """Read DATA for training this estimator, and say what was found."""
+    unused = [args.categorical, args.numeric] * (kind != "table")
+    if kind in ("images", "features"):
+        unused += [args.target, args.ignore, args.text, dialect_of(args, args.missing) != Dialect()]
+    if any(unused):
+        inform(args, f"Some options about tables do not apply: {args.data} holds {kind}.")
     if kind == "table":
         data = _labelled_table(args)
+    elif kind == "text":
+        data = labelled_texts(args, Embedding(args, estimator, args.backbone), None)
     elif kind == "images":
-        data = _labelled_images(args)
+        data = labelled_images(args, lambda: Embedding(args, estimator, args.backbone))
     else:
-        from belieftorch.io import read_features
-
-        features, labels, known = read_features(args.data)
-        recipe = Recipe(backbone=args.backbone)
-        data = Labelled(features.numpy(), np.array(known)[labels.numpy()], recipe)
+        data = labelled_features(args)
 
     classes, sizes = np.unique(data.labels, return_counts=True)
     names = [str(name) for name in classes]
@@ -84,14 +90,16 @@ def read_labelled(args: Namespace) -> Labelled:
     if data.recipe.schema:
         _check_target(args, data.recipe.schema.target, names, len(data.labels))
     width = "" if kind == "table" else f" of {count(data.features.shape[1], 'feature')}"
-    rows = count(len(data.labels), "image" if kind == "images" else "row")
+    rows = count(len(data.labels), {"images": "image", "text": "sentence"}.get(kind, "row"))
     inform(args, f"{rows}{width} in {count(len(names), 'class')}: {quote_some(names, 5)}.")
-    if alone := [name for name, size in zip(names, sizes, strict=True) if size == 1]:
+    alone = [name for name, size in zip(names, sizes, strict=True) if size == 1]
+    if alone and not hasattr(estimator, "embed"):  # A FewShotClassifier has its own warning.
         inform(args, f"Classes with a single row: {quote_some(alone, 5)}.")
     return data
 
 
-def _dialect(args: Namespace, missing: list[str] | None) -> Dialect:
+def dialect_of(args: Namespace, missing: list[str] | None) -> Dialect:
+    """The options about a table's layout, with these marks of a missing value."""
     options = {field.name: getattr(args, field.name) for field in fields(Dialect)}
     return replace(Dialect(**options), missing=None if missing is None else tuple(missing))
 
@@ -103,7 +111,7 @@ def _labelled_table(args: Namespace) -> Labelled:
         ignore=args.ignore,
         categorical=args.categorical,
         numeric=args.numeric,
-        dialect=_dialect(args, args.missing),
+        dialect=dialect_of(args, args.missing),
     )
     for text in table.notes:
         inform(args, text)
@@ -139,102 +147,54 @@ def _check_target(args: Namespace, target: str, classes: list[str], rows: int) -
         )
 
 
-def _labelled_images(args: Namespace) -> Labelled:
+def labelled_features(args: Namespace) -> Labelled:
+    """The rows of a feature file."""
+    from belieftorch.io import read_features
+
+    features, labels, known = read_features(args.data)
+    recipe = Recipe(backbone=args.backbone)
+    return Labelled(features.numpy(), np.array(known)[labels.numpy()], recipe)
+
+
+def labelled_texts(args: Namespace, embedding: Embedding, known: Schema | None) -> Labelled:
+    """The embedded sentences of a table. Its columns may be named as in the ``known`` one."""
+    texts = read_texts(
+        args.data,
+        text=args.text,
+        target=args.target,
+        ignore=getattr(args, "ignore", ()),
+        known=known,
+        dialect=dialect_of(args, args.missing),
+        notify=lambda text: inform(args, text),
+    )
+    features, kept = embedding.sentences(texts.sentences, texts.rows.tolist())
+    recipe = Recipe(texts.schema, args.missing, embedding.name, texts.rows[kept].tolist())
+    return Labelled(features, texts.labels[kept], recipe, [texts.sentences[i] for i in kept])
+
+
+def labelled_images(args: Namespace, load: Callable[[], Embedding]) -> Labelled:
+    """The embedded images of a folder that has a subfolder for each class."""
     from belieftorch.io import ImageFolder
 
     if not args.data.is_dir():
         raise ValueError(
             f"{args.data} is one image. Give a folder with a subfolder for each class."
         )
-    folder = ImageFolder(args.data)
-    features, kept, name = _embed(args, args.backbone, folder.paths)
-    labels = np.array(folder.classes, object)[np.array(folder.labels)[kept]]
-    origins = [folder.paths[i].relative_to(args.data).as_posix() for i in kept]
-    return Labelled(features, labels, Recipe(backbone=name, origins=origins))
-
-
-def _embed(args: Namespace, name: str | None, paths: list[Path]) -> tuple[Any, list[int], str]:
-    """The features of the images that can be read, their positions, and the backbone's name."""
-    from belieftorch.backbones import embed_images, load_backbone
-
-    if name is None:
-        raise ValueError(f"{args.data} holds images, which need a backbone: --backbone resnet18.")
-    backbone = load_backbone(name, device=args.device)
-    features, kept, unreadable = embed_images(backbone, paths)
+    # The folder is checked first, since loading a backbone may take a download.
+    folder, embedding = ImageFolder(args.data), load()
+    features, kept = embedding.images(folder.paths)
     if not kept:
-        raise ValueError(unreadable[0])
-    for message in unreadable:
-        note(f"Warning: {message}")
-    return features.numpy(), kept, backbone.name
+        raise ValueError(f"no image of {args.data} could be read.")
+    labels = np.array(folder.classes, object)[np.array(folder.labels)[kept]]
+    files = [folder.paths[i].relative_to(args.data).as_posix() for i in kept]
+    return Labelled(features, labels, Recipe(backbone=embedding.name, origins=files), files)
 
 
-def read_unlabelled(
-    args: Namespace, recipe: Recipe, schema: Schema, *, only: int | None = None
-) -> Iterator[Chunk]:
-    """All rows of DATA in order, or ``only`` the one with this number."""
-    kind = kind_of(args.data)
-    if kind == "images":
-        yield from _image_chunks(args, recipe, only)
-        return
-    if kind == "table":
-        dialect = _dialect(args, args.missing or recipe.missing)
-        # A model does not record which of its numbers were booleans.
-        parts = read_chunks(
-            args.data, schema, dialect=dialect, booleans=True, notify=lambda n: inform(args, n)
-        )
-    else:
-        parts = _feature_chunks(args.data, schema)
-    done = 0
-    for part in parts:
-        if only is None:
-            yield Chunk(part)
-        elif only <= done + len(part):
-            yield Chunk(part[only - done - 1 : only - done])
-            return
-        done += len(part)
-    _check_row(args, only, done)
-
-
-def _check_row(args: Namespace, row: int | None, rows: int) -> None:
-    if row is not None and row > rows:
-        raise ValueError(f"{args.data} has {count(rows, 'row')}, so there is no row {row}.")
-
-
-def _feature_chunks(path: Path, schema: Schema) -> Iterator[Any]:
-    from belieftorch.io.features import read_vectors
-
-    features = read_vectors(path).numpy()
-    if schema.categories or features.shape[1] != len(schema.attributes):
-        wanted = "categories" if schema.categories else f"{len(schema.attributes):,}"
-        raise ValueError(
-            f"{path} has {count(features.shape[1], 'feature')} a row, but the model was fitted "
-            f"on {wanted}."
-        )
-    for start in range(0, len(features), _CHUNK_ROWS):
-        yield features[start : start + _CHUNK_ROWS]
-
-
-def _image_chunks(args: Namespace, recipe: Recipe, only: int | None) -> Iterator[Chunk]:
+def images_in(path: Path) -> tuple[Path, list[Path]]:
+    """One image, or all those under a folder, with the folder that their names are relative to."""
     from belieftorch.io.images import find_images
 
-    if recipe.schema:
-        raise ValueError(f"{args.data} is a folder or an image, but the model is for tables.")
-    root, paths = args.data.parent, [args.data]
-    if args.data.is_dir():
-        root, paths = args.data, find_images(args.data)
+    root, paths = (path, find_images(path)) if path.is_dir() else (path.parent, [path])
     if not paths:
-        raise ValueError(f"there are no images in {args.data}.")
-    _check_row(args, only, len(paths))
-    paths = paths if only is None else paths[only - 1 : only]
-    features, kept, name = _embed(args, args.backbone or recipe.backbone, paths)
-    if recipe.backbone not in (None, name):
-        note(f"Warning: the model was fitted with the backbone {recipe.backbone}, not {name}.")
-    files = [path.relative_to(root).as_posix() for path in paths]
-    # Runs of readable images, with each unreadable one in its place between them.
-    start = done = 0
-    for stop in [*sorted(set(range(len(paths))) - set(kept)), len(paths)]:
-        if stop > start:
-            yield Chunk(features[done : done + stop - start], files[start:stop])
-        if stop < len(paths):
-            yield Chunk(None, [files[stop]])
-        start, done = stop + 1, done + stop - start
+        raise ValueError(f"there are no images in {path}.")
+    return root, paths

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
 from sklearn.metrics import confusion_matrix, log_loss
 from sklearn.model_selection import KFold, StratifiedKFold
 
 from belieftorch import __version__
+from belieftorch.cli.choice import choose
 from belieftorch.cli.data import Labelled, read_labelled
-from belieftorch.cli.model import choose, natural_order, train
+from belieftorch.cli.model import Model, natural_order
 from belieftorch.cli.terminal import say, say_json, tabulate, working
 from belieftorch.decision import expected_calibration_error, reliability_bins
 
@@ -20,11 +20,13 @@ _MAX_MATRIX = 20
 
 
 def run(args: Namespace) -> None:
-    data = read_labelled(args)
-    name, estimator = choose(args, data)
+    kind, name, estimator = choose(args)
+    data = read_labelled(args, kind, estimator)
+    model = Model(estimator, data.recipe)
+    model.check_complete(args, data.features)
     classes, truth = np.unique(data.labels, return_inverse=True)
     folds = _folds(truth, args.folds, args.seed)
-    predicted, probabilities, sets = _cross_validate(args, estimator, data, truth, folds)
+    predicted, probabilities, sets = _cross_validate(args, model, data, truth, folds)
 
     right, rows = predicted == truth, np.arange(len(truth))
     confidence = torch.from_numpy(probabilities[rows, predicted])
@@ -47,6 +49,10 @@ def run(args: Namespace) -> None:
         ),
         "coverage": args.coverage,
         "set_coverage": float(sets[rows, truth].mean()),
+        "per_class": args.per_class,
+        "class_coverages": (np.bincount(truth, sets[rows, truth]) / np.bincount(truth))[
+            order
+        ].tolist(),
         "set_size": float(sets.sum(1).mean()),
         "classes": classes[order].tolist(),
         "confusion_matrix": confusion_matrix(truth, predicted, labels=order).tolist(),
@@ -71,7 +77,7 @@ def _folds(truth: np.ndarray, folds: int, seed: int) -> list[tuple[np.ndarray, n
 
 def _cross_validate(
     args: Namespace,
-    estimator: Any,
+    model: Model,
     data: Labelled,
     truth: np.ndarray,
     folds: list[tuple[np.ndarray, np.ndarray]],
@@ -83,16 +89,15 @@ def _cross_validate(
     features = getattr(data.features, "iloc", data.features)
     with working("Evaluating", unit="folds", total=len(folds), quiet=args.quiet) as bar:
         for kept, test in folds:
-            # What a fold lacks is no fault of the data.
+            # A warning about what one fold lacks would say nothing about the data.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                model = train(
-                    clone(estimator), features[kept], truth[kept], calibrate=args.calibrate
-                )
-            known = np.ix_(test, model.classes_)
-            predicted[test] = model.predict(features[test])
-            probabilities[known] = model.predict_proba(features[test])
-            sets[known] = len(kept) < 2 or model.predict_set(
-                features[test], args.coverage, allow_empty=False
+                model.fit(features[kept], truth[kept], calibrate=args.calibrate)
+            estimator, rows = model.estimator, model.inputs(features[test])
+            known = np.ix_(test, estimator.classes_)
+            predicted[test] = estimator.predict(rows)
+            probabilities[known] = estimator.predict_proba(rows)
+            sets[known] = len(kept) < 2 or estimator.predict_set(
+                rows, args.coverage, allow_empty=False, per_class=args.per_class
             )
             bar.update()
     # scikit-learn checks the sums in float64, and features are often float32.
@@ -116,6 +121,9 @@ def _summary(report: dict[str, Any]) -> list[str]:
             f"asked for {100 * report['coverage']:g}%; {report['set_size']:.2f} classes a set",
         ),
     ]
+    if report["per_class"]:
+        least, label = min(zip(report["class_coverages"], map(str, report["classes"]), strict=True))
+        rows.append(("least covered class", f"{least:.2%}", label))
     model = f"{'tuned ' * report['tune']}{report['model']}"
     title = f"{report['folds']}-fold cross-validation of {model} on {report['rows']:,} rows"
     return [title, "", *tabulate(rows, "<><")]

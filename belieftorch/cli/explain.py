@@ -5,28 +5,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from belieftorch.cli.data import read_unlabelled
 from belieftorch.cli.model import Model, natural_order
+from belieftorch.cli.queries import read_queries
 from belieftorch.cli.spreadsheet import spell_set
 from belieftorch.cli.terminal import say, say_json, tabulate
 from belieftorch.decision import Explanation
 from belieftorch.estimators import BEKNNClassifier
 
-_SHOWN_CLASSES, _SHOWN_SOURCES = 8, 20
+_SHOWN_CLASSES, _SHOWN_SOURCES, _SHOWN_EXAMPLES = 8, 20, 3
 _DOUBT = "Each neighbour counts against its own class, by how much farther it is than the nearest."
 
 
 def run(args: Namespace) -> None:
     model = Model.load(args.model, args.device)
-    (chunk,) = read_unlabelled(args, model.recipe, model.schema(), only=args.row)
+    (chunk,) = read_queries(args, model, only=args.row)
+    if chunk.features is None:
+        raise ValueError(f"row {args.row} of {args.data} has no text to explain.")
+    inputs = model.inputs(chunk.features)
     found = model.assess(args, chunk.features)
-    explanation = model.estimator.explain(chunk.features)
-    belief, plausibility = model.estimator.predict_mass(chunk.features).intervals()
+    explanation = model.estimator.explain(inputs)
+    belief, plausibility = model.estimator.predict_mass(inputs).intervals()
     classes, order = model.classes, natural_order(model.classes)
     report = {
         "row": args.row,
         "file": chunk.files and chunk.files[0],
+        "text": chunk.texts and chunk.texts[0],
         "prediction": found.prediction.tolist()[0],
         "runner_up": classes[int(explanation.runner_up[0])],
         "coverage": args.coverage,
@@ -38,14 +43,57 @@ def run(args: Namespace) -> None:
         "belief": belief[0, order].tolist(),
         "plausibility": plausibility[0, order].tolist(),
         "sources": _sources(model, explanation, chunk.features, order),
+        **_examples(model, explanation, chunk.features),
     }
     if args.json:
         say_json(report)
-    else:
-        sources = _source_table(report, neighbors=explanation.index is not None)
-        say(*_verdict(report), "", *_class_table(report), "", *sources)
+        return
+    say(*_verdict(report), "", *_example_tables(report), *_class_table(report))
+    neighbors = explanation.index is not None
+    # With photos and sentences, the examples above show the neighbours more plainly.
+    if not (neighbors and report["examples"]):
+        say("", *_source_table(report, neighbors=neighbors))
         if _only_doubts(model):
             say("", _DOUBT)
+
+
+def _examples(model: Model, explanation: Any, features: Any) -> dict[str, list[dict[str, Any]]]:
+    """The training examples of the predicted class, and of the runner-up, most like the input."""
+    found: Any = [], []
+    if model.is_few_shot:
+        found = explanation.examples[0], explanation.counterexamples[0]
+    elif model.uses_neighbors and model.recipe.backbone:
+        known = model.examples()
+        query = torch.tensor(np.asarray(features)).to(known.features).expand(2, -1)
+        classes = torch.cat([explanation.prediction, explanation.runner_up]).cpu()
+        found = known.most_similar(query, classes, _SHOWN_EXAMPLES)
+    return {
+        key: [
+            {
+                "name": model.example_name(example.row),
+                "class": example.label,
+                "similarity": example.similarity,
+            }
+            for example in examples
+        ]
+        for key, examples in zip(("examples", "counterexamples"), found, strict=True)
+    }
+
+
+def _example_tables(report: dict[str, Any]) -> list[str]:
+    lines = []
+    for key, title in (
+        ("examples", f"The most similar examples of {report['prediction']}"),
+        ("counterexamples", f"And of the runner-up, {report['runner_up']}"),
+    ):
+        if report[key]:
+            rows = [(f"{e['similarity']:.3f}", _short(e["name"])) for e in report[key]]
+            lines += [title, *tabulate([("similarity", "example"), *rows], "><"), ""]
+    return lines
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 200 else f"{text[:197]}..."
 
 
 def _only_doubts(model: Model) -> bool:
@@ -59,11 +107,8 @@ def _sources(
     """Each source's evidence, with the attribute's value or the training sample behind it."""
     values: list[Any] = [None] * len(explanation.sources)
     if explanation.index is not None:
-        origins = model.recipe.origins
-        for source, row in enumerate(explanation.index[0].tolist()):
-            if row >= 0:
-                origin = origins[row] if origins else row + 1
-                values[source] = origin if isinstance(origin, str) else f"training row {origin}"
+        rows = explanation.index[0].tolist()
+        values = [model.example_name(row) if row >= 0 else None for row in rows]
     elif not isinstance(features, np.ndarray):
         for source, name in enumerate(explanation.sources):
             if name in features:
@@ -93,6 +138,7 @@ def _verdict(report: dict[str, Any]) -> list[str]:
         ("novel", "yes: unlike the training data" if report["novel"] else "no"),
     ]
     file = f", {report['file']}" if report["file"] else ""
+    file = f": {_short(report['text'])}" if report["text"] else file
     return [f"Row {report['row']}{file}", "", *tabulate(rows, "<<")]
 
 

@@ -10,7 +10,7 @@ from belieftorch.io.atomic import check_output
 from belieftorch.io.signatures import array_format
 from belieftorch.io.tables.matrices import holds_views
 
-Kind = Literal["table", "features", "images"]
+Kind = Literal["table", "text", "features", "images"]
 
 _IMAGE = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF.{4}WEBP|II\*\0|MM\0\*|BM.{4}\0{4}", re.DOTALL
@@ -56,6 +56,7 @@ def check_not_read(args: Namespace, *others: str | Path | None) -> None:
     """Refuse an output that is DATA, one of its images, the backbone, or one of ``others``."""
     check_output(args.output, args.data, reads=lambda file: kind_of(file) == "images")
     check_output(args.output, args.backbone, *others, reads=_belongs_to_backbone)
+    check_output(args.output, *(args.backbone or "").split(","), reads=_belongs_to_backbone)
 
 
 def _belongs_to_backbone(file: Path) -> bool:

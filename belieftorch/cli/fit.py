@@ -2,9 +2,10 @@
 
 from argparse import Namespace
 
+from belieftorch.cli.choice import choose
 from belieftorch.cli.data import inform, read_labelled
 from belieftorch.cli.files import check_not_read
-from belieftorch.cli.model import LEAST_TO_CALIBRATE, Model, choose, train
+from belieftorch.cli.model import LEAST_TO_CALIBRATE, Model
 from belieftorch.cli.terminal import say, working
 from belieftorch.io.atomic import atomic_path
 
@@ -13,14 +14,21 @@ def run(args: Namespace) -> None:
     check_not_read(args)
     # Opened first, so that a path that cannot be written costs no training.
     with atomic_path(args.output) as temporary:
-        data = read_labelled(args)
-        name, estimator = choose(args, data)
+        kind, name, estimator = choose(args)
+        data = read_labelled(args, kind, estimator)
+        model = Model(estimator, data.recipe)
+        model.check_complete(args, data.features)
         with working("Fitting", quiet=args.quiet):
-            train(estimator, data.features, data.labels, calibrate=args.calibrate)
-        Model(estimator, data.recipe).save(temporary)
-    if args.calibrate and len(data.labels) < LEAST_TO_CALIBRATE:
+            model = model.fit(
+                data.features, data.labels, calibrate=args.calibrate, names=data.names
+            )
+        model.save(temporary)
+    if kind == "images" and args.method is None:
+        inform(args, "This is the paper's model. --model best is usually more accurate.")
+    if args.calibrate and len(data.labels) < LEAST_TO_CALIBRATE and not model.is_few_shot:
         inform(
             args, f"With fewer than {LEAST_TO_CALIBRATE} rows, probabilities are not calibrated."
         )
     if not args.quiet:
-        say(f"Saved a {'tuned ' * args.tune}{name} model to {args.output}.")
+        article = "the" if name == "best" else "a"
+        say(f"Saved {article} {'tuned ' * args.tune}{name} model to {args.output}.")

@@ -1,64 +1,35 @@
-"""Fitting an estimator as the command does, and keeping it in a file."""
+"""A model as the command fits it, asks it, and keeps it in a file."""
 
 import re
+import warnings
 from argparse import Namespace
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import torch
 
 from belieftorch import persistence
-from belieftorch.cli.data import Labelled, Recipe
+from belieftorch.cli.data import Recipe
+from belieftorch.cli.embedding import Embedding
+from belieftorch.cli.files import Kind, kind_of
+from belieftorch.cli.terminal import note
 from belieftorch.decision import Assessment
-from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+from belieftorch.estimators import BEKNNClassifier, EKNNClassifier
 from belieftorch.estimators.base import EvidentialClassifier
+from belieftorch.estimators.columns import RowNumberWarning
 from belieftorch.io.tables import Schema
 from belieftorch.io.tables.records import quote, quote_some
 from belieftorch.runtime.devices import resolve_device
+
+if TYPE_CHECKING:
+    from belieftorch.backbones.examples import ExampleSet
 
 _KEY, _VERSION = "belieftorch.cli", 1
 _FOLDS = 10
 #: With fewer rows than this, a fitted temperature is noise.
 LEAST_TO_CALIBRATE = 20
-
-
-def choose(args: Namespace, data: Labelled) -> tuple[str, EvidentialClassifier]:
-    """The name of the model that the options ask for, and its unfitted estimator."""
-    schema = data.recipe.schema
-    name = args.method or ("fusion" if schema else "beknn")
-    options = {"tune": args.tune, "random_state": args.seed, "device": args.device}
-    if name == "fusion":
-        return name, AttributeFusionClassifier(**options)
-    if schema:
-        if schema.categories:
-            raise ValueError(
-                f"{name} measures distances, but {quote_some([*schema.categories])} holds "
-                "categories. Use --ignore or --model fusion."
-            )
-        check_complete(args.data, data.features)
-    neighbors = BEKNNClassifier if name == "beknn" else EKNNClassifier
-    return name, neighbors(standardize=schema is not None and not args.tune, **options)
-
-
-def check_complete(path: Path, frame: Any) -> None:
-    """Refuse a table's missing value on a neighbour model's behalf, with its row in the file."""
-    rows, columns = frame.isna().to_numpy().nonzero()
-    if len(rows):
-        raise ValueError(
-            f"{path}: row {frame.index[rows[0]]}, column {quote(frame.columns[columns[0]])} is "
-            "missing, and a neighbour model needs every value. Fill it in, or fit --model fusion."
-        )
-
-
-def train(estimator: Any, features: Any, labels: np.ndarray, *, calibrate: bool) -> Any:
-    """Fit on all rows, and set the temperature and thresholds by cross-validation on them."""
-    estimator.fit(features, labels)
-    if len(labels) > 1:
-        if calibrate and len(labels) >= LEAST_TO_CALIBRATE:
-            estimator.calibrate(features, labels, cv=_FOLDS)
-        estimator.conformalize(features, labels, cv=_FOLDS)
-    return estimator
 
 
 def natural_order(labels: list[Any]) -> list[int]:
@@ -73,24 +44,40 @@ def natural_order(labels: list[Any]) -> list[int]:
 
 @dataclass(frozen=True)
 class Model:
-    """A fitted estimator, and how its data was read."""
+    """A table estimator or a `FewShotClassifier`, and how its data was read."""
 
     estimator: Any
     recipe: Recipe
 
-    def save(self, path: Path) -> None:
-        recipe = replace(self.recipe, origins=None) if self.fuses_attributes else self.recipe
-        metadata = {_KEY: {"version": _VERSION, **asdict(recipe)}}
+    def fit(
+        self, features: Any, labels: np.ndarray, *, calibrate: bool, names: list[str] | None = None
+    ) -> Self:
+        """Fit on all rows, and set the temperature and thresholds by cross-validation on them."""
+        if self.is_few_shot:
+            self.estimator.fit(self.inputs(features), labels, examples=names)
+            return self
+        # The table reader has left row numbers out, unless the user asked to keep them.
+        with warnings.catch_warnings(action="ignore", category=RowNumberWarning):
+            self.estimator.fit(features, labels)
+        if len(labels) > 1:
+            if calibrate and len(labels) >= LEAST_TO_CALIBRATE:
+                self.estimator.calibrate(features, labels, cv=_FOLDS)
+            self.estimator.conformalize(features, labels, cv=_FOLDS)
+        return replace(self, recipe=replace(self.recipe, calibrate=calibrate))
+
+    def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
+        recipe = self.recipe if self.uses_neighbors else replace(self.recipe, origins=None)
+        metadata = {**(metadata or {}), _KEY: {"version": _VERSION, **asdict(recipe)}}
         persistence.save(self.estimator, path, metadata=metadata)
 
     @classmethod
     def load(cls, path: Path, device: str) -> Self:
         """Open a file that ``fit`` wrote, or any saved estimator."""
         estimator = persistence.load(path, device=resolve_device(device))
-        if not isinstance(estimator, EvidentialClassifier):
+        if not (isinstance(estimator, EvidentialClassifier) or hasattr(estimator, "takes_text")):
             raise ValueError(
                 f"{path} holds a {type(estimator).__name__}. The command takes a model from "
-                "`belieftorch fit`, or a saved estimator such as BEKNNClassifier."
+                "`belieftorch fit`, or a saved estimator such as FewShotClassifier."
             )
         if not hasattr(estimator, "decider_"):
             raise ValueError(
@@ -115,8 +102,16 @@ class Model:
             ) from None
 
     @property
-    def fuses_attributes(self) -> bool:
-        return isinstance(self.estimator, AttributeFusionClassifier)
+    def is_few_shot(self) -> bool:
+        return not isinstance(self.estimator, EvidentialClassifier)
+
+    @property
+    def uses_neighbors(self) -> bool:
+        return isinstance(self.estimator, BEKNNClassifier | EKNNClassifier)
+
+    @property
+    def keeps_examples(self) -> bool:
+        return self.is_few_shot or self.uses_neighbors
 
     @property
     def classes(self) -> list[Any]:
@@ -124,7 +119,7 @@ class Model:
 
     def schema(self) -> Schema:
         """The training table's columns, or those that the estimator remembers."""
-        if self.recipe.schema:
+        if self.recipe.schema and not self.is_few_shot:
             return self.recipe.schema
         known = getattr(self.estimator, "feature_names_in_", None)
         width = self.estimator.n_features_in_
@@ -135,10 +130,87 @@ class Model:
         }
         return Schema([*names, "(target)"], "(target)", names, categories, known is not None)
 
+    def kind_of(self, args: Namespace) -> Kind:
+        """The kind of DATA, if the fitted model can take it with these options."""
+        kind = kind_of(args.data)
+        if self.is_few_shot and self.estimator.takes_text:
+            if kind == "images":
+                raise ValueError(f"{args.data} is a folder or an image, but the model reads text.")
+            return "text" if kind == "table" else kind
+        if kind == "images" and self.recipe.schema:
+            raise ValueError(f"{args.data} is a folder or an image, but the model is for tables.")
+        if args.text or (args.backbone and kind == "table"):
+            raise ValueError(
+                "--text and --backbone do not apply: the model was not fitted on sentences. Leave "
+                "them out."
+            )
+        return kind
+
+    def embedding(self, args: Namespace) -> Embedding:
+        """The backbone that the fitted model's photos or sentences go through."""
+        if self.is_few_shot:
+            own = ",".join(backbone.name for backbone in self.estimator.backbones_)
+            if not own:
+                raise ValueError(
+                    f"{args.data} holds images, but the model was fitted on features. Fit it with "
+                    "the --backbone that made them."
+                )
+            if args.backbone not in (None, own, self.recipe.backbone):
+                raise ValueError(f"the model has its own backbone, {own}. Leave --backbone out.")
+            self.estimator.progress = not args.quiet
+            return Embedding(args, self.estimator, own)
+        found = Embedding(args, self.estimator, args.backbone or self.recipe.backbone)
+        if (fitted := self.recipe.backbone) not in (None, found.name):
+            note(f"Warning: the model was fitted with the backbone {fitted}, not {found.name}.")
+        return found
+
+    def example_name(self, row: int) -> str:
+        """What to call a training sample: its file, its sentence or its row."""
+        origins = self.estimator.examples_ if self.is_few_shot else self.recipe.origins
+        origin = (origins[row] if origins else None) or row + 1
+        return origin if isinstance(origin, str) else f"training row {origin}"
+
+    def examples(self) -> "ExampleSet":
+        """The training samples of a neighbour model."""
+        from belieftorch.backbones.examples import ExampleSet
+
+        head, classes = self.estimator.head_, self.estimator.classes_
+        names: list[str | None] = [self.example_name(row) for row in range(len(head.labels))]
+        return ExampleSet(head.support.cpu(), head.labels.cpu(), classes, names)
+
+    def inputs(self, features: Any) -> Any:
+        """Features in the form that the estimator takes."""
+        if not self.is_few_shot:
+            return features
+        from belieftorch.backbones.embedding import Embedded
+
+        rows = torch.tensor(np.asarray(features), dtype=torch.float32)
+        return Embedded(rows, list(range(len(rows))), [])
+
+    def check_complete(self, args: Namespace, features: Any) -> None:
+        """Refuse a table that has no distances between its rows, naming the cell in the file."""
+        if isinstance(features, np.ndarray) or not self.keeps_examples:
+            return
+        if categories := list(features.select_dtypes("category")):
+            raise ValueError(
+                f"a neighbour model measures distances, but {quote_some(categories)} holds "
+                "categories. Use --ignore or --model fusion."
+            )
+        rows, columns = features.isna().to_numpy().nonzero()
+        if len(rows):
+            raise ValueError(
+                f"{args.data}: row {features.index[rows[0]]}, column "
+                f"{quote(features.columns[columns[0]])} is missing, and a neighbour model needs "
+                "every value. Fill it in, or fit --model fusion."
+            )
+
     def assess(self, args: Namespace, features: Any) -> Assessment[np.ndarray]:
         """The answers at the rates that the options give. A set always holds the prediction."""
-        if not self.fuses_attributes and not isinstance(features, np.ndarray):
-            check_complete(args.data, features)
+        self.check_complete(args, features)
         return self.estimator.assess(
-            features, coverage=args.coverage, false_rate=args.false_rate, allow_empty=False
+            self.inputs(features),
+            coverage=args.coverage,
+            false_rate=args.false_rate,
+            allow_empty=False,
+            per_class=args.per_class,
         )

@@ -9,14 +9,16 @@ from typing import BinaryIO
 
 import numpy as np
 
-from belieftorch.cli.data import inform, read_unlabelled
+from belieftorch.cli.data import inform
 from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import Model, natural_order
+from belieftorch.cli.queries import read_queries
 from belieftorch.cli.spreadsheet import cell, spell_set
 from belieftorch.cli.terminal import working
 from belieftorch.decision import Assessment
 from belieftorch.io.atomic import atomic_path
 from belieftorch.io.tables.records import count
+from belieftorch.runtime.chunks import spans
 
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".json", ".tsv", ".npz", ".npy", ".gz", ".zip")
 _CHUNK_CELLS = 2**18
@@ -36,15 +38,15 @@ def run(args: Namespace) -> None:
     rows = novel = 0
     quiet = args.quiet or (output is None and sys.stdout.isatty())
     with _opened(output) as stream, working("Predicting", unit="rows", quiet=quiet) as bar:
-        for chunk in read_unlabelled(args, model.recipe, model.schema()):
-            for start in range(0, len(chunk), step):
+        for chunk in read_queries(args, model):
+            for part in spans(len(chunk), step):
                 if chunk.features is None:
                     lines = [layout.blank]
                 else:
-                    found = model.assess(args, chunk.features[start : start + step])
+                    found = model.assess(args, chunk.features[part])
                     lines, novel = layout.lines(found), novel + int(found.novel.sum())
                 if chunk.files:
-                    files = chunk.files[start : start + step]
+                    files = chunk.files[part]
                     lines = [f"{cell(f)},{line}" for f, line in zip(files, lines, strict=True)]
                 header = "" if rows else "file," * bool(chunk.files) + layout.header
                 stream.write((header + "".join(lines)).encode())

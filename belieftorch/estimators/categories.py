@@ -1,12 +1,12 @@
 """The values of a categorical column, and their codes in later tables."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from belieftorch.io.tables.cells import Spellings
+from belieftorch.runtime.notices import warn
 
 Category = str | bool | int | float
 
@@ -44,17 +44,15 @@ def category_codes(column: pd.Series, categories: list[Category], name: str) -> 
             vague := next((v for v in parsed if len(spellings.alike(str(v))) > 1), None)
         ) is not None:
             alike = [categories[i] for i in spellings.alike(str(vague))]
-            warnings.warn(
+            warn(
                 f"The {name} holds {vague!r}, which could be any of the categories {alike}. Read "
-                "the column as text, as pandas.read_csv(..., dtype=str) does.",
-                stacklevel=2,
+                "the column as text, as pandas.read_csv(..., dtype=str) does."
             )
     lost = [word for word in _LOST_BY_PANDAS if word in code and word not in values]
     if lost and (rows < 0).any():
-        warnings.warn(
+        warn(
             f"The {name} has missing values and never the category {lost[0]!r}. pandas reads that "
-            "word as missing, unless it is given keep_default_na=False.",
-            stacklevel=2,
+            "word as missing, unless it is given keep_default_na=False."
         )
     # A missing value is -1, which takes the last entry.
     return np.array([*(code.get(value, np.nan) for value in values), np.nan])[rows]

@@ -45,6 +45,7 @@ def read_texts(
     text: str | None,
     target: str | None,
     ignore: Sequence[str],
+    known: Schema | None = None,
     dialect: Dialect,
     notify: Callable[[str], None],
 ) -> Texts:
@@ -55,13 +56,19 @@ def read_texts(
         text: The column of sentences. By default the one with by far the most words.
         target: The column of labels. By default the last of the other columns.
         ignore: Columns to pass over when either is inferred.
+        known: An earlier table. Columns with its names are the sentences and the labels here too.
         dialect: Overrides what is inferred about the file.
         notify: Called with a sentence for each thing that was inferred or left out.
     """
-    expected = Expected([name for name in (text, target, *ignore) if name], prose=True)
+    earlier = [known.attributes[0], known.target] if known and known.named else []
+    expected = Expected([name for name in (text, target, *ignore, *earlier) if name], prose=True)
     with open_source(path, dialect, expected, notify) as source:
         block = gather(source)
         names = source.names[: len(block.columns)]
+        if earlier:
+            found = match_names(earlier, names)
+            text = text or (earlier[0] if earlier[0] in found else None)
+            target = target or (earlier[1] if earlier[1] in found else None)
         target = source.records.target if target is None else target
         taken = {*find_columns(ignore, names), *([find_column(target, names)] if target else [])}
         free = [column for column in range(len(names)) if column not in taken]

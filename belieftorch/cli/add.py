@@ -1,0 +1,144 @@
+"""``belieftorch add``."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from belieftorch import persistence
+from belieftorch.cli.data import (
+    Labelled,
+    dialect_of,
+    labelled_features,
+    labelled_images,
+    labelled_texts,
+)
+from belieftorch.cli.files import check_not_read
+from belieftorch.cli.model import LEAST_TO_CALIBRATE, Model
+from belieftorch.cli.queries import read_queries
+from belieftorch.cli.terminal import note, say, working
+from belieftorch.io.atomic import atomic_path
+from belieftorch.io.tables import read_table
+from belieftorch.io.tables.records import count, quote_some
+
+
+def run(args: Namespace) -> None:
+    args.output = args.output or args.model
+    before = _stamp(args)
+    model = Model.load(args.model, args.device)
+    if not model.keeps_examples:
+        raise ValueError(
+            f"{args.model} keeps statistics of its rows and not the rows themselves, so it cannot "
+            "take more. Put the new rows in the training table, and fit again."
+        )
+    check_not_read(args, model.recipe.backbone)
+    known, metadata = set(model.classes), persistence.read_metadata(args.model)
+    with atomic_path(args.output) as temporary:
+        new = _read(args, model)
+        new = replace(new, labels=_like(new.labels, model.estimator.classes_))
+        _point_out_repeats(model, new)
+        with working("Fitting", quiet=args.quiet):
+            model = _extended(args, model, new)
+        model.save(temporary, metadata)
+        if _stamp(args) != before:
+            raise ValueError(f"{args.model} was changed by another program. Run the command again.")
+    if not args.quiet:
+        added = [str(label) for label in model.classes if label not in known]
+        classes = f" New classes: {quote_some(added, 5)}." * bool(added)
+        say(f"Added {count(len(new.labels), 'example')} and saved {args.output}.{classes}")
+
+
+def _stamp(args: Namespace) -> tuple[int, int]:
+    status = args.model.stat()
+    return status.st_ino, status.st_mtime_ns
+
+
+def _read(args: Namespace, model: Model) -> Labelled:
+    """The new examples, read as the model's own were."""
+    kind, schema = model.kind_of(args), model.recipe.schema
+    if args.label is not None:
+        return _all_of_one_class(args, model)
+    if kind == "images":
+        from belieftorch.io.images import subfolders
+
+        if not (args.data.is_dir() and subfolders(args.data)):
+            raise ValueError(
+                f"{args.data} has no subfolder for each class. Name the images' class with --label."
+            )
+        return labelled_images(args, lambda: model.embedding(args))
+    if kind == "text":
+        return labelled_texts(args, model.embedding(args), schema)
+    if kind == "features":
+        return labelled_features(args)
+    target = args.target or (schema.target if schema and schema.named else None)
+    if target is None and schema:
+        target = str(schema.columns.index(schema.target) + 1)
+    missing = args.missing or model.recipe.missing
+    table = read_table(args.data, target=target, dialect=dialect_of(args, missing))
+    frame = pd.concat(chunk.features for chunk in read_queries(args, model))
+    return Labelled(frame.loc[table.features.index], table.labels, model.recipe)
+
+
+def _all_of_one_class(args: Namespace, model: Model) -> Labelled:
+    chunks = [chunk for chunk in read_queries(args, model) if chunk.features is not None]
+    if not chunks:
+        raise ValueError(f"there is no example in {args.data}.")
+    join: Any = np.concatenate if isinstance(chunks[0].features, np.ndarray) else pd.concat
+    features = join([chunk.features for chunk in chunks])
+    folder = f"{args.data.resolve().name}/" * args.data.is_dir()
+    files = [folder + file for chunk in chunks for file in chunk.files or ()]
+    names = files or [text for chunk in chunks for text in chunk.texts or ()]
+    return Labelled(features, np.full(len(features), args.label, object), model.recipe, names)
+
+
+def _like(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """The labels in the type of the known classes: the text ``7`` is the class 7."""
+    known = {str(label): label for label in classes.tolist()}
+    if isinstance(next(iter(known.values())), str):
+        return labels.astype(str).astype(object)
+    texts = [str(label) for label in labels.tolist()]
+    try:
+        return np.array([known[text] if text in known else int(text) for text in texts])
+    except ValueError:
+        raise ValueError(
+            f"the model's classes are like {quote_some([*known], 3)}, so a new one must be a whole "
+            f"number, unlike {quote_some(sorted(set(texts) - set(known)), 3)}."
+        ) from None
+
+
+def _point_out_repeats(model: Model, new: Labelled) -> None:
+    if new.names:
+        labels = model.estimator.labels_ if model.is_few_shot else model.examples().labels
+        known = {(model.example_name(row), label) for row, label in enumerate(labels.tolist())}
+        pairs = zip(new.names, new.labels.tolist(), strict=True)
+        if repeats := [pair[0] for pair in pairs if pair in known]:
+            note(
+                f"Warning: the model has {count(len(repeats), 'example')} of the same name and "
+                f"class already, such as {quote_some(repeats[:1])}. Each now counts twice."
+            )
+
+
+def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
+    estimator = model.estimator
+    if (width := new.features.shape[1]) != estimator.n_features_in_:
+        raise ValueError(
+            f"{args.data} gives {count(width, 'feature')} a row, but the model was fitted on "
+            f"{estimator.n_features_in_:,}."
+        )
+    names = new.names or [f"{args.data.name}, row {row}" for row in new.rows()]
+    model.check_complete(args, new.features)
+    if model.is_few_shot:
+        estimator.add(model.inputs(new.features), new.labels, examples=names)
+        return model
+    old = model.examples()
+    features: Any = np.concatenate([old.features.numpy(), np.asarray(new.features)])
+    features = features.astype(old.features.numpy().dtype)
+    if (columns := getattr(estimator, "feature_names_in_", None)) is not None:
+        features = pd.DataFrame(features, columns=columns)
+    calibrate = model.recipe.calibrate
+    if calibrate is None:
+        calibrate = len(old.codes) < LEAST_TO_CALIBRATE or estimator.head_.temperature != 1
+    model = Model(estimator, replace(model.recipe, origins=[*old.sources, *names]))
+    return model.fit(features, np.concatenate([old.labels, new.labels]), calibrate=calibrate)
