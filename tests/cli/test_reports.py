@@ -72,3 +72,14 @@ def test_explain_lists_only_the_neighbours_that_have_a_say(cli):
     text = cli("explain", "m", "t.csv", "--row", 1).out
     assert [row for row in range(1, 7) if f"training row {row}" in text] == [2, 3, 4]
     assert "3 others" in text
+
+
+def test_per_class_sets_cover_a_rare_class(cli):
+    labels = (np.arange(400) % 10 == 0).astype(int)
+    np.savez("f.npz", features=np.random.default_rng(0).normal(labels)[:, None], labels=labels)
+    plain, each = (
+        json.loads(cli("evaluate", "f.npz", "--json", "--folds", 2, *option).out)
+        for option in ([], ["--per-class"])
+    )
+    assert plain["class_coverages"][1] < 0.7
+    assert min(each["class_coverages"]) > 0.8

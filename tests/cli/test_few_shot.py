@@ -1,0 +1,114 @@
+"""Photos, sentences and feature files: the best model, adding to a model, and its examples."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import belieftorch
+from belieftorch.cli.model import Model
+from tests.backbones.tiny import tiny_backbone, write_text_model
+
+COLOURS = {"blue": (0, 0, 190), "green": (0, 190, 0), "red": (190, 0, 0)}
+TEXTS = pd.DataFrame(
+    {
+        "intent": ["card"] * 3 + ["rate"] * 3,
+        "asked": ["my card is lost", "lost card", "my card", "the rate", "rate today", "what rate"],
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def text_backbone(tmp_path_factory):
+    return write_text_model(tmp_path_factory.mktemp("bert"))
+
+
+@pytest.fixture
+def photos(cli, monkeypatch):
+    """Two classes in photos/, and a third in green/."""
+    for module in "backbones", "backbones.embedder", "backbones.storage":
+        monkeypatch.setattr(f"belieftorch.{module}.load_backbone", lambda *_, **__: tiny_backbone())
+    noise = np.random.default_rng(0)
+    for name, colour in COLOURS.items():
+        (folder := Path(name if name == "green" else f"photos/{name}")).mkdir(parents=True)
+        for i in range(3):
+            pixels = colour + noise.integers(40, size=3) + noise.integers(20, size=(16, 16, 3))
+            Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{i}.png")
+
+
+def test_sentences(cli, text_backbone):
+    TEXTS.to_csv("train.csv", index=False)
+    assert "best" in cli("fit", "train.csv", "--backbone", text_backbone, "-o", "m").out
+    Path("new.txt").write_text("my card, lost\n\n" + "rate " * 40 + "\n")
+    result = cli("predict", "m", "new.txt")
+    assert "text in row 2 is empty" in result.err
+    assert "text in row 3 is longer" in result.err
+    assert result.table.prediction.isna().tolist() == [False, True, False]
+    expected = belieftorch.load("m").predict_proba(["my card, lost"])
+    np.testing.assert_allclose(result.table[["p_card", "p_rate"]][:1], expected, rtol=1e-4)
+
+    lines = cli("explain", "m", "train.csv", "--row", 5).out.splitlines()
+    assert lines[0] == "Row 5: rate today"
+    first = lines.index("The most similar examples of rate") + 2
+    assert lines[first].split() == ["1.000", "rate", "today"]
+
+    Path("more.csv").write_text("asked,intent,note\nwhat is today,date,a long remark on this\n")
+    assert "New classes: 'date'" in cli("add", "m", "more.csv").out
+    assert belieftorch.load("m").examples_ == [*TEXTS.asked, "what is today"]
+    assert "reads text" in cli("predict", "m", ".").error
+
+
+@pytest.mark.parametrize("name", ["best", "beknn"])
+def test_photos(cli, photos, name):
+    cli("fit", "photos", "--backbone", "tiny", "--model", name, "-o", "m")
+    assert "--label" in cli("add", "m", "green").error
+    assert "New classes: 'green'" in cli("add", "m", "green", "--label", "green").out
+    assert cli("predict", "m", "green").table.prediction.tolist() == ["green"] * 3
+    report = json.loads(cli("explain", "m", "green/1.png", "--json").out)
+    assert report["examples"][0]["name"] == "green/1.png"
+    assert {example["class"] for example in report["examples"]} == {"green"}
+    assert {example["class"] for example in report["counterexamples"]} == {report["runner_up"]}
+    assert "6 examples of the same name" in cli("add", "m", "photos", "-o", "twice").err
+    assert "is an input" in cli("add", "m", "photos", "-o", "photos/red/0.png").error
+
+
+@pytest.mark.parametrize("options", ["--model best", "--model eknn", "--no-calibrate", "--tune"])
+def test_adding_features_equals_fitting_on_all(cli, options):
+    labels = np.repeat([10, 2, 7], 10)
+    features = (np.random.default_rng(0).normal(size=(30, 6)) + labels[:, None]).astype("f4")
+    for name, part in ("old", slice(15)), ("new", slice(15, None)), ("all", slice(None)):
+        np.savez(f"{name}.npz", features=features[part], labels=labels[part])
+    cli("fit", "all.npz", "-o", "whole", *options.split())
+    cli("fit", "old.npz", "-o", "m", *options.split())
+    assert cli("add", "m", "new.npz").status == 0
+    found, expected = (cli("predict", name, "all.npz").table for name in ("m", "whole"))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_adding_rows_of_a_table_equals_fitting_on_all(cli, iris, iris_csv):
+    iris[:90].to_csv("old.csv", index=False)
+    iris.iloc[90:, ::-1].to_csv("new.csv", index=False)
+    cli("fit", iris_csv, "--model", "beknn", "-o", "whole")
+    cli("fit", "old.csv", "--model", "beknn", "-o", "m")
+    cli("add", "m", "new.csv")
+    found, expected = (cli("predict", name, iris_csv).table for name in ("m", "whole"))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_add_does_not_replace_a_model_that_changed_meanwhile(cli, monkeypatch):
+    np.savez("f.npz", features=np.eye(4), labels=[0, 0, 1, 1])
+    cli("fit", "f.npz", "-o", "m")
+    before, save = Path("m").read_bytes(), Model.save
+    monkeypatch.setattr(Model, "save", lambda *args: (save(*args), os.utime("m", (0, 0))))
+    assert "changed by another program" in cli("add", "m", "f.npz").error
+    assert Path("m").read_bytes() == before
+
+
+def test_evaluating_the_best_model(cli, photos):
+    options = "--backbone tiny --model best --folds 2 --json".split()
+    report = json.loads(cli("evaluate", "photos", *options).out)
+    assert (report["model"], report["confusion_matrix"]) == ("best", [[3, 0], [0, 3]])
