@@ -175,6 +175,7 @@ class Model:
         from belieftorch.backbones.examples import ExampleSet
 
         head, classes = self.estimator.head_, self.estimator.classes_
+        head = head.head if self.estimator.tune else head
         names: list[str | None] = [self.example_name(row) for row in range(len(head.labels))]
         return ExampleSet(head.support.cpu(), head.labels.cpu(), classes, names)
 

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from PIL import Image
 
 import belieftorch
 from belieftorch.cli.model import Model
-from tests.backbones.tiny import tiny_backbone, write_text_model
+from tests.backbones.tiny import write_text_model
 
 COLOURS = {"blue": (0, 0, 190), "green": (0, 190, 0), "red": (190, 0, 0)}
 TEXTS = pd.DataFrame(
@@ -24,14 +25,18 @@ TEXTS = pd.DataFrame(
 
 @pytest.fixture(scope="module")
 def text_backbone(tmp_path_factory):
+    pytest.importorskip("transformers")
     return write_text_model(tmp_path_factory.mktemp("bert"))
 
 
 @pytest.fixture
-def photos(cli, monkeypatch):
-    """Two classes in photos/, and a third in green/."""
-    for module in "backbones", "backbones.embedder", "backbones.storage":
-        monkeypatch.setattr(f"belieftorch.{module}.load_backbone", lambda *_, **__: tiny_backbone())
+def photos(cli):
+    """Two classes in photos/, a third in green/, and a random backbone in tiny/."""
+    hf = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    config = hf.ResNetConfig(embedding_size=8, hidden_sizes=[16], depths=[1])
+    hf.ResNetModel(config).save_pretrained("tiny")
+    hf.ViTImageProcessor(size=16).save_pretrained("tiny")
     noise = np.random.default_rng(0)
     for name, colour in COLOURS.items():
         (folder := Path(name if name == "green" else f"photos/{name}")).mkdir(parents=True)
@@ -74,6 +79,7 @@ def test_photos(cli, photos, name):
     assert {example["class"] for example in report["counterexamples"]} == {report["runner_up"]}
     assert "6 examples of the same name" in cli("add", "m", "photos", "-o", "twice").err
     assert "is an input" in cli("add", "m", "photos", "-o", "photos/red/0.png").error
+    assert "is an input" in cli("predict", "m", "green", "-o", "tiny/model.safetensors").error
 
 
 @pytest.mark.parametrize("options", ["--model best", "--model eknn", "--no-calibrate", "--tune"])
