@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -112,12 +113,27 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--model",
         dest="method",
-        choices=["fusion", "beknn", "eknn", "best"],
+        choices=["fusion", "beknn", "eknn", "best", "sources"],
         help="(default: fusion for a table, beknn for features and images, best for text)",
     )
     group.add_argument(
         "--tune", action="store_true", help="go past the paper's method: slower, more accurate"
     )
+    group.add_argument(
+        "--source",
+        metavar="NAME=COLUMNS",
+        type=_source,
+        action="append",
+        help="a group of columns that is trusted as far as it proves reliable; may be repeated",
+    )
+    group.add_argument("--rule", metavar="NAME", help="how sources combine (default: dempster)")
+    group.add_argument(
+        "--reliability",
+        metavar="RATE",
+        type=_reliability,
+        help="how far to trust the evidence: 0 to 1, or auto (default: auto for sources, else 1)",
+    )
+    parser.set_defaults(include_weights=False)
     group.add_argument(
         "--no-calibrate",
         dest="calibrate",
@@ -201,6 +217,24 @@ def _name(text: str) -> str:
     if not text.strip():
         raise argparse.ArgumentTypeError("the name is empty")
     return text.strip()
+
+
+def _source(text: str) -> tuple[str, str]:
+    name, _, columns = map(str.strip, text.partition("="))
+    if not (name and columns):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like lab=glucose,insulin or scan=9-72")
+    return name, columns
+
+
+def _reliability(text: str) -> float | str:
+    return text if text == "auto" else _share(text)
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1")
 
 
 def _whole(least: int) -> Callable[[str], int]:

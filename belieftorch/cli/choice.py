@@ -1,29 +1,90 @@
-"""From the command's options to the unfitted model that they ask for."""
+"""From the command's options to the training data and the unfitted model that they ask for."""
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from belieftorch.cli.data import Labelled, read_labelled
 from belieftorch.cli.files import Kind, kind_of
-from belieftorch.estimators import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+from belieftorch.cli.model import Model
+from belieftorch.cli.sources import with_sources
+from belieftorch.estimators import (
+    AttributeFusionClassifier,
+    BEKNNClassifier,
+    EKNNClassifier,
+    FusionClassifier,
+)
 from belieftorch.heads import BEKNN, EKNN
+from belieftorch.mass import RULES
 
-_DEFAULTS = {"table": "fusion", "text": "best", "images": "beknn", "features": "beknn"}
+DEFAULTS = {"table": "fusion", "text": "best", "images": "beknn", "features": "beknn"}
 
 
-def choose(args: Namespace) -> tuple[Kind, str, Any]:
-    """The kind of data, the model's name, and the model."""
+class Job(NamedTuple):
+    """The kind of data, the data, the unfitted model, and its name as ``--model`` has it."""
+
+    kind: Kind
+    data: Labelled
+    model: Model
+    name: str
+
+
+def prepare(args: Namespace, defaults: dict[str, str] = DEFAULTS) -> Job:
+    """Check the options, choose the model, and read DATA for it."""
     kind = _kind(args)
-    name = args.method or _DEFAULTS[kind]
-    if name == "best" or kind == "text":
-        return kind, name, _few_shot(args, kind, name)
-    if getattr(args, "include_weights", False) or len(_backbones(args.backbone)) > 1:
+    name = args.method or defaults[kind]
+    if args.source:
+        if args.method not in (None, "fusion", "sources"):
+            raise ValueError(f"--source does not go with --model {name}. Leave --model out.")
+        name = "sources"
+    _check_options(args, kind, name)
+    few_shot = name == "best" or kind == "text"
+    estimator = _few_shot(args, name) if few_shot else _estimator(args, kind, name)
+    data = read_labelled(args, kind, estimator)
+    if name == "sources":
+        data, estimator.sources = with_sources(args, data)
+    model = Model(estimator, data.recipe)
+    model.check_complete(args, data.features)
+    return Job(kind, data, model, name)
+
+
+def _check_options(args: Namespace, kind: Kind, name: str) -> None:
+    """Refuse an option that the model would ignore."""
+    if name == "best" and kind == "table":
+        raise ValueError(
+            "--model best is for photos, feature files and text (with --backbone minilm). For a "
+            "table, the most accurate model is that of --tune."
+        )
+    if name == "sources" and kind != "table":
+        raise ValueError(f"sources are groups of a table's columns, but {args.data} holds {kind}.")
+    if name == "fusion" and kind == "text":
+        raise ValueError("--model fusion is not for text. Use best, beknn or eknn.")
+    if args.rule not in (None, *RULES):
+        raise ValueError(f"--rule must be one of {', '.join(RULES)}, not {args.rule!r}.")
+    few_shot = name == "best" or kind == "text"
+    unused = {
+        "--tune": args.tune and (few_shot or name == "sources"),
+        "--no-calibrate": not args.calibrate and (few_shot or name == "sources"),
+        "--rule": args.rule and name not in ("fusion", "sources"),
+        "--reliability": args.reliability is not None and few_shot,
+    }
+    if given := [option for option, is_unused in unused.items() if is_unused]:
+        model = "text" if kind == "text" else f"--model {name}"
+        raise ValueError(f"{given[0]} does not apply to {model}. Leave it out.")
+    if not few_shot and (args.include_weights or len(_backbones(args.backbone)) > 1):
         raise ValueError("--include-weights and several backbones go with --model best.")
-    options = {"tune": args.tune, "random_state": args.seed, "device": args.device}
+
+
+def _estimator(args: Namespace, kind: Kind, name: str) -> Any:
+    options = {"rule": args.rule, "reliability": args.reliability}
+    options = {option: value for option, value in options.items() if value is not None}
+    options |= {"random_state": args.seed, "device": args.device}
+    if name == "sources":
+        return FusionClassifier(**options)
     if name == "fusion":
-        return kind, name, AttributeFusionClassifier(**options)
+        return AttributeFusionClassifier(tune=args.tune, **options)
     neighbors = BEKNNClassifier if name == "beknn" else EKNNClassifier
-    return kind, name, neighbors(standardize=kind == "table" and not args.tune, **options)
+    return neighbors(standardize=kind == "table" and not args.tune, tune=args.tune, **options)
 
 
 def _kind(args: Namespace) -> Kind:
@@ -43,28 +104,16 @@ def _kind(args: Namespace) -> Kind:
     return "text"
 
 
-def _few_shot(args: Namespace, kind: Kind, name: str) -> Any:
+def _few_shot(args: Namespace, name: str) -> Any:
     from belieftorch.backbones import FewShotClassifier
 
     heads = {"best": lambda: None, "beknn": BEKNN, "eknn": EKNN}
-    if kind == "table":
-        raise ValueError(
-            "--model best is for photos, feature files and text (with --backbone minilm). For a "
-            "table, the most accurate model is that of --tune."
-        )
-    if name not in heads:
-        raise ValueError(f"--model {name} is not for text. Use best, beknn or eknn.")
-    if args.tune or not args.calibrate:
-        raise ValueError(
-            "--tune and --no-calibrate do not apply to text or to --model best, which are always "
-            "calibrated. Leave them out."
-        )
     backbones = _backbones(args.backbone)
     return FewShotClassifier(
         backbones if len(backbones) > 1 else args.backbone,
         head=heads[name](),
         device=args.device,
-        include_weights=getattr(args, "include_weights", False),
+        include_weights=args.include_weights,
         progress=not args.quiet,
     )
 

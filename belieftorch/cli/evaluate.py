@@ -10,8 +10,8 @@ from sklearn.metrics import confusion_matrix, log_loss
 from sklearn.model_selection import KFold, StratifiedKFold
 
 from belieftorch import __version__
-from belieftorch.cli.choice import choose
-from belieftorch.cli.data import Labelled, read_labelled
+from belieftorch.cli.choice import prepare
+from belieftorch.cli.data import Labelled
 from belieftorch.cli.model import Model, natural_order
 from belieftorch.cli.terminal import say, say_json, tabulate, working
 from belieftorch.decision import expected_calibration_error, reliability_bins
@@ -20,10 +20,7 @@ _MAX_MATRIX = 20
 
 
 def run(args: Namespace) -> None:
-    kind, name, estimator = choose(args)
-    data = read_labelled(args, kind, estimator)
-    model = Model(estimator, data.recipe)
-    model.check_complete(args, data.features)
+    _, data, model, name = prepare(args)
     classes, truth = np.unique(data.labels, return_inverse=True)
     folds = _folds(truth, args.folds, args.seed)
     predicted, probabilities, sets = _cross_validate(args, model, data, truth, folds)

@@ -45,10 +45,16 @@ def run(args: Namespace) -> None:
         "sources": _sources(model, explanation, chunk.features, order),
         **_examples(model, explanation, chunk.features),
     }
+    if model.has_sources:
+        frame = model.estimator.report(inputs).to_frame().reset_index()
+        frame = frame.drop(columns="row").astype(object)
+        report["reports"] = frame.where(frame.notna(), None).to_dict("records")
     if args.json:
         say_json(report)
         return
     say(*_verdict(report), "", *_example_tables(report), *_class_table(report))
+    if model.has_sources:
+        say("", *_report_table(report["reports"]))
     neighbors = explanation.index is not None
     # With photos and sentences, the examples above show the neighbours more plainly.
     if not (neighbors and report["examples"]):
@@ -90,6 +96,22 @@ def _example_tables(report: dict[str, Any]) -> list[str]:
             rows = [(f"{e['similarity']:.3f}", _short(e["name"])) for e in report[key]]
             lines += [title, *tabulate([("similarity", "example"), *rows], "><"), ""]
     return lines
+
+
+def _report_table(reports: list[dict[str, Any]]) -> list[str]:
+    rows = [("source", "says", "probability", "reliability", "conflicts most with")]
+    for one in reports:
+        other, silent = one["conflicts_with"], one["says"] is None
+        rows.append(
+            (
+                one["source"],
+                "nothing" if silent else one["says"],
+                "" if silent else f"{one['probability']:.3f}",
+                f"{one['reliability']:.3f}",
+                f"{other} ({one['conflict']:.2f})" if other and one["conflict"] >= 0.005 else "",
+            )
+        )
+    return tabulate(rows, "<<>><")
 
 
 def _short(text: str) -> str:

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from belieftorch.cli.choice import choose
-from belieftorch.cli.data import inform, read_labelled
+from belieftorch.cli.choice import prepare
+from belieftorch.cli.data import inform
 from belieftorch.cli.files import check_not_read
-from belieftorch.cli.model import LEAST_TO_CALIBRATE, Model
+from belieftorch.cli.model import LEAST_TO_CALIBRATE
 from belieftorch.cli.terminal import say, working
 from belieftorch.io.atomic import atomic_path
 
@@ -14,10 +14,7 @@ def run(args: Namespace) -> None:
     check_not_read(args)
     # Opened first, so that a path that cannot be written costs no training.
     with atomic_path(args.output) as temporary:
-        kind, name, estimator = choose(args)
-        data = read_labelled(args, kind, estimator)
-        model = Model(estimator, data.recipe)
-        model.check_complete(args, data.features)
+        kind, data, model, name = prepare(args)
         with working("Fitting", quiet=args.quiet):
             model = model.fit(
                 data.features, data.labels, calibrate=args.calibrate, names=data.names
@@ -25,7 +22,7 @@ def run(args: Namespace) -> None:
         model.save(temporary)
     if kind == "images" and args.method is None:
         inform(args, "This is the paper's model. --model best is usually more accurate.")
-    if args.calibrate and len(data.labels) < LEAST_TO_CALIBRATE and not model.is_few_shot:
+    if args.calibrate and len(data.labels) < LEAST_TO_CALIBRATE and not model.calibrates_itself:
         inform(
             args, f"With fewer than {LEAST_TO_CALIBRATE} rows, probabilities are not calibrated."
         )

@@ -16,7 +16,7 @@ from belieftorch.cli.embedding import Embedding
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.terminal import note
 from belieftorch.decision import Assessment
-from belieftorch.estimators import BEKNNClassifier, EKNNClassifier
+from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassifier
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import RowNumberWarning
 from belieftorch.io.tables import Schema
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _KEY, _VERSION = "belieftorch.cli", 1
 _FOLDS = 10
+# Each fit of a FusionClassifier cross-validates too, which makes a fold dear.
+_FUSION_FOLDS = 5
 #: With fewer rows than this, a fitted temperature is noise.
 LEAST_TO_CALIBRATE = 20
 
@@ -60,9 +62,10 @@ class Model:
         with warnings.catch_warnings(action="ignore", category=RowNumberWarning):
             self.estimator.fit(features, labels)
         if len(labels) > 1:
-            if calibrate and len(labels) >= LEAST_TO_CALIBRATE:
+            if calibrate and len(labels) >= LEAST_TO_CALIBRATE and not self.calibrates_itself:
                 self.estimator.calibrate(features, labels, cv=_FOLDS)
-            self.estimator.conformalize(features, labels, cv=_FOLDS)
+            folds = _FUSION_FOLDS if self.has_sources else _FOLDS
+            self.estimator.conformalize(features, labels, cv=folds)
         return replace(self, recipe=replace(self.recipe, calibrate=calibrate))
 
     def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
@@ -108,6 +111,14 @@ class Model:
     @property
     def uses_neighbors(self) -> bool:
         return isinstance(self.estimator, BEKNNClassifier | EKNNClassifier)
+
+    @property
+    def has_sources(self) -> bool:
+        return isinstance(self.estimator, FusionClassifier)
+
+    @property
+    def calibrates_itself(self) -> bool:
+        return self.is_few_shot or self.has_sources
 
     @property
     def keeps_examples(self) -> bool:

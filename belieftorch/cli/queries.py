@@ -64,9 +64,15 @@ def _selected(args: Namespace, parts: Iterator[Any], only: int | None) -> Iterat
 
 def _table(args: Namespace, model: Model) -> Iterator[Any]:
     dialect = dialect_of(args, args.missing or model.recipe.missing)
-    # A model does not record which of its numbers were booleans.
+    # The command gives each source as a list of names, and a Python program may not.
+    sources = model.estimator.sources if model.has_sources and model.recipe.schema else {}
     return read_chunks(
-        args.data, model.schema(), dialect=dialect, booleans=True, notify=lambda n: inform(args, n)
+        args.data,
+        model.schema(),
+        dialect=dialect,
+        booleans=True,  # A model does not record which of its numbers were booleans.
+        optional=list(sources.values()),
+        notify=lambda text: inform(args, text),
     )
 
 

@@ -1,14 +1,43 @@
-"""Text as CSV cells that a spreadsheet shows and does not run."""
+"""Writing CSV, with cells that a spreadsheet shows and does not run."""
 
 import json
 import re
-from collections.abc import Iterable
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
 
+from belieftorch.cli.files import check_not_read
 from belieftorch.cli.terminal import printable
+from belieftorch.io.atomic import atomic_path
 
+_NOT_CSV = (".xlsx", ".xls", ".parquet", ".json", ".tsv", ".npz", ".npy", ".gz", ".zip")
 # Where decimal commas are the custom, a spreadsheet starts a new cell after a semicolon.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
 _HARMLESS = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]")
+
+
+def csv_output(args: Namespace, *inputs: Path) -> Path | None:
+    """The path given to ``-o``, once it is checked. None stands for standard output."""
+    if args.output in (None, Path("-")):
+        return None
+    check_not_read(args, *inputs)
+    if args.output.suffix.lower() in _NOT_CSV:
+        raise ValueError(f"the results are written as CSV, so do not name them {args.output.name}.")
+    return args.output
+
+
+@contextmanager
+def opened(path: Path | None) -> Iterator[BinaryIO]:
+    """A stream to the file, which is replaced only on success, or to standard output."""
+    if path is None:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        with atomic_path(path) as temporary, temporary.open("wb") as stream:
+            yield stream
 
 
 def cell(value: object) -> str:

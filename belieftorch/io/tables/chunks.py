@@ -18,6 +18,10 @@ from belieftorch.io.tables.source import Source, open_source
 if TYPE_CHECKING:
     import pandas as pd
 
+# Positions that stand for a column which is not in the file, and the cell that fills it.
+_ZEROS, _ABSENT = -1, -2
+_FILL = {_ZEROS: ["0"], _ABSENT: [""]}
+
 
 def read_chunks(
     path: str | os.PathLike[str],
@@ -25,6 +29,7 @@ def read_chunks(
     *,
     dialect: Dialect | None = None,
     booleans: bool = False,
+    optional: Sequence[Sequence[str]] = (),
     notify: Callable[[str], None] = lambda note: None,
 ) -> Iterator["pd.DataFrame"]:
     """Read every row of a table, a chunk at a time, as the attributes of ``schema``.
@@ -38,6 +43,8 @@ def read_chunks(
         schema: From the table that a model was fitted on.
         dialect: Overrides what is inferred about the file.
         booleans: Read ``True`` and ``False`` in a numeric column as 1 and 0.
+        optional: Groups of attributes. A table may lack whole groups, whose values are then
+            missing, with a warning.
         notify: Called with a sentence for each thing that was inferred.
 
     Yields:
@@ -51,14 +58,16 @@ def read_chunks(
         schema.decimal,
     )
     with open_source(Path(path), dialect or Dialect(), expected, notify) as source:
-        positions = _positions(source, schema, notify)
+        positions = _positions(source, schema, optional, notify)
         coders = {
             name: _Coder(values, source.notation) for name, values in schema.categories.items()
         }
         for block in source.blocks():
             columns: dict[str, Any] = {}
             for name, position in zip(schema.attributes, positions, strict=True):
-                cells = ["0"] * len(block.rows) if position < 0 else block.columns[position]
+                cells = (
+                    block.columns[position] if position >= 0 else _FILL[position] * len(block.rows)
+                )
                 if name in coders:
                     codes = coders[name](cells)
                     columns[name] = pd.Categorical.from_codes(codes, schema.categories[name])
@@ -76,15 +85,24 @@ def read_chunks(
         )
 
 
-def _positions(source: Source, schema: Schema, notify: Callable[[str], None]) -> list[int]:
-    """Where each attribute stands in the file, or -1 for a column of zeros that it omits."""
+def _positions(
+    source: Source, schema: Schema, optional: Sequence[Sequence[str]], notify: Callable[[str], None]
+) -> list[int]:
+    """Where each attribute stands in the file."""
     records = source.records
     if records.omits and all(map(records.omits.fullmatch, schema.attributes)):
         order = {name: position for position, name in enumerate(source.names)}
-        return [order.get(name, -1) for name in schema.attributes]
+        return [order.get(name, _ZEROS) for name in schema.attributes]
     if source.named or records.names:
         found = match_names(schema.columns, source.names)
         absent = [name for name in schema.attributes if name not in found]
+        lacking = {name for group in optional if found.keys().isdisjoint(group) for name in group}
+        if absent and len(absent) < len(schema.attributes) and lacking.issuperset(absent):
+            warnings.warn(
+                f"The table lacks {quote_some(absent, 3)}, whose values count as missing.",
+                stacklevel=3,
+            )
+            return [found.get(name, _ABSENT) for name in schema.attributes]
         if not absent:
             # A repeated name is ambiguous, unless the training table repeated it too.
             times, known = Counter(source.header), set(schema.columns)
