@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from belieftorch.cli.spreadsheet import cell as csv_cell
+from belieftorch.io import csv_cell
 
 
 class Table(NamedTuple):

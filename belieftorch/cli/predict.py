@@ -10,9 +10,10 @@ from belieftorch.cli.data import inform
 from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import Model, natural_order
 from belieftorch.cli.queries import read_queries
-from belieftorch.cli.spreadsheet import cell, csv_output, opened, spell_set
+from belieftorch.cli.spreadsheet import csv_output, opened, spell_set
 from belieftorch.cli.terminal import working
 from belieftorch.decision import Assessment
+from belieftorch.io.escaping import csv_cell
 from belieftorch.io.tables.records import count
 from belieftorch.runtime.chunks import spans
 
@@ -39,7 +40,7 @@ def run(args: Namespace) -> None:
                     lines, novel = layout.lines(found, report), novel + int(found.novel.sum())
                 if chunk.files:
                     files = chunk.files[part]
-                    lines = [f"{cell(f)},{line}" for f, line in zip(files, lines, strict=True)]
+                    lines = [f"{csv_cell(f)},{line}" for f, line in zip(files, lines, strict=True)]
                 header = "" if rows else "file," * bool(chunk.files) + layout.header()
                 stream.write((header + "".join(lines)).encode())
                 rows += len(lines)
@@ -59,8 +60,8 @@ class _Layout:
         classes = model.classes
         self.order = natural_order(classes)
         self.classes = np.array(classes, object)[self.order]
-        self.cells = {label: cell(label) for label in classes}
-        names = [cell(f"p_{label}") for label in self.classes]
+        self.cells = {label: csv_cell(label) for label in classes}
+        names = [csv_cell(f"p_{label}") for label in self.classes]
         self.names = ["prediction", *names, "set", "weight_of_conflict", "novel"]
         self.sources: tuple[str, ...] = ()
         self.says = np.array([*self.cells.values(), ""], object)
@@ -69,7 +70,9 @@ class _Layout:
 
     def header(self) -> str:
         """The columns' names. Those of the sources are known once `lines` has seen a report."""
-        by_source = (cell(f"{what}_{s}") for s in self.sources for what in ("says", "reliability"))
+        by_source = (
+            csv_cell(f"{what}_{s}") for s in self.sources for what in ("says", "reliability")
+        )
         return ",".join([*self.names, *by_source]) + "\n"
 
     def lines(self, found: Assessment[np.ndarray], report: Any) -> list[str]:
@@ -85,7 +88,7 @@ class _Layout:
         packed = np.ascontiguousarray(np.packbits(members, axis=1))
         keys = packed.view(f"V{packed.shape[1]}")[:, 0]
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        sets = np.array([cell(spell_set(self.classes[members[row]])) for row in first], object)
+        sets = np.array([csv_cell(spell_set(self.classes[members[row]])) for row in first], object)
         columns = zip(
             map(self.cells.__getitem__, found.prediction.tolist()),
             *found.probabilities[:, self.order].T.tolist(),

@@ -1,4 +1,4 @@
-"""Writing CSV, with cells that a spreadsheet shows and does not run."""
+"""Where the command's CSV output goes, and how it spells a set of classes."""
 
 import json
 import re
@@ -10,13 +10,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from belieftorch.cli.files import check_not_read
-from belieftorch.cli.terminal import printable
 from belieftorch.io.atomic import atomic_path
 
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".json", ".tsv", ".npz", ".npy", ".gz", ".zip")
-# Where decimal commas are the custom, a spreadsheet starts a new cell after a semicolon.
-_FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
-_HARMLESS = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]")
 
 
 def csv_output(args: Namespace, *inputs: Path) -> Path | None:
@@ -38,14 +34,6 @@ def opened(path: Path | None) -> Iterator[BinaryIO]:
     else:
         with atomic_path(path) as temporary, temporary.open("wb") as stream:
             yield stream
-
-
-def cell(value: object) -> str:
-    """One field. What would start a formula gets an apostrophe; a signed number stays as it is."""
-    text = printable(value)
-    if not _HARMLESS.fullmatch(text):
-        text = _FORMULA.sub(r"\1'", text)
-    return '"' + text.replace('"', '""') + '"' if re.search('[",;]', text) else text
 
 
 def spell_set(labels: Iterable[object]) -> str:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import sys
 import threading
 import unicodedata
@@ -10,13 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-# Control characters, line separators, overrides of the writing direction, and surrogates.
-_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def printable(text: object) -> str:
-    """The text with its control characters spelled out, as in ``\\x1b``."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+from belieftorch.io.escaping import printable
 
 
 def note(text: str) -> None:

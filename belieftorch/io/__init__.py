@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from belieftorch.io.archives import unpack_archive
     from belieftorch.io.atomic import atomic_folder, atomic_path, check_output
     from belieftorch.io.download import DownloadError, fetch_data
+    from belieftorch.io.escaping import csv_cell
     from belieftorch.io.features import (
         FeatureSet,
         read_arrays,
@@ -27,6 +28,7 @@ __all__ = [
     "atomic_path",
     "cache_dir",
     "check_output",
+    "csv_cell",
     "data_roots",
     "fetch_data",
     "file_lock",
@@ -46,6 +48,7 @@ _MODULES = {
     "archives": ("unpack_archive",),
     "atomic": ("atomic_folder", "atomic_path", "check_output"),
     "download": ("DownloadError", "fetch_data"),
+    "escaping": ("csv_cell",),
     "features": ("FeatureSet", "read_arrays", "read_features", "read_splits", "write_features"),
     "images": ("ImageFolder", "is_image", "read_image", "subfolders"),
     "locations": ("cache_dir", "data_roots", "file_lock", "find_data"),

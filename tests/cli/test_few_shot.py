@@ -115,6 +115,6 @@ def test_add_does_not_replace_a_model_that_changed_meanwhile(cli, monkeypatch):
 
 
 def test_evaluating_the_best_model(cli, photos):
-    options = "--backbone tiny --model best --folds 2 --json".split()
+    options = ["--backbone", "tiny", "--model", "best", "--folds", "2", "--json"]
     report = json.loads(cli("evaluate", "photos", *options).out)
     assert (report["model"], report["confusion_matrix"]) == ("best", [[3, 0], [0, 3]])

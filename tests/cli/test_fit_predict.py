@@ -12,7 +12,7 @@ from torchvision.transforms.functional import to_tensor
 
 import belieftorch
 from belieftorch.backbones import Backbone
-from belieftorch.cli.spreadsheet import cell
+from belieftorch.io import csv_cell
 from belieftorch.runtime.compiling import wants_compiling
 
 
@@ -111,7 +111,7 @@ def test_labels_stay_text(cli):
     ],
 )
 def test_cells(text, written):
-    assert cell(text) == written
+    assert csv_cell(text) == written
 
 
 def test_feature_files(cli):

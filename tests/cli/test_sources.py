@@ -36,7 +36,7 @@ def test_sources_answer_as_in_python_and_may_be_absent(cli, iris, iris_csv):
 def test_the_views_of_a_file_are_its_sources(cli, iris):
     X = iris.drop(columns="species").to_numpy()[::3]
     np.savez("v.npz", view1=X[:, :2], view2=X[:, 2:], labels=np.arange(150)[::3] // 50)
-    options = "--model sources --rule yager --reliability 0.9".split()
+    options = ["--model", "sources", "--rule", "yager", "--reliability", "0.9"]
     assert cli("fit", "v.npz", "-o", "m", *options).status == 0
     model = belieftorch.load("m")
     assert model.sources == {"view1": ["view1_1", "view1_2"], "view2": ["view2_1", "view2_2"]}
