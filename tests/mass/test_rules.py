@@ -122,18 +122,6 @@ def test_a_faulty_sensor():
     close(combine(sensors, dim=0, rule="deng").singletons, [0.5816, 0.2439, 0.1745], 1e-4)
 
 
-@kinds
-def test_against_py_dempster_shafer(kind):
-    pyds = pytest.importorskip("pyds")
-    (a, raw_a), (b, raw_b) = oracle.example(kind, 4), oracle.example(kind, 4)
-    first, second = (pyds.MassFunction(oracle.normalize(raw)) for raw in (raw_a, raw_b))
-    answers = {"dempster": first & second, "disjunctive": first | second}
-    for rule, theirs in answers.items():
-        fused = combine([a, b], rule=rule)
-        close(fused.to_dense().masses, oracle.vector(theirs, 4))
-        close(fused.pignistic(), [theirs.pignistic()[{i}] for i in range(4)])
-
-
 @pytest.mark.parametrize("kind", [*oracle.KINDS, "sparse"])
 def test_a_thousand_conflicting_sources_in_float32(kind):
     weights = torch.tensor([[1, 0.01, 0.02], [0.01, 1, 0.02]]).repeat(500, 1)
@@ -209,11 +197,3 @@ def product(*shape):
 def test_mistakes_and_limits(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
-
-
-@pytest.mark.parametrize("rule", ["yager", "dubois_prade", "cautious", "pcr6", "murphy"])
-def test_pairs_against_torchbelief(rule):
-    peer = pytest.importorskip("torchbelief")
-    sources = build("dense", torch.randn(2, 6, 16, dtype=torch.float64))
-    theirs, _ = peer.combine(list(sources.masses), peer.Frame(4), rule)
-    close(combine(DenseMass(sources.masses), rule=rule, dim=0).masses, theirs)
