@@ -135,8 +135,9 @@ def _check_pairs(masses: Sequence[SparseMass], lists: Sequence[Tensor]) -> None:
         advice = f"Combine two at a time, with keep_largest(mass, {k}) on each and on the result"
     elif k < 1:
         advice = "Use keep_largest"
+    batch = f" for a batch of {tuple(shape)}" if shape else ""
     raise TooLargeError(
         f"The combination would make {count:,} focal sets for each row, past the limit of "
-        f"{allowed:,} for a batch of {tuple(shape)}. {advice}"
+        f"{allowed:,}{batch}. {advice}"
         f"{', or work on a slice of the batch' if allowed < MAX_FOCAL_SETS else ''}."
     )

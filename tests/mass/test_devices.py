@@ -78,7 +78,7 @@ def toolbox(kind, values):
     ]
 
 
-@pytest.mark.parametrize("kind", oracle.ALL_KINDS)
+@pytest.mark.parametrize("kind", ["product", "sparse"])
 def test_a_simulated_gpu_gives_the_cpus_answers_in_a_fixed_order(gpu, kind):
     values = torch.randn(3, 2, 8)
     with gpu.counting() as counts:

@@ -189,6 +189,14 @@ def test_combination_merges_equal_sets():
     close(masses[masks.all(-1)], [0.5**30] * 5, 1e-15)
 
 
+def test_sparse_masses_that_underflow_midway_come_back():
+    masses = torch.tensor([[1, 1e-10]] * 6 + [[1e-10, 1]] * 6 + [[0.25, 0.75]], requires_grad=True)
+    fused = combine(SparseMass(torch.eye(30)[:2] > 0, masses), dim=0)
+    close(fused.pignistic()[:2], [0.25, 0.75], 1e-4)
+    close(fused.weight_of_conflict(), 60 * math.log(10), 1e-3)
+    assert torch.autograd.grad(fused.pignistic()[0], masses)[0].isfinite().all()
+
+
 def test_sparse_batches_keep_sharing_their_sets():
     values = torch.rand(6, 2).softmax(-1)
     first, second = (SparseMass(torch.rand(2, 70) < 0.5, values) for _ in range(2))
@@ -208,7 +216,7 @@ def test_sparse_distance_and_total_conflict():
 
 def test_a_large_combination_is_refused_and_names_one_that_fits():
     masses = [SparseMass(torch.rand(1100, 40) < 0.8, torch.rand(1100).softmax(0)) for _ in range(2)]
-    with pytest.raises(ValueError, match="1,210,000 focal sets") as error:
+    with pytest.raises(ValueError, match="past the limit of 1,048,576") as error:
         combine(masses)
     k = int(re.search(r"keep_largest\(mass, (\d+)\)", str(error.value))[1])
     assert 1000 < k < 1100

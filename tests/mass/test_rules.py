@@ -8,7 +8,6 @@ from belieftorch.mass import (
     DenseMass,
     ProductMass,
     SingletonMass,
-    SparseMass,
     combine,
     jousselme_distance,
 )
@@ -122,14 +121,13 @@ def test_a_faulty_sensor():
     close(combine(sensors, dim=0, rule="deng").singletons, [0.5816, 0.2439, 0.1745], 1e-4)
 
 
-@pytest.mark.parametrize("kind", [*oracle.KINDS, "sparse"])
+@pytest.mark.parametrize("kind", oracle.KINDS)
 def test_a_thousand_conflicting_sources_in_float32(kind):
     weights = torch.tensor([[1, 0.01, 0.02], [0.01, 1, 0.02]]).repeat(500, 1)
     weights[0, 1] = 0.03
     make = ProductMass.from_possibility if kind == "product" else SingletonMass.from_weights
     sources = make(weights.requires_grad_())
-    forms = {"dense": type(sources).to_dense, "sparse": SparseMass.from_mass}
-    fused = combine(forms[kind](sources) if kind in forms else sources, dim=0)
+    fused = combine(sources.to_dense() if kind == "dense" else sources, dim=0)
     close(fused.pignistic(), [0.25, 0.75, 0], 2e-4)
     assert fused.conflict() == 1
     assert 2200 < fused.weight_of_conflict() < 2400
