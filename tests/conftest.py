@@ -8,6 +8,7 @@ import torch
 from hypothesis import settings
 
 from belieftorch.runtime import compiling
+from tests.devices import needs_cuda
 from tests.simulated import simulated
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -20,6 +21,18 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Hide a real GPU from every test that does not ask for one, so that ``auto`` is the CPU."""
+    with pytest.MonkeyPatch.context() as patches:
+        if needs_cuda.mark not in item.iter_markers():
+            patches.setenv("CUDA_VISIBLE_DEVICES", "")
+            if torch.cuda.is_available():
+                patches.setattr(torch.cuda, "is_available", lambda: False)
+                patches.setattr(torch.cuda, "device_count", lambda: 0)
+        return (yield)
 
 
 @pytest.fixture(scope="session")

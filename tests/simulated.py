@@ -36,6 +36,8 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _NO_LAUNCH = {"detach", "alias", "_unsafe_view", "empty", "new_empty", "empty_like", "lift_fresh"}
 # On CUDA these add floats with atomics, in an order that changes from run to run.
 _ATOMIC = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
+# PyTorch 2.14's native_functions.yaml lists no MPS kernel for these.
+_NOT_ON_MPS = {"take", "put_", "frexp", "mode", "linalg_eig", "_pdist_forward", "segment_reduce"}
 _TORCH = str(Path(torch.__file__).parent)
 _active = []
 
@@ -290,6 +292,8 @@ def _run(func, args, kwargs):
         return func(*args, **kwargs)
     if wrappers:
         _refuse_mixing(func, name, args, tensors)
+    if name in _NOT_ON_MPS and _active and _active[-1].kind == "mps":
+        raise NotImplementedError(f"{func} is not implemented for the MPS device")
     generator = kwargs.get("generator")
     if to_device and generator is not None and generator.device.type == "cpu":
         raise RuntimeError("Expected a 'cuda' device type for generator")

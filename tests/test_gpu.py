@@ -10,7 +10,6 @@ from benchmarks.gpu import check, scenarios
 from fewshot import evaluate
 
 CPU = torch.device("cpu")
-PENDING = [("estimators", "mps"), ("commands", "mps")]
 
 
 @cache
@@ -21,8 +20,6 @@ def on_the_cpu(name):
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("name", scenarios.SCENARIOS)
 def test_a_gpu_gives_the_answers_of_the_cpu(name, kind, request):
-    if name == "decisions" or (name, kind) in PENDING:
-        request.applymarker(pytest.mark.xfail(reason="not on every device yet"))
     expected = on_the_cpu(name)
     gpu = request.getfixturevalue(kind)
     assert not list(scenarios.differences(expected, scenarios.run(name, gpu.device)))

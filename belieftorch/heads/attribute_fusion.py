@@ -64,6 +64,7 @@ class AttributeFusion(Head[Densities]):
         rule: Any rule of `combine`.
         init: The start of EM: ``"even"``, ``"random"`` or ``"kmeans"``.
         temperature: See `Head`, also for ``learn_temperature`` and ``num_classes``.
+        trust_labels: False lets the other rows outweigh a row's label. See `Head`.
 
     Attributes:
         chosen_components: ``(*batch,)``: the component count of each data set.
@@ -103,9 +104,13 @@ class AttributeFusion(Head[Densities]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
-            temperature=temperature, learn_temperature=learn_temperature, num_classes=num_classes
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            num_classes=num_classes,
+            trust_labels=trust_labels,
         )
         self.max_components = at_least(1, "max_components", max_components)
         self.n_components = (

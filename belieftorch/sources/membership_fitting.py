@@ -123,7 +123,7 @@ class Tables:
                 blocks.append(_Block(values))
                 continue
             ordered, order = values.sort()
-            folds = self.folds.take(rows).int()[:, None].expand_as(order).gather(3, order)
+            folds = self.folds[rows].int()[:, None].expand_as(order).gather(3, order)
             blocks.append(_Block(ordered, folds, step))
         return blocks
 

@@ -1,5 +1,6 @@
 """Compare a GPU with the CPU, time it, and write one report."""
 
+import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ _SENSITIVE = ("heads, large offsets", "evaluation")
 
 def main(arguments: list[str]) -> int:
     """Run the check, and return the exit status: 0 only if there is a GPU and all went well."""
+    # Older versions of PyTorch refuse to multiply matrices deterministically without this.
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     try:
         options = report.parse_options(arguments, _DEFAULTS)
         device = resolve_device(options["device"])

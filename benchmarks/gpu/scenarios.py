@@ -79,6 +79,7 @@ HEADS: dict[str, Callable[[], Any]] = {
     "Prototype": bt.Prototype,
     "BestHead": bt.BestHead,
     "AttributeFusion": partial(bt.AttributeFusion, n_components=1),
+    "Fusion": lambda: bt.Fusion({"a": bt.BEKNN(), "b": bt.Prototype()}, reliability=1),
 }
 
 
