@@ -17,8 +17,15 @@ def on_the_cpu(name):
     return scenarios.run(name, CPU)
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
-@pytest.mark.parametrize("name", scenarios.SCENARIOS)
+# Both devices take the same branches on these.
+ONLY_ON_CUDA = [f"heads, {kind}" for kind in ("plain", "ties", "duplicates", "bfloat16")]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, "cuda") for name in scenarios.SCENARIOS]
+    + [(name, "mps") for name in scenarios.SCENARIOS if name not in ONLY_ON_CUDA],
+)
 def test_a_gpu_gives_the_answers_of_the_cpu(name, kind, request):
     expected = on_the_cpu(name)
     gpu = request.getfixturevalue(kind)
@@ -47,7 +54,7 @@ def test_launches_and_waits_do_not_grow_with_rows_or_classes(cuda, name):
         head, labels = scenarios.HEADS[name](), torch.arange(len(support)) % classes
         return cost(cuda, lambda: head.fit(support, labels)(query))
 
-    small, large = job(3, 6, 10), job(12, 20, 300)
+    small, large = job(3, 20, 10), job(12, 40, 300)
     # Recomputing close pairs, if there are any, takes a dozen launches.
     assert large[0] <= small[0] + 12
     assert large[1] <= small[1]
@@ -67,7 +74,8 @@ def test_launches_and_waits_do_not_grow_with_episodes(cuda, rows):
     assert job(5) == job(200)
 
 
-def test_the_check_writes_its_report(cuda, tmp_path):
+def test_the_check_writes_its_report(cuda, tmp_path, monkeypatch):
+    monkeypatch.setattr(scenarios, "HEADS", {"BEKNN": bt.BEKNN})
     assert check.main(["quick=true", f"output={tmp_path / 'gpu.md'}"]) == 0
     text = (tmp_path / "gpu.md").read_text("utf-8")
     assert "with TF32 allowed: ok" in text

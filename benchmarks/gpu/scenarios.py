@@ -131,11 +131,11 @@ def fitted_by_search(device: torch.device) -> Answers:
 
 
 def refusals(device: torch.device) -> Answers:
-    """Whether each head refuses a support that holds NaN, or for tables infinity."""
+    """Whether each head refuses a support that holds NaN, or infinity if NaN means missing."""
     data, answers = awkward("plain"), {}
     for name, make in HEADS.items():
         support = data.support.clone()
-        support[3, 20] = torch.inf if name == "AttributeFusion" else torch.nan
+        support[3, 20] = torch.inf if make().takes_missing else torch.nan
         answers[name] = True
         with contextlib.suppress(ValueError):
             make().fit(support.to(device), data.labels)
