@@ -1,6 +1,6 @@
 """The choice of a transform and of the sources' weights, on episodes of classes held out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,44 +8,42 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.episodes import EpisodeSampler
-from belieftorch.heads.geometry import NAMES, SHARES, Geometry
+from belieftorch.heads.geometry import SHARES
+from belieftorch.heads.trial import QUERIES, Learner, Split, Trial, recipe
 from belieftorch.mass import ProductMass
-from belieftorch.neighbors.pool import take
-from belieftorch.runtime.chunks import chunk_bytes
-from belieftorch.selection.temperature import fit_temperature, search_temperature
+from belieftorch.runtime.streaming import constant
+from belieftorch.selection.temperature import search_temperature
 from belieftorch.selection.weights import fit_weights
-from belieftorch.sources.neighbors import distance_evidence
-from belieftorch.support import as_support, labelled_rows
-from belieftorch.transforms import Center, Compose, Power, Sphere, Whiten
-from belieftorch.transforms.discriminant import Discriminant
+from belieftorch.support import labelled_rows
+from belieftorch.transforms import Compose
+
+__all__ = ["Adaptation", "Split", "adapt", "as_splits", "recipe"]
 
 Option = TypeVar("Option")
 
-# The first of each stands, unless another lowers the validation loss by more than the margin.
-_EXPONENTS = (0.75, 1.0, 0.5)
-_SHRINKAGES = (0.7, 0.85, 0.5, 0.25, 1.0)
-_FLOORS = (1.0, 0.5, 0.2, 0.03)
+
+class _Settings(NamedTuple):
+    """The arguments of `recipe`, and where the search for them starts."""
+
+    exponent: float = 0.75
+    shrinkage: float = 0.7
+    floor: float = 1.0
+
+
+# The settings are chosen in this order. A value stands, unless another lowers the validation loss
+# by more than the margin, a share of that loss.
+_OPTIONS = {
+    "floor": (0.03, 0.2, 0.5, 1.0),
+    "shrinkage": (0.25, 0.5, 0.7, 0.85, 1.0),
+    "exponent": (0.5, 0.75, 1.0),
+}
 _MARGIN = 0.005
 _LEAST_SHARE = 0.1
 
 # Bounds on the work: rows to fit on, and rows in all the episodes, to compare and then to finish.
 _SEARCH_ROWS, _FINAL_ROWS = 4_000, 30_000
 _SEARCH_DRAWS, _FINAL_DRAWS = 20_000, 60_000
-_QUERIES, _MOST_WAYS = 10, 100
-
-
-class Split(NamedTuple):
-    """Features ``(N, D)``, and on the host their labels ``(N,)``."""
-
-    features: Tensor
-    labels: np.ndarray
-
-    def rows(self, keep: np.ndarray) -> "Split":
-        """The samples where ``keep`` is true."""
-        index = torch.from_numpy(np.flatnonzero(keep)).to(self.features.device)
-        return Split(self.features[index], self.labels[keep])
-
+_MOST_WAYS = 100
 
 # The samples to fit on, and those of other classes to draw episodes from.
 Fold = tuple[Split, Split]
@@ -68,12 +66,6 @@ class Adaptation(NamedTuple):
     weights: list[float]
     record: dict[str, Any]
     held_out: list[Split]
-
-
-def recipe(exponent: float, shrinkage: float, floor: float = 1.0) -> Compose:
-    """The transform that is learned from other classes."""
-    weighting = [Discriminant(floor)] if floor < 1 else []
-    return Compose([Power(exponent), Sphere(), Center(), Whiten(shrinkage), *weighting, Sphere()])
 
 
 def as_splits(**given: Any) -> dict[str, Split]:
@@ -117,38 +109,40 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
     way = min(way, _MOST_WAYS, *(len(_varied_classes(held_out)) for _, held_out in folds))
     shot = min(shot, *(int(np.sort(np.bincount(b.labels))[-way]) - 1 for _, b in folds))
 
-    @cache
-    def mapped(*settings: float) -> list[Split]:
-        return [_mapped(fold, *settings) for fold in folds]
-
-    def evidence(held_out: list[Split], draws: int) -> tuple[Tensor, Tensor]:
-        parts = [_episodes(split, way, shot, k, draws // len(held_out)) for split in held_out]
-        return torch.cat([p[0] for p in parts], -1), torch.cat([p[1] for p in parts])
+    trials = [Trial(*fold, way=way, shot=shot, k=k) for fold in folds]
 
     @cache
-    def loss(*settings: float) -> float:
-        return _least_loss(*evidence(mapped(*settings), _SEARCH_DRAWS), SHARES)
+    def loss(settings: _Settings) -> float:
+        mapped = [trial.mapped(*settings) for trial in trials]
+        return _least_loss(*_evidence(trials, mapped, _SEARCH_DRAWS), SHARES)
 
-    floor = _choose(_FLOORS, lambda option: loss(_EXPONENTS[0], _SHRINKAGES[0], option))
-    exponent = _choose(_EXPONENTS, lambda option: loss(option, _SHRINKAGES[0], floor))
-    shrinkage = _choose(_SHRINKAGES, lambda option: loss(exponent, option, floor))
-    settings = exponent, shrinkage, floor
-    held_out = mapped(*settings)
-    found, truth = evidence(held_out, _FINAL_DRAWS)
-    mixtures = [SHARES, _learned_shares(found, truth)] if shot > 1 else [SHARES]
-    shares = _choose(mixtures, lambda option: _least_loss(found, truth, option))
+    settings = _Settings()
+    for name, values in _OPTIONS.items():
+        line = [settings._replace(**{name: value}) for value in values]
+        settings = _descend(line, line.index(settings), loss)
+    held_out = [trial.mapped(*settings) for trial in trials]
+    found, truth = _evidence(trials, held_out, _FINAL_DRAWS)
+    shares: tuple[float, ...] = SHARES
+    if shot > 1:
+        mixtures = [SHARES, _learned_shares(found, truth)]
+        shares = _descend(mixtures, 0, cache(lambda option: _least_loss(found, truth, option)))
     accuracy, calibrated_on = _accuracy(found, truth, shares), chosen_on
     if chosen_on == "val":
         # A few val classes can be easier than most, so base classes help to calibrate. Not if they
         # are easier still, as they are for a backbone that was trained on them.
-        more = _bounded([_hold_out(whole, _varied_classes(splits["base"])[::2])], shot)
-        if (np.bincount(more[0][1].labels) > shot).sum() >= way:
-            harder = [_mapped(more[0], *settings)]
-            extra, answers = evidence(harder, _FINAL_DRAWS)
+        (more,) = _bounded([_hold_out(whole, _varied_classes(splits["base"])[::2])], shot)
+        if (np.bincount(more[1].labels) > shot).sum() >= way:
+            trial = Trial(*more, way=way, shot=shot, k=k)
+            harder = [trial.mapped(*settings)]
+            extra, answers = _evidence([trial], harder, _FINAL_DRAWS)
             if _accuracy(extra, answers, shares) < accuracy:
                 found, truth = torch.cat([found, extra], -1), torch.cat([truth, answers])
                 held_out, calibrated_on = held_out + harder, "val and held-out classes of base"
-    temperature = fit_temperature(ProductMass(_mixed(found, shares).mT, validate_args=False), truth)
+    mass = ProductMass(_mixed(found, shares).mT, validate_args=False)
+    # Distances on the unit sphere need no wider a range of temperatures.
+    temperature = float(
+        search_temperature(mass, truth, low=-12, high=2, tolerance=0.02).temperature
+    )
     record = {
         "fitted_on": list(splits),
         "chosen_on": chosen_on,
@@ -157,13 +151,10 @@ def adapt(splits: dict[str, Split], *, way: int, shot: int, k: int) -> Adaptatio
         "shot": shot,
         "validation_accuracy": round(accuracy, 2),
     }
-    return Adaptation(
-        _fitted(_thinned(whole, _FINAL_ROWS), *settings),
-        settings,
-        [share / temperature for share in shares],
-        record,
-        held_out,
-    )
+    learner = Learner(_thinned(whole, _FINAL_ROWS), settings.exponent)
+    transform = Compose([*learner.front, *learner.back(settings.shrinkage, settings.floor)])
+    weights = [share / temperature for share in shares]
+    return Adaptation(transform, tuple(settings), weights, record, held_out)
 
 
 def _checked(name: str, pair: Any) -> Split:
@@ -177,7 +168,7 @@ def _varied_classes(split: Split) -> np.ndarray:
     return np.flatnonzero(np.bincount(split.labels) >= 2)
 
 
-def _thinned(split: Split, rows: int, least: int = _QUERIES) -> Split:
+def _thinned(split: Split, rows: int, least: int = QUERIES) -> Split:
     """About that many rows: a random few from each class, but ``least`` even if classes must go."""
     if len(split.labels) <= rows:
         return split
@@ -199,40 +190,18 @@ def _hold_out(split: Split, classes: np.ndarray) -> Fold:
 
 def _bounded(folds: list[Fold], shot: int) -> list[Fold]:
     rows = _SEARCH_ROWS // len(folds)
-    return [(_thinned(a, rows), _thinned(b, rows, shot + _QUERIES)) for a, b in folds]
+    return [(_thinned(a, rows), _thinned(b, rows, shot + QUERIES)) for a, b in folds]
 
 
-def _fitted(split: Split, *settings: float) -> Compose:
-    return recipe(*settings).fit(split.features, torch.from_numpy(split.labels))
-
-
-def _mapped(fold: Fold, *settings: float) -> Split:
-    """The held-out classes through the transform that was fitted on the others."""
-    known, held_out = fold
-    return held_out._replace(features=_fitted(known, *settings)(held_out.features))
-
-
-def _episodes(split: Split, way: int, shot: int, k: int, draws: int) -> tuple[Tensor, Tensor]:
-    """The sources' evidence ``(3, way, M)`` and the true classes ``(M,)`` of M queries."""
-    sizes = np.bincount(split.labels)
-    # Enough classes, and at least half of those that could, must fill an episode.
-    query = min(_QUERIES, int(min(np.sort(sizes)[-way], np.median(sizes[sizes > shot]))) - shot)
-    features, labels = split.rows(sizes[split.labels] >= shot + query)
-    each = way * (shot + query)
-    count = max(1, draws // each)
-    drawn = EpisodeSampler(labels, way=way, shot=shot, query=query).draw(0, count)
-    step = max(1, chunk_bytes(features.device) // (each * features[0].nbytes))
-    found = []
-    for rows in zip(drawn.support.split(step), drawn.query.flatten(1).split(step), strict=True):
-        support, queries = (take(features, some.to(features.device)) for some in rows)
-        sources = Geometry(as_support(support, None, None), k=k, centre=False)
-        found.append(distance_evidence(sources.distances(queries)))
-    truth = torch.arange(way * query, device=features.device) // query
-    return torch.cat(found).movedim(0, 2).reshape(len(NAMES), way, -1), truth.repeat(count)
+def _evidence(trials: list[Trial], mapped: list[Split], draws: int) -> tuple[Tensor, Tensor]:
+    """`Trial.evidence`, with the draws shared between the trials."""
+    pairs = zip(trials, mapped, strict=True)
+    parts = [trial.evidence(split.features, draws // len(trials)) for trial, split in pairs]
+    return torch.cat([p[0] for p in parts], -1), torch.cat([p[1] for p in parts])
 
 
 def _mixed(evidence: Tensor, shares: tuple[float, ...]) -> Tensor:
-    return (evidence.new_tensor(shares)[:, None, None] * evidence).sum(0)
+    return (constant(shares, evidence.dtype, evidence.device)[:, None, None] * evidence).sum(0)
 
 
 def _accuracy(evidence: Tensor, truth: Tensor, shares: tuple[float, ...]) -> float:
@@ -253,8 +222,13 @@ def _learned_shares(evidence: Tensor, truth: Tensor) -> tuple[float, ...]:
     return tuple((shares / shares.sum()).tolist())
 
 
-def _choose(options: Iterable[Option], loss: Callable[[Option], float]) -> Option:
-    default, *others = options
-    bar = loss(default) * (1 - _MARGIN)
-    losses = [(loss(option), place) for place, option in enumerate(others)]
-    return others[min(losses)[1]] if losses and min(losses)[0] < bar else default
+def _descend(options: Sequence[Option], start: int, loss: Callable[[Option], float]) -> Option:
+    """Walk from the start for as long as the loss falls, and stay there if it fell by enough."""
+    place = start
+    for step in (1, -1):
+        while 0 <= place + step < len(options) and loss(options[place + step]) < loss(
+            options[place]
+        ):
+            place += step
+    enough = loss(options[place]) < loss(options[start]) * (1 - _MARGIN)
+    return options[place if enough else start]

@@ -1,6 +1,7 @@
 """The three sources of `BestHead`, fitted in the support's own frame."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -50,9 +51,13 @@ class Geometry:
         self.frame = SupportFrame(support.features, support.labels, centre=centre, whiten=varied)
         support = replace(support, features=self.frame.points)
         self.counts = support.counts[..., None].to(support.features.dtype)
-        # One sample is its class's only neighbour, its mean and its hull.
-        sources = list(new_sources(k, memory).values()) if varied else [ClassMean()]
-        self.sources = [source.learn(support) for source in sources]
+        self.sources: list[DistanceSource]
+        if varied:
+            neighbors, *others = new_sources(k, memory).values()
+            self.sources = [cast(Neighbors, neighbors).learn(support, unit_length=True)]
+            self.sources += [source.learn(support) for source in others]
+        else:  # One sample is its class's only neighbour, its mean and its hull.
+            self.sources = [ClassMean().learn(support)]
 
     def distances(self, query: Tensor, which: slice = slice(None)) -> Tensor:
         """`(*batch, 3, C, Q)`, in the order of `NAMES`, and infinite for an empty class."""

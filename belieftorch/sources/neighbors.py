@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import ProductMass
+from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.per_class import ClassIndex
 from belieftorch.runtime.state import at_least
@@ -112,14 +113,22 @@ class Neighbors(DistanceSource):
         for name in ("points", "labels", "class_sizes"):
             self.register_buffer(name, torch.empty(0))
 
-    def learn(self, support: Support) -> Self:
-        """Fit on a support that is already checked, in float32 or float64."""
+    def learn(self, support: Support, *, unit_length: bool = False) -> Self:
+        """Fit on a support that is already checked, in float32 or float64.
+
+        Args:
+            support: The samples.
+            unit_length: A promise that they and the queries have length 1. It spares a GPU the wait
+                for a look at their magnitude, and changes no answer.
+        """
         self.points, self.labels, self.class_sizes = (
             support.features,
             support.labels,
             support.counts,
         )
-        self._index = ClassIndex(support, memory=self.memory)
+        self._index = ClassIndex(
+            support, metric="cosine" if unit_length else "euclidean", memory=self.memory
+        )
         return self
 
     def rebuild(self) -> None:
@@ -131,5 +140,7 @@ class Neighbors(DistanceSource):
         """`(*batch, C, Q)` from queries `(*batch, Q, D)`, and infinite for an empty class."""
         check_query(query, self.points.shape[-1])
         nearest = self._index.nearest(query, self.k_per_class)
+        if self._index.metric == "cosine":  # which is half the squared distance
+            nearest = safe_root(2 * nearest)
         complete = self._index.is_complete(self.k_per_class)
         return nearest.mean(-2) if complete else mean_distance(nearest)

@@ -67,7 +67,7 @@ def _span(samples: Tensor) -> tuple[Tensor, Tensor]:
 def _project(samples: Tensor, inverse: Tensor, query: Tensor) -> Tensor:
     query = query.to(working_dtype(query, samples))
     with full_precision(query.device):
-        inside = query @ samples.to(query.dtype).mT @ inverse.to(query.dtype)
+        inside = (samples.to(query.dtype) @ query.mT).mT @ inverse.to(query.dtype)
     whole = torch.linalg.vector_norm(query, dim=-1, keepdim=True).square()
     outside = (whole - inside.square().sum(-1, keepdim=True)).clamp_min(0)
     return torch.cat([inside, safe_root(outside)], -1)

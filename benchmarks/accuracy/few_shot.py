@@ -24,7 +24,7 @@ from fewshot import evaluate
 from fewshot.datasets import load
 from fewshot.results import Result
 
-DATA = ("cub/resnet18", "miniimagenet/resnet18", "cub/dinov2", "digits/pixels")
+DATA = ("cub/conv4", "cub/resnet18", "miniimagenet/resnet18", "cub/dinov2", "digits/pixels")
 BEST = "**best**"
 
 Split = tuple[Tensor, Tensor]
@@ -82,13 +82,15 @@ class Trial:
                 setattr(head, name, value)
             return head
 
+        def refitted(*settings: float) -> BestHead:
+            return changed(transform=recipe(*settings).fit(features, labels))
+
         alone = self.best.weights.sum() * torch.eye(len(NAMES))
         heads = {
             BEST: self.best,
-            "no power": changed(transform=recipe(1, shrinkage, floor).fit(features, labels)),
-            "no whitening by other classes": changed(
-                transform=recipe(exponent, 1, floor).fit(features, labels)
-            ),
+            "no power": refitted(1, shrinkage, floor),
+            "no weighting by class means": refitted(exponent, shrinkage, 1),
+            "no weighting or whitening": refitted(exponent, 1, 1),
             "no base or val": BestHead(),
             **{f"{name} alone": changed(weights=w) for name, w in zip(NAMES, alone, strict=True)},
             "its transform, then BEKNN": BEKNN(transform=self.best.transform),

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from torch.testing import assert_close
 
 import fewshot
-from belieftorch.heads import BestHead, Prototype
+from belieftorch.heads import BestHead, Prototype, adaptation
 from belieftorch.heads.adaptation import Split, _thinned
 from belieftorch.heads.geometry import Geometry
 from belieftorch.support import as_support
@@ -292,6 +292,45 @@ def test_the_work_does_not_grow_with_episodes_or_classes(head):
             head.predict(query, support=support)
         counts.append((operations.count, operations.reads))
     assert set(counts[1:]) == {(counts[1][0], 0)}
+
+
+def test_adapting_on_a_gpu_agrees_with_the_cpu_and_seldom_waits(gpu, monkeypatch):
+    monkeypatch.setattr(adaptation, "_SEARCH_DRAWS", 2000)
+    monkeypatch.setattr(adaptation, "_FINAL_DRAWS", 4000)
+    # Wide enough for an episode to be worked in the span of its support, as with a real backbone.
+    splits = [(x.repeat(1, 2), y) for x, y in (BASE, VAL)]
+    there = [(x.to(gpu.device), y) for x, y in splits]
+    with gpu.counting() as counts:
+        head = BestHead().adapt(*there)
+    expected = BestHead().adapt(*splits)
+    assert head.weights.device.type == gpu.kind
+    assert_close(head.settings.cpu().float(), expected.settings.float())
+    assert_close(head.weights.cpu().float(), expected.weights.float(), atol=0, rtol=0.02)
+    if gpu.kind == "cuda":
+        assert counts.waits.total() <= 50
+        assert not counts.unordered
+
+
+def test_the_transform_is_the_recipe_fitted_on_all_the_classes(adapted):
+    features, labels = torch.cat([BASE[0], VAL[0]]), torch.cat([BASE[1], VAL[1] + 20])
+    expected = adaptation.recipe(*adapted.settings.tolist()).fit(features, labels)
+    assert_close(adapted.transform(NOVEL[0]), expected(NOVEL[0]))
+
+
+@pytest.mark.parametrize("shot", [1, 5])
+def test_quiet_directions_that_tell_no_classes_apart_are_not_stretched(shot):
+    def split(seed):
+        """The classes differ in 6 features. The other 90 hold noise alone, and less of it."""
+        generator, labels = torch.Generator().manual_seed(seed), torch.arange(400) // 20
+        features = torch.randn(400, 96, generator=generator)
+        features[:, :6] += 1.2 * torch.randn(20, 6, generator=generator)[labels]
+        features[:, 6:] *= 0.6
+        return features, labels
+
+    heads = {"best": BestHead(), "simple": Prototype(transform=Compose([Center(), UnitLength()]))}
+    found = fewshot.evaluate(heads, *split(0), base=split(1), val=split(2), shot=shot, episodes=60)
+    assert found["best"].resolved["floor"] <= 0.2
+    assert found["best"].accuracy > found["simple"].accuracy + 1
 
 
 @needs_cuda
