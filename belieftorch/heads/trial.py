@@ -12,6 +12,7 @@ from belieftorch.heads.geometry import NAMES, Geometry
 from belieftorch.neighbors.distances import products
 from belieftorch.neighbors.pool import take
 from belieftorch.runtime.chunks import chunk_bytes, spans
+from belieftorch.runtime.streaming import constant
 from belieftorch.sources.neighbors import distance_evidence
 from belieftorch.support import as_support
 from belieftorch.transforms import Center, Compose, Discriminant, Power, Sphere
@@ -32,7 +33,7 @@ class Split(NamedTuple):
         """The samples where `keep` is true."""
         if keep.all():
             return self
-        index = _sent(np.flatnonzero(keep), self.features.device)
+        index = constant(np.flatnonzero(keep), torch.int64, self.features.device)
         return Split(take(self.features, index), self.labels[keep])
 
 
@@ -56,7 +57,8 @@ class Learner:
             features = step.fit(features)(features)
         classes, labels = np.unique(split.labels, return_inverse=True)
         self.front = Compose(steps)
-        self._spread = Spread.of(features, _sent(labels, features.device), len(classes))
+        numbers = constant(labels, torch.int64, features.device)
+        self._spread = Spread.of(features, numbers, len(classes))
         self._sample = features[:: -(-len(features) // _SPHERE_ROWS)].clone()
 
     def back(self, shrinkage: float, floor: float) -> tuple[Discriminant, Sphere]:
@@ -110,7 +112,7 @@ class Trial:
         each = way * (shot + query)
         count = max(1, draws // each)
         drawn = EpisodeSampler(self._labels[usable], way=way, shot=shot, query=query).draw(0, count)
-        support, queries = (_sent(usable[rows.numpy()], device) for rows in drawn)
+        support, queries = (constant(usable[rows.numpy()], torch.int64, device) for rows in drawn)
         found = []
         for part in spans(count, 4 * chunk_bytes(device) // (each * features[0].nbytes)):
             episodes = as_support(take(features, support[part]), None, None)
@@ -119,8 +121,3 @@ class Trial:
             found.append(distance_evidence(distances))
         truth = torch.arange(way * query, device=device) // query
         return torch.cat(found).movedim(0, 2).reshape(len(NAMES), way, -1), truth.repeat(count)
-
-
-def _sent(values: np.ndarray, device: torch.device) -> Tensor:
-    # CUDA has read ordinary host memory by the time this returns, so there is no need to wait.
-    return torch.from_numpy(values).to(device, non_blocking=device.type == "cuda")

@@ -13,6 +13,7 @@ from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import switch
 from belieftorch.sources.neighbors import DistanceSource
 from belieftorch.support import Support, check_query, class_means
+from belieftorch.transforms.base import largest_size
 
 
 class ClassMean(DistanceSource):
@@ -58,8 +59,8 @@ class ClassMean(DistanceSource):
         """Set the buffers, and return the support in their coordinates."""
         self.origin = support.features.detach()[..., :1, :].clone()
         offsets = support.features - self.origin
-        unit = offsets.detach().abs().amax((-2, -1), keepdim=True)
-        self.unit = unit.masked_fill(unit == 0, 1)
+        # Dividing by a power of two changes no digit.
+        self.unit = largest_size(offsets, (-2, -1)).log2().floor().exp2()
         support = replace(support, features=offsets / self.unit)
         self.means, self.counts = class_means(support), support.counts
         return support

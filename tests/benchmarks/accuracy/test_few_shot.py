@@ -16,5 +16,5 @@ def test_the_ablation_shows_what_whitening_adds(tmp_path):
         features = random.normal(size=(10, 24))[labels] + noise
         np.savez(tmp_path / f"{split}.npz", features=features, labels=labels)
     found = Trial(f"own/{tmp_path}", way=5, shot=2, episodes=40).ablation(share=1)
-    assert found["no whitening by other classes"].accuracy < found["**best**"].accuracy - 5
+    assert found["no weighting or whitening"].accuracy < found["**best**"].accuracy - 5
     assert markdown("Parts", {"own": found}, "accuracy").count("\n|") == len(found) + 2
