@@ -20,6 +20,7 @@ from belieftorch.sources.neighbors import distance_evidence
 from belieftorch.sources.soft_means import gram_if_faster, soft_mean_cosines
 from belieftorch.support import Support
 from belieftorch.transforms import Center, Compose, Sphere
+from belieftorch.transforms.base import row_mean
 
 # Without validation classes the weights sum to this times 1 + ln N, for a support of N samples.
 _DEFAULT_WEIGHT = 5.0
@@ -199,7 +200,9 @@ class BestHead(Fusion):
         empty = torch.zeros_like(given[..., :1]).masked_fill(
             ~given.any(-1, keepdim=True), -math.inf
         )
-        scale = _REVIEW_SHARE * weight * judged
+        # With few features the rows fill a small part of the sphere, and all cosines are near 1.
+        spread = 1 - row_mean(rows, support.labels).square().sum(-1, keepdim=True)
+        scale = _REVIEW_SHARE * weight * judged / spread.clamp_min(1e-3)
 
         def logits(weights: Tensor) -> Tensor:
             return torch.addcmul(empty, scale, soft_mean_cosines(weights, rows, gram))

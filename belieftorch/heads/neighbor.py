@@ -32,6 +32,14 @@ class NeighborHead(Head[Search]):
 
     `BEKNN` describes the options. When many episodes are drawn from one set of samples, several
     such heads can share one table of distances: see `evidence_from_table`.
+
+    Example:
+        >>> import torch
+        >>> from belieftorch import BEKNN
+        >>> from belieftorch.neighbors import DistanceTable
+        >>> squared = torch.tensor([[[1.0], [4.0]], [[9.0], [16.0]]])  # (classes, shot, queries)
+        >>> BEKNN().evidence_from_table(DistanceTable(squared)).argmax()
+        tensor([0])
     """
 
     live_options = ()

@@ -18,7 +18,12 @@ TIMEOUT = (4, 15)
 
 
 class DownloadError(OSError):
-    """A download failed, and nothing was put at its destination."""
+    """A download failed, and nothing was put at its destination.
+
+    Example:
+        >>> issubclass(DownloadError, OSError)  # so `except OSError` catches it
+        True
+    """
 
 
 def fetch_data(

@@ -16,8 +16,9 @@ from belieftorch.selection.temperature import search_temperature
 # Wrong labels make the best temperature look higher than it is, so lower ones are tried too.
 _SHARPENINGS = (1.0, 1.3, 1.7, 2.2, 3.0, 4.0)
 # r is measured on the share of the rows that the model is surest of, and kept within a range.
+# Nearer to 1, one glaring error would be put down to a vague model.
 _SUREST = 1 / 3
-_LEAST_RELIABILITY, _MOST_RELIABILITY = 0.3, 0.995
+_LEAST_RELIABILITY, _MOST_RELIABILITY = 0.3, 0.95
 # No class is so improbable that a label could not outweigh that.
 _LOG_FLOOR = -12.0
 # The soft loop starts from this reliability, which then counts as much as this many rows.
@@ -76,6 +77,7 @@ def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: 
                 (-2, -1), True
             )
             reliability = (reliable + _USUAL_ROWS * _USUAL_RELIABILITY) / (rows + _USUAL_ROWS)
+            reliability = reliability.clamp_max(_MOST_RELIABILITY)
     return weights
 
 

@@ -144,3 +144,12 @@ def test_a_gpu_doubts_the_same_rows(name, gpu):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("beknn", 40), ("best", 40), *((name, 600) for name in HEADS)]
+)
+def test_one_glaring_error_is_found(name, count):
+    features, labels = blobs(count, 3)
+    features, labels[7] = features + 4 * one_hot(labels, 8), 0
+    assert HEADS[name]().audit(features, labels).rows.tolist() == [7]
