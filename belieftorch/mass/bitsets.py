@@ -18,6 +18,7 @@ from belieftorch.runtime.sums import sum_by_index
 
 # Odd, with well-mixed bits: 2^64 divided by the golden ratio, as a signed integer.
 _MIXER = 0x9E3779B97F4A7C15 - 2**64
+_LEAST = -(2**63)
 
 
 def pack(masks: Tensor) -> Tensor:
@@ -141,15 +142,15 @@ def _memberships(sets: Tensor, num_classes: int, like: Tensor) -> Iterator[tuple
 def _sort_keys(sets: Tensor) -> Tensor:
     """One integer for each set, which sorting uses to bring equal sets together.
 
-    Different sets are never merged, even if their keys collide, because `distinct` compares whole
-    sets.
+    The empty set has the least key. Different sets are never merged, even if their keys collide,
+    because `distinct` compares whole sets.
     """
     if sets.shape[-1] == 1:
-        return sets[..., 0]
+        return sets[..., 0] ^ _LEAST
     mixed = sets + torch.arange(sets.shape[-1], device=sets.device) * _MIXER
     for _ in range(2):
         mixed = (mixed ^ (mixed >> 32 & 0xFFFFFFFF)) * _MIXER
-    return (mixed ^ (mixed >> 32 & 0xFFFFFFFF)).sum(-1)
+    return (mixed ^ (mixed >> 32 & 0xFFFFFFFF)).sum(-1).masked_fill(is_empty(sets), _LEAST)
 
 
 def _bytes(sets: Tensor) -> Tensor:

@@ -145,20 +145,23 @@ class SparseMass(Mass):
     def _from_distinct(
         cls, sets: Tensor, masses: Tensor, num_classes: int, log_agreement: Tensor | float = 0
     ) -> Self:
+        """`_from_focal` for sets that are merged already. It may overwrite ``masses``."""
         empty = bitsets.is_empty(sets)
-        lost = (masses * empty).sum(-1, keepdim=True)
-        if bitsets.is_shared(sets):
-            kept = (~empty).flatten().nonzero()[:, 0]
-            sets = sets.reshape(sets.shape[-2:])[kept]
-            masses = masses.movedim(-1, 0).index_select(0, kept).movedim(0, -1)
+        if bitsets.is_shared(sets) and not bool(empty[..., 1:].any()):
+            # Merging puts the empty set first, so dropping it copies nothing.
+            start = int(empty[..., 0])
+            lost = masses[..., :start].sum(-1, keepdim=True)
+            sets, masses = _simplified(sets)[start:], masses[..., start:]
         else:
-            masses = masses.masked_fill(empty, 0)
+            lost = (masses * empty).sum(-1, keepdim=True)
+            sets, masses = _simplified(sets), masses.masked_fill(empty, 0)
         total = masses.sum(-1, keepdim=True)
         void = total == 0
         log_agreement = safe_log(total / (total + lost + void))[..., 0] + log_agreement
         if not sets.shape[-2] or bool(void.any()):
             sets, masses = _with_mass_on_whole(sets, masses, void, num_classes)
-        mass = cls._of(masses / (total + void), log_agreement[..., None])
+        masses = masses / (total + void) if masses.requires_grad else masses.div_(total + void)
+        mass = cls._of(masses, log_agreement[..., None])
         mass._sets, mass._num_classes = sets, num_classes
         return mass
 

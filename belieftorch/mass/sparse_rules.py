@@ -22,8 +22,10 @@ Operation = Callable[[Tensor, Tensor], Tensor]
 
 def dempster(masses: Sequence[SparseMass]) -> SparseMass:
     """Intersect the focal sets, and normalise."""
+    if len(masses) == 1:
+        return masses[0]
     lists, carried = [mass._sets for mass in masses], carried_agreement(masses)
-    use_logs = len(masses) > 1 and _may_underflow(masses)
+    use_logs = _may_underflow(masses)
     sets, values = _fold(masses, lists, torch.bitwise_and, use_logs=use_logs)
     if use_logs:
         logs = values.masked_fill(bitsets.is_empty(sets), -math.inf)
