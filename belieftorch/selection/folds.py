@@ -4,6 +4,10 @@ import torch
 from torch import Tensor
 
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import working_dtype
+
+# Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
+_WIDEST_BY_CHANCE = 64
 
 
 def class_order(labels: Tensor, priority: Tensor | None = None) -> Tensor:
@@ -74,13 +78,22 @@ def row_hashes(features: Tensor) -> Tensor:
 def _copies(features: Tensor, folds: int) -> Tensor:
     """A group for each set of equal rows.
 
-    A row that would fill half a fold is a common value of discrete data rather than a copy. New
-    data will hold it too, so its repeats are spread over the folds like any other rows.
+    In a table of few distinct values, rows are equal by chance. New data will repeat them too, so
+    they are spread over the folds like any other rows. A row counts as such if it would fill half a
+    fold, or if independent columns would produce a quarter of its repeats or more.
     """
-    first = _first_of_each(row_hashes(features))
+    first, (count, width) = _first_of_each(row_hashes(features)), features.shape
     repeats = torch.zeros_like(first).scatter_add_(0, first, torch.ones_like(first))[first]
-    common = repeats > max(4, len(first) // (2 * folds))
-    return torch.arange(len(first), device=first.device).where(common, first)
+    by_chance = repeats > max(4, count // (2 * folds))
+    if width <= _WIDEST_BY_CHANCE:
+        columns = (
+            features.detach().mT.to(working_dtype(features)).nan_to_num(torch.inf).contiguous()
+        )
+        ordered = columns.sort().values
+        start, end = (torch.searchsorted(ordered, columns, right=side) for side in (False, True))
+        # How common each value is, judged without the row's own repeats.
+        by_chance |= count * ((end - start - repeats) / count).prod(0) >= repeats / 4
+    return torch.arange(count, device=first.device).where(by_chance, first)
 
 
 def _first_of_each(keys: Tensor) -> Tensor:

@@ -64,3 +64,14 @@ class Kernel(PointSource):
 
     def log_possibility(self, points: Tensor) -> Tensor:
         return self.sharpness * relative(self.ridge(self.points, points))
+
+    def novelty_score(self, query: Tensor) -> Tensor:
+        """`1 - max (p - s) / (1 - s)` over the classes, where s is a class's share of the rows.
+
+        It is about 0 where the regression is sure of a class, and 1 far from all the rows, where p
+        falls back to s.
+        """
+        estimates = self.ridge(self.points, self.embedding(self.checked(query))).mT
+        shares = self.ridge.shares
+        gains = (estimates - shares) / (1 - shares).where(shares < 1, 1)
+        return 1 - gains.amax(-1).unflatten(0, query.shape[:-1])

@@ -45,3 +45,17 @@ def test_a_common_value_of_discrete_data_is_in_every_fold():
     labels = torch.arange(100) % 2
     fold = assign_folds(labels, 5, features=labels[:, None].float())
     assert fold[labels == 0].bincount().tolist() == [10] * 5
+
+
+def test_rows_that_are_equal_by_chance_are_spread_over_the_folds():
+    cell = torch.arange(400) % 16
+    bits = (cell[:, None] >> torch.arange(4)) % 2
+    fold = assign_folds(cell, 5, features=bits.float())
+    assert fold[cell == 3].bincount().tolist() == [5] * 5
+
+
+@pytest.mark.parametrize("flags", [0, 2])
+def test_copies_share_a_fold_even_with_one_continuous_column(flags):
+    features = torch.cat([torch.randn(200, 1), torch.randint(2, (200, flags))], 1).repeat(2, 1)
+    fold = assign_folds(torch.arange(400) % 2, 7, features=features)
+    assert torch.equal(fold[:200], fold[200:])

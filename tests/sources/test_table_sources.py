@@ -88,3 +88,11 @@ def test_missing_values_weaken_the_evidence_and_bad_input_is_refused(kind):
         source.scaling = "rank"
     with pytest.raises(ValueError, match="is categorical but holds"):
         kind(categorical=[0]).fit(X, Y)
+
+
+def test_a_far_row_is_novel_to_the_kernel_however_uneven_the_classes():
+    y = (torch.arange(90) < 9).long()
+    x = normal(90, 3) + 8 * y[:, None]
+    source = Kernel().fit(x, y)
+    assert source.novelty_score(x).max() < 0.3
+    assert source.novelty_score(x[:1] - 1000).item() == pytest.approx(1, abs=1e-3)

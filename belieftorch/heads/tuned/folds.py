@@ -18,7 +18,6 @@ MOST_ROWS = 2**15
 _ENOUGH_HELD_OUT = 2000
 # A bound on the held-out rows times the classes.
 _MOST_HELD_OUT_CELLS = 2**19
-_WIDEST_WITH_CHANCE_REPEATS = 64
 
 
 class Folds(NamedTuple):
@@ -44,14 +43,17 @@ def sample(rows: Rows) -> Rows:
     return rows.first(max(MOST_ROWS, 4 * rows.num_classes))
 
 
-def make_folds(rows: Rows) -> Folds | None:
+def make_folds(rows: Rows, *, copies: bool = True) -> Folds | None:
     """Stratified folds, or None if there is nothing to cross-validate.
 
     Copies of a row share a fold, as do the rows of a group. A class that would lie wholly in one
-    fold is never held out, since that fold could not learn it.
+    fold is never held out, since that fold could not learn it. If that leaves nothing to hold out,
+    the copies of a row are allowed to part.
     """
     labels, device = rows.labels, rows.labels.device
-    fold = assign_folds(labels, _FOLDS, groups=rows.groups, features=_identities(rows.features))
+    fold = assign_folds(
+        labels, _FOLDS, groups=rows.groups, features=rows.features if copies else None
+    )
     cell = labels * _FOLDS + fold
     alone = class_counts(cell, rows.num_classes * _FOLDS)[cell] == rows.counts[labels]
     fold = fold.masked_fill(alone, -1)
@@ -63,6 +65,8 @@ def make_folds(rows: Rows) -> Folds | None:
             lengths[number] = min(size, room - total)
     if not lengths and rows.groups is not None:
         warn("No class has rows in two groups, so nothing can be held out and nothing is tuned.")
+    elif not lengths and copies:
+        return make_folds(rows, copies=False)
     if not lengths or rows.num_classes == 1:
         return None
     longest = max(lengths.values())
@@ -73,21 +77,3 @@ def make_folds(rows: Rows) -> Folds | None:
         inside.argsort(stable=True, descending=True)[:, :longest],
         constant(scored, torch.int64, device),
     )
-
-
-def _identities(features: Tensor) -> Tensor:
-    """The rows, with a further column that tells apart the rows that repeat by chance.
-
-    In a table of few distinct values, equal rows are no copies: new data will repeat them too, and
-    a model should be rewarded for remembering them. A row counts as such if independent columns
-    would be expected to produce it at least half a time.
-    """
-    count, width = features.shape
-    if width > _WIDEST_WITH_CHANCE_REPEATS:
-        return features
-    columns = features.mT.nan_to_num(torch.inf).contiguous()
-    ordered = columns.sort().values
-    equal = torch.searchsorted(ordered, columns, right=True) - torch.searchsorted(ordered, columns)
-    by_chance = count * (equal / count).prod(0) >= 0.5
-    numbers = torch.arange(1, count + 1, dtype=features.dtype, device=features.device)
-    return torch.cat([features, (numbers * by_chance)[:, None]], 1)

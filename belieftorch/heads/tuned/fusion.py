@@ -10,7 +10,7 @@ from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.tuned.search import search
 from belieftorch.heads.tuned.sources import Sources, Table
 from belieftorch.mass import ProductMass
-from belieftorch.runtime.state import at_least
+from belieftorch.runtime.state import at_least, switch
 from belieftorch.sources.absent import spread_logs
 from belieftorch.sources.points.rows import seed_of
 from belieftorch.support import Support, as_support, check_query, refuse_non_finite
@@ -34,6 +34,7 @@ class TunedFusion(Fusion):
         generator: A generator or a seed, to shuffle the rows. None is the seed 0.
         temperature: See `Head`. The fit is calibrated at 1.
         num_classes: See `Head`.
+        trust_labels: See `Head`.
 
     Example:
         >>> import torch
@@ -51,6 +52,7 @@ class TunedFusion(Fusion):
         generator: torch.Generator | int | None = None,
         temperature: float = 1.0,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         sources = Sources(categorical)
         first = {"attributes": sources.attributes}
@@ -59,6 +61,7 @@ class TunedFusion(Fusion):
         self.sources = sources
         self.categorical = self.sources.categorical or None
         self.generator = generator
+        self.trust_labels = switch("trust_labels", trust_labels)
 
     @property
     def resolved(self) -> dict[str, Any]:

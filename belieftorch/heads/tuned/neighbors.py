@@ -36,6 +36,7 @@ class TunedNeighbors(Head[Tuned]):
         generator: A generator or a seed, to shuffle the folds. None is the seed 0.
         temperature: See `Head`. The fit is calibrated at 1.
         num_classes: See `Head`.
+        trust_labels: See `Head`.
 
     Attributes:
         head: The fitted head, whose own temperature is the chosen one.
@@ -59,8 +60,11 @@ class TunedNeighbors(Head[Tuned]):
         generator: torch.Generator | int | None = None,
         temperature: float = 1.0,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
-        super().__init__(temperature=temperature, num_classes=num_classes)
+        super().__init__(
+            temperature=temperature, num_classes=num_classes, trust_labels=trust_labels
+        )
         self.rule = one_of("rule", rule, RULES)
         self.generator = generator
         self.head: Inner | None = None

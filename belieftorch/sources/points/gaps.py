@@ -35,13 +35,14 @@ def fill_gaps(points: Tensor, precision: Tensor) -> Tensor:
     # On a GPU, one wait to look for gaps costs less than the hundred launches below.
     if not precision.numel() or (has_values(gaps) and not gaps.any()):
         return points
+    # It is applied with clamp_min, since ONNX's optimiser would drop so small an addition.
     tiny = torch.finfo(points.dtype).eps ** 2
     direction = residual = -(points @ precision) * gaps
     size = residual.square().sum(1, keepdim=True)
     for _ in range(_STEPS):
         curved = (direction @ precision) * gaps
-        step = size / ((direction * curved).sum(1, keepdim=True) + tiny)
+        step = size / (direction * curved).sum(1, keepdim=True).clamp_min(tiny)
         points, residual = points.addcmul(step, direction), residual.addcmul(step, curved, value=-1)
         before, size = size, residual.square().sum(1, keepdim=True)
-        direction = residual.addcmul(size / (before + tiny), direction)
+        direction = residual.addcmul(size / before.clamp_min(tiny), direction)
     return points

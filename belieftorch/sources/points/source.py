@@ -72,16 +72,19 @@ class PointSource(Source):
 
     def evidence(self, query: Tensor) -> ProductMass:
         """The mass function of each row of `(*batch, Q, D)`. Missing values weaken it."""
-        if not self._shape:
-            name = type(self).__name__
-            raise RuntimeError(f"This {name} is not fitted. Call fit(support, labels) first.")
-        width, total = self._shape
-        check_query(query, width)
-        refuse_non_finite(query, "query", allow_nan=True)
-        rows = moved(query, self.classes.device).flatten(0, -2)
+        rows, total = self.checked(query), self._shape[1]
         logs = (self.log_possibility(self.embedding(rows)) * self.embedding.known_share(rows)).mT
         logs = spread_logs(logs, None if total == logs.shape[1] else Present(self.classes, total))
         return ProductMass(logs.unflatten(0, query.shape[:-1]), validate_args=False)
+
+    def checked(self, query: Tensor) -> Tensor:
+        """The queries as rows `(Q, D)` on the source's device, if it can answer them."""
+        if not self._shape:
+            name = type(self).__name__
+            raise RuntimeError(f"This {name} is not fitted. Call fit(support, labels) first.")
+        check_query(query, self._shape[0])
+        refuse_non_finite(query, "query", allow_nan=True)
+        return moved(query, self.classes.device).flatten(0, -2)
 
     def rebuild(self) -> None:
         """Copy the shape to the host."""

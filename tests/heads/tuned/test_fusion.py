@@ -8,7 +8,7 @@ from sklearn.neighbors import NearestNeighbors
 from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
-from belieftorch.heads.tuned import TunedFusion, folds
+from belieftorch.heads.tuned import TunedFusion, folds, pruning, search, sources, view
 from tests.devices import needs_cuda
 from tests.heads.tuned.tables import accuracy, blobs, log_loss, normal, xor
 
@@ -210,6 +210,103 @@ def test_predicts_on_a_gpu_in_a_fixed_number_of_operations(head, cuda):
             moved(X[:rows].cuda())
         seen.add((counts.launches.total(), counts.waits.total()))
     assert len(seen) == 1
+
+
+def test_a_gpu_fits_as_the_cpu_does_in_few_launches_and_waits(gpu):
+    x, y = blobs(600)
+    x = torch.cat(
+        [x, normal(600, 12, seed=3), (y[:, None] + torch.arange(600)[:, None] // 7) % 9], 1
+    )
+    x[::9, 1] = math.nan
+    x, fitted = x.float(), TunedFusion(categorical=[15]).to(gpu.device)
+    with gpu.counting() as counts:
+        fitted.fit(x.to(gpu.device), y.to(gpu.device))
+    expected = TunedFusion(categorical=[15]).fit(x, y)
+    assert_close(fitted(x).cpu().exp(), expected(x).exp(), atol=0.01, rtol=0)  # from CPU rows
+    assert counts.launches.total() < 7000
+    assert counts.waits.total() < 200
+    assert max(counts.float64.values(), default=0) < 1000
+    assert not counts.unordered
+    with pytest.raises(ValueError, match="Column 0 holds infinity"):
+        fitted(x.to(gpu.device) * math.inf)
+
+
+@pytest.fixture
+def small_is_large(monkeypatch):
+    """A table of a few hundred rows is then pruned, and searched in one pass."""
+    for module in (search, view):
+        monkeypatch.setattr(module, "LARGE_TABLE", 100)
+    for module in (search, sources):
+        monkeypatch.setattr(module, "CENTRES", 64)
+    monkeypatch.setattr(pruning, "_UNIT_ROWS", 100)
+
+
+def test_a_large_table_drops_sources_but_not_accuracy(small_is_large):
+    train, test = xor(500, 2), xor(500, 2, seed=1)
+    fitted = TunedFusion().fit(*train)
+    used = [name for name, weight in fitted.resolved["weights"].items() if weight]
+    assert len({name.split("(")[1] for name in used if "nearest" in name}) <= 1
+    assert not any("attribute" in name for name in used)
+    assert accuracy(fitted, *test) > 0.95
+    loaded = TunedFusion()
+    loaded.load_state_dict(fitted.state_dict())
+    assert torch.equal(loaded(test[0]), fitted(test[0]))
+    evidence = fitted.contributions(test[0]).evidence.sum(1)
+    assert_close(evidence, fitted.evidence(test[0]).log_possibility)
+
+
+def test_a_large_table_is_fitted_on_a_gpu_too(small_is_large, gpu):
+    x, y = xor(300, 1)
+    fitted = TunedFusion(1).fit(x.float().to(gpu.device), y.to(gpu.device))
+    assert (fitted.predict(x.float()).cpu() == y).float().mean() > 0.95
+
+
+def test_empty_classes_are_not_stored_and_change_nothing(head):
+    numbers = torch.tensor([7, 5000, 100_000])
+    fitted = TunedFusion().fit(X, numbers[Y])
+    assert_close(fitted(QUERY[:5])[:, numbers], head(QUERY[:5]))
+    assert sum(t.numel() for t in fitted.state_dict().values()) < 110_000
+    evidence = fitted.contributions(QUERY[:1]).evidence
+    assert_close(evidence.sum(1), fitted.evidence(QUERY[:1]).log_possibility)
+
+
+def test_the_warning_of_a_missing_attribute_has_the_users_class_number():
+    x = X.clone()
+    x[Y == 1, 2] = math.nan
+    with pytest.warns(MissingAttributeWarning) as caught:
+        TunedFusion(1).fit(x, 5 * Y)
+    assert [warning.message.pairs for warning in caught] == [[(2, 5)]]
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-3])
+def test_copies_and_groups_do_not_make_noise_look_learnable(jitter):
+    x, y = normal(100, 4).repeat(3, 1), (torch.arange(100) % 2).repeat(3)
+    x, groups = x + jitter * normal(300, 4, seed=1), torch.arange(300) % 100 if jitter else None
+    fitted = TunedFusion(1).fit(x, y, groups=groups)
+    assert log_loss(fitted, normal(200, 4, seed=2), torch.arange(200) % 2) < math.log(2) + 0.1
+
+
+def test_it_learns_the_cells_of_a_table_of_few_values():
+    bits = (torch.arange(320)[:, None] >> torch.arange(4)) % 2
+    assert accuracy(TunedFusion(1).fit(bits.float(), bits.sum(1) % 2), bits, bits.sum(1) % 2) == 1
+
+
+def test_it_warns_when_groups_leave_nothing_to_hold_out():
+    with pytest.warns(UserWarning, match="nothing is tuned"):
+        TunedFusion(1).fit(X, Y, groups=Y)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_float32_takes_any_magnitude(head, scale):
+    found = TunedFusion().fit(X.float() * scale, Y)(QUERY.float() * scale)
+    assert_close(found.exp().double(), head(QUERY).exp(), atol=1e-3, rtol=0)
+
+
+def test_distrusted_labels_are_corrected():
+    y = Y.clone()
+    y[:6] = (y[:6] + 1) % 3
+    x = X + 6 * torch.nn.functional.one_hot(Y)
+    assert TunedFusion(1, trust_labels=False).fit(x, y).predict(x[:6]).tolist() == Y[:6].tolist()
 
 
 @needs_cuda

@@ -91,6 +91,16 @@ def test_refusals(head):
         TunedNeighbors("knn")
 
 
+def test_a_gpu_chooses_as_the_cpu_does(head, gpu):
+    with gpu.counting() as counts:
+        fitted = TunedNeighbors(head.rule).fit(X.float().to(gpu.device), Y.to(gpu.device))
+    assert_close(fitted(QUERY.float()).cpu().exp().double(), head(QUERY).exp(), atol=0.01, rtol=0)
+    assert counts.launches.total() < 3000
+    assert not counts.unordered
+    with pytest.raises(ValueError, match="Column 0 holds NaN"):
+        fitted(QUERY.float().to(gpu.device) * math.nan)
+
+
 @needs_cuda
 def test_cuda_agrees_with_the_cpu(head):
     assert_close(copy.deepcopy(head).cuda()(QUERY.cuda()).cpu(), head(QUERY))
