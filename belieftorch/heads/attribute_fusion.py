@@ -312,10 +312,6 @@ class AttributeFusion(Head[Densities]):
         else:
             candidates = list(range(1, self.max_components + 1)) if most > 1 else [1]
         columns = self.categorical or ()
-        if columns and columns[-1] >= width:
-            raise ValueError(
-                f"categorical names column {columns[-1]}, but there are {width} columns."
-            )
         mixes = min(most, max(candidates)) > 1
         if is_transforming() and (mixes or columns):
             raise ValueError(

@@ -79,6 +79,8 @@ def count_categories(support: Support, columns: Sequence[int]) -> list[int]:
     """One more than each column's largest code, after checking that all its values are codes."""
     if not columns:
         return []
+    if columns[-1] >= (width := support.features.shape[-1]):
+        raise ValueError(f"categorical names column {columns[-1]}, but there are {width} columns.")
     features, labelled = support.features.detach(), support.labels >= 0
     # A table that the batch shares is looked at once.
     for dim in range(features.ndim - 2):

@@ -111,6 +111,13 @@ class Tables:
         mixtures, table = Mixtures(*(p[:, 0] for p in mixtures)), self._frequencies(held_out=False)
         return Memberships.of(mixtures, table[:, 0], self.counts > 0, self.recipe.categories)
 
+    def fit_each(self, candidates: Sequence[int]) -> list[Memberships]:
+        """For each component count, the model of all rows: a batch `(B,)`."""
+        table, categories = self._frequencies(held_out=False)[:, 0], self.recipe.categories
+        found = self._mixtures(dict.fromkeys(candidates), held_out=False)
+        mixtures = (Mixtures(*(part[:, 0] for part in each)) for each in found)
+        return [Memberships.of(each, table, self.counts > 0, categories) for each in mixtures]
+
     def _blocks(self, columns: Tensor, classes: list[Block]) -> list[_Block]:
         step = recording_step(columns)[..., None, None] if self.recipe.mixes else None
         blocks = []

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from belieftorch.heads.attribute_fusion import AttributeFusion, Densities
+from belieftorch.heads.attribute_fusion import Densities
 from belieftorch.heads.tuned.folds import Folds
 from belieftorch.mixture.gaussian import either, widen
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
-from belieftorch.runtime.notices import withheld
+from belieftorch.sources.categories import Categories, count_categories
+from belieftorch.sources.membership_fitting import Recipe, Tables
 from belieftorch.sources.memberships import Memberships, log_density
 from belieftorch.sources.points.rows import Rows
 from belieftorch.sources.possibility import relative, soften
@@ -21,7 +22,8 @@ _TIE = 1e-3
 
 def fit_attributes(rows: Rows, components: Tensor, categorical: Sequence[int]) -> Densities:
     """The densities of all the rows, with `components` `(D,)` Gaussians for each attribute."""
-    return _merged(_fit_each(rows, sorted(set(components.tolist())), categorical), components)
+    batch, counts = rows._replace(labels=rows.labels[None]), sorted(set(components.tolist()))
+    return _part(_merged(_fit_each(batch, counts, categorical), components), 0)
 
 
 def cross_validate_attributes(
@@ -72,11 +74,16 @@ def _log_density(fit: Densities, features: Tensor) -> Tensor:
 def _fit_each(
     rows: Rows, counts: Sequence[int], categorical: Sequence[int]
 ) -> dict[int, Densities]:
+    """For each number of Gaussians, a batch of fits: one for each row of the labels `(B, N)`."""
     support = rows.support()
-    # The owner of the final fit warns of missing attributes, with the user's class numbers.
-    with withheld():
-        heads = {k: AttributeFusion(n_components=k, categorical=categorical) for k in counts}
-        return {k: head.learn(support) for k, head in heads.items()}
+    sizes = count_categories(support, categorical)
+    categories = Categories.of(categorical, sizes, rows.labels.device)
+    recipe = Recipe(support.sizes, categories, 1, max(counts) > 1, "even", None, None)
+    models = Tables(support.features, support.labels, recipe).fit_each(counts)
+    ones, no_biases = torch.ones_like(rows.labels[:, 0]), support.features[:, :0, :0].clone()
+    return {
+        k: Densities(m, categories, ones, no_biases) for k, m in zip(counts, models, strict=True)
+    }
 
 
 def _part(fit: Densities, index: int | slice) -> Densities:

@@ -13,7 +13,7 @@ from belieftorch.mass import ProductMass
 from belieftorch.runtime.state import at_least, switch
 from belieftorch.sources.absent import spread_logs
 from belieftorch.sources.points.rows import seed_of
-from belieftorch.support import Support, as_support, check_query, refuse_non_finite
+from belieftorch.support import Support, as_support, check_query
 
 
 class TunedFusion(Fusion):
@@ -79,7 +79,6 @@ class TunedFusion(Fusion):
         """A new head with this one's choices and temperature, fitted on other rows."""
         sources = self._keeper.current(self).state
         check_query(features, len(sources.components))
-        refuse_non_finite(features, "support", labels, allow_nan=True)
         head = type(self)(**self.options()).to(features.device)
         support = as_support(features, labels, len(sources.counts))
         head.sources.fit(Table(support, head.generator, sources.categorical), sources.choices)

@@ -54,6 +54,7 @@ class Table:
     def __init__(
         self, support: Support, generator: torch.Generator | int | None, categorical: Sequence[int]
     ) -> None:
+        refuse_non_finite(support.features, "support", support.labels, allow_nan=True)
         self.rows, self.counts = shuffled(support, generator), support.counts
         self.sample, self.categorical = sample(self.rows), categorical
         self.coordinates = cache(partial(fit_coordinates, self.sample, categorical=categorical))

@@ -56,15 +56,9 @@ class PointSource(Source):
         checked, categorical = as_support(support, labels, None), self.categorical or ()
         refuse_non_finite(support, "support", checked.labels, allow_nan=True)
         rows, width = shuffled(checked, None), support.shape[-1]
-        if categorical and categorical[-1] >= width:
-            raise ValueError(
-                f"categorical names column {categorical[-1]}, but there are {width} columns."
-            )
         count_categories(checked, categorical)
         coordinates = fit_coordinates(rows, self.scaling, categorical)
-        self.learn(
-            self.embedding.fit(coordinates, self.scaling)
-        )
+        self.learn(self.embedding.fit(coordinates, self.scaling))
         self.classes = checked.counts.nonzero()[:, 0]
         self.shape = self.classes.new_tensor([width, checked.num_classes])
         self.rebuild()
