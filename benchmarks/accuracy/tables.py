@@ -30,7 +30,7 @@ from threadpoolctl import threadpool_limits
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier, ProductMass
 from belieftorch.heads.tuned.folds import make_folds
 from belieftorch.heads.tuned.search import hold_out, weigh
-from belieftorch.heads.tuned.sources import Choices, Sources
+from belieftorch.heads.tuned.sources import Choices, WeightedSources
 from belieftorch.heads.tuned.sources import Table as TrainingRows
 from belieftorch.heads.tuned.view import SOURCES, VIEWS
 from belieftorch.support import as_support
@@ -105,7 +105,7 @@ def ablation(train: Table, test: Table) -> Results:
         raise ValueError(f"{train.name} has too few rows to cross-validate.")
     held, ones = hold_out(rows, folds, 3), known.new_ones(1)
     choices = Choices(held.components, ones.expand(known.shape[1] + 1 + joint), tuple(VIEWS))
-    sources = Sources(text).fit(rows, choices)
+    sources = WeightedSources(text).fit(rows, choices)
     evidence, heard = sources.itemized(query), torch.zeros(joint)
     for step, words in STEPS.items():
         heard += torch.tensor([any(w in name for w in words) for name in sources.names[-joint:]])

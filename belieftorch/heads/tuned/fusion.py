@@ -8,7 +8,7 @@ from torch import Tensor
 
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.tuned.search import search
-from belieftorch.heads.tuned.sources import Sources, Table
+from belieftorch.heads.tuned.sources import Table, WeightedSources
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.state import at_least, switch
 from belieftorch.sources.absent import spread_logs
@@ -54,7 +54,7 @@ class TunedFusion(Fusion):
         num_classes: int | None = None,
         trust_labels: bool = True,
     ) -> None:
-        sources = Sources(categorical)
+        sources = WeightedSources(categorical)
         first = {"attributes": sources.attributes}
         super().__init__(first, reliability=1, temperature=temperature, num_classes=num_classes)
         self.max_components = at_least(1, "max_components", max_components)
@@ -86,29 +86,29 @@ class TunedFusion(Fusion):
         return head
 
     @torch.no_grad()
-    def learn(self, support: Support) -> Sources:
+    def learn(self, support: Support) -> WeightedSources:
         table = Table(support, self.generator, self.categorical or ())
-        return Sources(self.categorical).fit(table, search(table, self.max_components))
+        return WeightedSources(self.categorical).fit(table, search(table, self.max_components))
 
-    def keep(self, state: Sources) -> None:
+    def keep(self, state: WeightedSources) -> None:
         self.sources = state
 
-    def kept(self) -> tuple[Sources, int, int] | None:
+    def kept(self) -> tuple[WeightedSources, int, int] | None:
         state = self.sources
         return (state, len(state.components), len(state.counts)) if len(state.weights) else None
 
-    def weigh(self, query: Tensor, state: Sources) -> ProductMass:
+    def weigh(self, query: Tensor, state: WeightedSources) -> ProductMass:
         """Dempster's rule adds the log-possibilities. Sources of weight 0 are not computed."""
         fused = spread_logs(state(query.flatten(0, -2)).sum(0).mT, state.present)
         return ProductMass(fused.unflatten(0, query.shape[:-1]), validate_args=False)
 
-    def opinions(self, query: Tensor, state: Sources) -> tuple[ProductMass, None]:
+    def opinions(self, query: Tensor, state: WeightedSources) -> tuple[ProductMass, None]:
         """Each source's evidence, multiplied by its weight."""
         evidence = state.itemized(query.flatten(0, -2))
         return ProductMass(evidence.unflatten(0, query.shape[:-1]), validate_args=False), None
 
-    def remoteness(self, query: Tensor, state: Sources) -> Tensor:
+    def remoteness(self, query: Tensor, state: WeightedSources) -> Tensor:
         return state.remoteness(query.flatten(0, -2)).view(query.shape[:-1])
 
-    def values_per_query(self, state: Sources, num_classes: int) -> int:
+    def values_per_query(self, state: WeightedSources, num_classes: int) -> int:
         return state.values_per_query + num_classes

@@ -61,7 +61,7 @@ class Table:
         self.attributes: Densities | None = None
 
 
-class Sources(Stateful):
+class WeightedSources(Stateful):
     """The attributes, the prior and any number of views. Loading creates the views that it finds.
 
     Only the c classes that have rows are fitted. `counts` has all C, and `classes` lists those c.
@@ -79,7 +79,7 @@ class Sources(Stateful):
         self.views = nn.ModuleDict()
         for name in ("components", "weights", "counts", "varying"):
             self.register_buffer(name, torch.empty(0))
-        self.register_load_state_dict_post_hook(Sources._plan)
+        self.register_load_state_dict_post_hook(WeightedSources._plan)
 
     @property
     def choices(self) -> Choices:
@@ -124,7 +124,7 @@ class Sources(Stateful):
     def forward(self, features: Tensor) -> Tensor:
         """`(s, c, Q)`: weighted log-possibilities of rows `(Q, D)`, from the s sources in use."""
         refuse_non_finite(features, "query", allow_nan=True)
-        dtype, present = working_dtype(features, self.weights), self.present
+        dtype, present = working_dtype(features, self.attributes.mixtures.means), self.present
         counts = self.counts if present is None else self.counts[present.classes]
         # Models saved by version 0.1 also hold sources for their empty classes.
         stored = self.attributes.present.shape[-1]

@@ -1,6 +1,7 @@
 import copy
 import json
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
 from belieftorch.heads.tuned import TunedFusion, folds, pruning, search, sources, view
+from belieftorch.persistence import load, read_metadata
 from tests.devices import needs_cuda
 from tests.heads.tuned.tables import accuracy, blobs, log_loss, normal, xor
 
@@ -268,6 +270,12 @@ def test_empty_classes_are_not_stored_and_change_nothing(head):
     assert sum(t.numel() for t in fitted.state_dict().values()) < 110_000
     evidence = fitted.contributions(QUERY[:1]).evidence
     assert_close(evidence.sum(1), fitted.evidence(QUERY[:1]).log_possibility)
+
+
+def test_a_released_model_with_sources_for_its_empty_classes_answers_as_it_did():
+    path = Path(__file__).with_name("empty_classes_0.1.safetensors")
+    record = read_metadata(path)
+    assert_close(load(path)(torch.tensor(record["query"])).exp(), torch.tensor(record["answers"]))
 
 
 def test_the_warning_of_a_missing_attribute_has_the_users_class_number():
