@@ -55,10 +55,10 @@ def test_launches_and_waits_do_not_grow_with_rows_or_classes(cuda, name):
         return cost(cuda, lambda: head.fit(support, labels)(query))
 
     small, large = job(3, 20, 10), job(12, 40, 300)
-    # Recomputing close pairs, if there are any, takes a dozen launches.
-    assert large[0] <= small[0] + 12
+    # Recomputing close pairs, if there are any, takes a dozen launches for each search.
+    assert large[0] <= small[0] + 24
     assert large[1] <= small[1]
-    assert large[2] < 300, "float32 data should need no float64 for each row"
+    assert large[2] == small[2], "float32 data should need no float64 for each row"
 
 
 @pytest.mark.parametrize("rows", [300, 7000])

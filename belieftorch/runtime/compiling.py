@@ -23,6 +23,7 @@ _INLINING = {
     "realize_cpu_opcount_threshold": 1000,
     "realize_cpu_acc_reads_threshold": 64,
     "cpp.max_horizontal_fusion_size": 64,
+    "assert_indirect_indexing": False,
 }
 
 _wanted: ContextVar[bool] = ContextVar("compiled", default=False)
@@ -34,7 +35,7 @@ _failed: set[Callable[..., Any]] = set()
 def compiled(enabled: bool = True) -> Iterator[None]:
     """Run the library's hot formulas through ``torch.compile`` inside this block.
 
-    The same source runs with and without it, and the results agree to rounding. The first call of
+    The results agree with the eager ones to rounding. The first call of
     each formula compiles it, which can take half a minute. PyTorch caches the code on disk, so a
     later process needs only a few seconds, and another number of rows needs no new code.
 
@@ -64,7 +65,9 @@ def wants_compiling() -> bool:
     return not torch.compiler.is_compiling() and _wanted.get()
 
 
-def compilable(*varying: tuple[int, ...], inline: bool = False) -> Callable[[Formula], Formula]:
+def compilable(
+    *varying: tuple[int, ...], inline: bool = False, eager: Callable[..., Any] | None = None
+) -> Callable[[Formula], Formula]:
     """Mark a pure function of tensors as one that `compiled` compiles.
 
     The function takes positional arguments, without defaults. The first is a tensor. It must not
@@ -74,14 +77,18 @@ def compilable(*varying: tuple[int, ...], inline: bool = False) -> Callable[[For
         varying: For each of the first arguments, the dimensions (from 0) whose size changes with
             the batch. One piece of code serves all their sizes. Every other size is
             built into the code.
-        inline: Keep intermediate values out of memory, even if some are then computed twice.
+        inline: Keep intermediate values out of memory, even if some are then computed twice. The
+            caller must also have checked any indices.
+        eager: What to call when the function is not compiled, if eager PyTorch has a faster way.
     """
 
     def decorate(formula: Formula) -> Formula:
+        plain = eager or formula
+
         @wraps(formula)
         def run(*arguments: Any) -> Any:
             if not wants_compiling() or formula in _failed or not _suits(arguments, varying):
-                return formula(*arguments)
+                return plain(*arguments)
             try:
                 code = _compile(formula, _fixed_part(arguments, varying), inline)
                 # One grad mode for all calls, since each mode would get code of its own.
@@ -89,7 +96,7 @@ def compilable(*varying: tuple[int, ...], inline: bool = False) -> Callable[[For
                     return code(*map(vary_sizes, arguments, varying), *arguments[len(varying) :])
             except Exception as error:
                 # A fault of the input is raised again here, and is no reason to give up.
-                result = formula(*arguments)
+                result = plain(*arguments)
                 _give_up(formula, error)
                 return result
 

@@ -18,7 +18,7 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A small tensor from a list or an array. Unlike ``torch.tensor``, this does not wait for CUDA."""
+    """Like ``torch.tensor`` for a small list or array, but the host does not wait for CUDA."""
     return torch.tensor(values, dtype=dtype, device="cpu").to(
         device, non_blocking=device.type == "cuda"
     )
