@@ -34,6 +34,12 @@ class Episodes(NamedTuple):
         query: `(E, way + unknown, query)`. The classes from `way` on have no support. With
             `imbalance`, the first `way * query` queries still run class by class, but in uneven
             numbers: `EpisodeSampler.truth` gives the class of each.
+
+    Example:
+        >>> features, labels = torch.randn(100, 8), torch.arange(100) // 20
+        >>> episodes = EpisodeSampler(labels, way=2, shot=1).draw(0, 3)
+        >>> features[episodes.support].shape
+        torch.Size([3, 2, 1, 8])
     """
 
     support: Tensor

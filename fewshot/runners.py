@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding
 
 from belieftorch.episodes import EpisodeSampler
-from belieftorch.heads import BEKNN, EKNN, KNN, NeighborHead
+from belieftorch.heads import BEKNN, EKNN, KNN, Head, NeighborHead
 from belieftorch.mass import Mass
 from belieftorch.neighbors import Pool
 from belieftorch.runtime import chunk_bytes, working_dtype
@@ -110,18 +110,22 @@ class OnDistances:
 
 
 class OnFeatures:
-    """Any head, given shuffled queries of as many episodes at a time as stay near the cache."""
+    """Any head, given the features of some episodes at a time, with the queries shuffled."""
 
     def __init__(self, name: str, head: Any, features: Tensor) -> None:
         if isinstance(head, nn.Module):
             head.to(features.device)
+        # On a CPU our heads gain from larger batches, since each call costs milliseconds of Python.
+        # Another head might use far more memory for each episode.
+        chunks = 8 if isinstance(head, Head) and features.is_cpu else 2
+        self.batch_bytes = chunks * chunk_bytes(features.device)
         self.name, self.ask, self.features = name, adapter(name, head), features
 
     def __call__(self, batch: Batch) -> dict[str, Answers]:
         support, query = batch.support, batch.query.gather(1, batch.order)
         rows = support.shape[1] * support.shape[2] + query.shape[1]
         each = rows * self.features.shape[1] * self.features.element_size()
-        step = max(1, 2 * chunk_bytes(self.features.device) // each)
+        step = max(1, self.batch_bytes // each)
         unknown = batch.known < query.shape[1]
         parts = [
             self._answer(embedding(some, self.features), embedding(queries, self.features), unknown)
