@@ -63,7 +63,7 @@ class AutoReliability(Stateful):
             logs = self.joint.evidence(own).log_possibility
             parts.append((logs, self.joint.novelty_score(own), _all_heard(sources, rows)))
         opinions = self._opinions(parts, working_dtype(query))
-        probabilities, reliability, weight = self.trust(opinions)
+        probabilities, reliability, weight = self.trust(opinions, joint=self.has_joint)
         found = Verdict(
             spread_logs(probabilities, Present(self.classes, len(self.counts)), 0),
             reliability,

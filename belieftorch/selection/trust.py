@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
 
 from belieftorch.runtime.state import Stateful
 from belieftorch.selection.reliability import ordinary_range, typicality
@@ -44,10 +45,12 @@ class Opinions(NamedTuple):
 class Trust(Stateful):
     """The calibration, reliability and weight of each source.
 
+    There are two sets of weights. One is fitted on the rows as they are, and the other on rows
+    where one source is made to be about something else. A new row mixes the two by the probability
+    that all its inputs are sound, judged by their novelty and by how well the sources agree.
+
     A joint source is one that sees the inputs of all the others, and comes last. It can use how
-    they bear on each other, but one faulty input misleads it. So there are two sets of weights,
-    one for sound rows and one without the joint source, and each row mixes them by the probability
-    that all its inputs are sound.
+    they bear on each other, but one faulty input misleads it, so it counts only in the first set.
     """
 
     scale: Tensor
@@ -93,7 +96,7 @@ class Trust(Stateful):
             self._weigh(probabilities, speaks, labels, joint)
         return self
 
-    def forward(self, opinions: Opinions) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, opinions: Opinions, *, joint: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The probabilities `(n, S, C)`, and the reliabilities and weights, both `(n, S)`."""
         logs, novelty, speaks = opinions
         probabilities = self._calibrated(logs.where(speaks[..., None], 0))
@@ -101,9 +104,10 @@ class Trust(Stateful):
         weights = self.weights.to(logs.dtype)
         weight = weights[0].expand_as(typical)
         if len(self.gate):
+            count = logs.shape[1] - joint
             slope, offset = self.gate.to(logs.dtype)
-            odds = slope * self._agreement(probabilities[:, :-1]) + offset
-            sound = (odds - math.log(_ROW_FAULT_ODDS)).sigmoid() * typical[:, :-1].amin(1)
+            odds = slope * self._agreement(probabilities[:, :count]) + offset
+            sound = odds.sigmoid() * typical[:, :count].amin(1)
             weight = weight.lerp(weights[1], (sound * speaks[:, -1])[:, None])
         return probabilities, typical * self.reliability.to(logs.dtype), weight
 
@@ -143,7 +147,7 @@ class Trust(Stateful):
         truth = probabilities.take_along_dim(labels[:, None, None], 2)[..., 0].clamp_min(1e-12)
         gain = (truth / self.prior[labels, None]).log().where(speaks, 0).sum(0)
         # Schwarz's penalty for the calibration, which would find some gain even in noise.
-        informative = torch.nn.functional.logsigmoid(gain - speaks.sum(0).clamp_min(1).log())
+        informative = logsigmoid(gain - speaks.sum(0).clamp_min(1).log())
         most = 1 / (1 + _SOURCE_FAULT_ODDS / len(self.prior))
         self.reliability = most * (informative - informative.max()).exp()
 
@@ -160,22 +164,27 @@ class Trust(Stateful):
             return torch.cat([own, own[other].where(faulty[..., None], own)])
 
         apart = fit_weights(with_faults(evidence), labels.repeat(2), 1.0, _WEIGHT_STIFFNESS)
-        self.weights = apart[None]
-        if not joint:
-            return
         whole = speaks.all(1)
-        usual = torch.cat([torch.zeros_like(apart), apart.new_ones(1)])
+        truth = probabilities.take_along_dim(labels[:, None, None], 2)[whole, :, 0]
+        loss = 1 - truth.clamp_min(1e-3).log().sum(0)
+        # Few rows cannot set the weights, so these start from each source's own log-loss.
+        merit = (loss.min() / loss) ** 4
+        usual = merit / merit.sum() if joint else merit
         together = fit_weights(evidence[whole], labels[whole], usual, _WEIGHT_STIFFNESS)
-        self.weights = torch.stack([torch.cat([apart, apart.new_zeros(1)]), together])
+        self.weights = torch.stack([pad(apart, (0, int(joint))), together])
         # Logistic regression tells the sound rows from the rehearsed ones by their agreement.
         agreement = self._agreement(with_faults(probabilities))
         one, usable = torch.ones_like(agreement), torch.cat([whole, whole & whole[other]])
-        terms = torch.nn.functional.pad(torch.stack([agreement, one, -one], 1)[..., None], (0, 1))
+        terms = pad(torch.stack([agreement, one, -one], 1)[..., None], (0, 1))
         is_faulty = torch.cat([torch.zeros_like(labels), torch.ones_like(labels)])
         slope, up, down = fit_weights(
             terms[usable], is_faulty[usable], usual.new_tensor([1, 0, 0]), 1.0
         )
-        self.gate = torch.stack([slope, up - down])
+        # Outvoting the best source takes two others, or one that is about as good.
+        voters = (self.reliability[:count] > self.reliability.max() / 2).sum()
+        first, second = merit[:count].topk(2).values
+        odds = _ROW_FAULT_ODDS * torch.where(voters > 2, 1, second / first).clamp_min(1e-3)
+        self.gate = torch.stack([slope, up - down - odds.log().to(slope.dtype)])
 
     def _agreement(self, probabilities: Tensor) -> Tensor:
         """`(n,)`: the log-odds that the sources are about one object, against all but one are.
