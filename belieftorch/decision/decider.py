@@ -16,6 +16,7 @@ from belieftorch.decision.scores import ScoredHead
 from belieftorch.decision.sets import as_rate, conformal_rank, conformal_set, undominated, within
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import as_head
+from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import widest_dtype
@@ -96,7 +97,7 @@ class Decider(ScoredHead):
     def fit(
         self,
         support: Any,
-        labels: Tensor | None = None,
+        labels: Any = None,
         *,
         num_classes: int | None = None,
         groups: Tensor | None = None,
@@ -120,6 +121,14 @@ class Decider(ScoredHead):
         self.head.add(features, labels)
         self._follow_support()
         return self
+
+    def audit(self, support: Any = None, labels: Any = None, *, threshold: float = 0.5) -> Audit:
+        """The rows whose labels are in doubt, as the head's `audit` finds them.
+
+        Without arguments it needs a head that keeps its support, or has `trust_labels=False`.
+        """
+        rows = None if support is None else self._features(support)
+        return self.head.audit(rows, labels, threshold=threshold)
 
     def forward(self, query: Any, **support: Any) -> Tensor:
         """Log pignistic probabilities, `(*batch, Q, C)`."""
@@ -149,7 +158,7 @@ class Decider(ScoredHead):
     def calibrate(
         self,
         features: Any,
-        labels: Tensor,
+        labels: Any,
         *,
         cv: int | None = None,
         groups: Tensor | None = None,
@@ -160,7 +169,8 @@ class Decider(ScoredHead):
 
         Args:
             features: `(*batch, n, D)`: samples that the head was not fitted on.
-            labels: `(n,)` or `(*batch, n)`, with -1 for padding.
+            labels: `(n,)` or `(*batch, n)`, with -1 for padding. Of set-valued labels, only those
+                that name one class are used.
             cv: The samples are instead the head's own support `(N, D)`, each to be scored by a
                 copy of the head fitted on the other `cv - 1` folds.
             groups: With `cv`, `(N,)` integers. The rows of a group share a fold.
@@ -185,7 +195,7 @@ class Decider(ScoredHead):
     def conformalize(
         self,
         features: Any,
-        labels: Tensor,
+        labels: Any,
         *,
         cv: int | None = None,
         groups: Tensor | None = None,

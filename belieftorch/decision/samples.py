@@ -1,7 +1,7 @@
 """Labelled samples, paired with heads that were not fitted on them."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,14 +19,16 @@ class Samples(NamedTuple):
     """Features `(*batch, n, D)` and labels `(*batch, n)`. Without a batch there is no padding.
 
     `groups` is None, or `(n,)` integers that say which rows must share a fold.
+    `plausibility` is None, or `(n, C)` for set-valued labels, of which `labels` are then a guess.
     """
 
     features: Tensor
     labels: Tensor
     groups: Tensor | None = None
+    plausibility: Tensor | None = None
 
     @classmethod
-    def of(cls, features: Tensor, labels: Tensor | None, groups: Any = None) -> Self:
+    def of(cls, features: Tensor, labels: Any, groups: Any = None) -> "Samples":
         """Check the samples, and drop the padding of a single table."""
         checked = as_support(features, labels, None)
         features, labels = checked.features.detach(), checked.labels
@@ -37,15 +39,32 @@ class Samples(NamedTuple):
                     f"groups must be one integer for each row of one table (N, D), but it is "
                     f"{groups.dtype} {tuple(groups.shape)} for {tuple(features.shape)}."
                 )
-        if labels.ndim > 1 or not checked.padded:
-            return cls(features, labels, groups)
-        real = labels >= 0
-        return cls(features[real], labels[real], None if groups is None else groups[real])
+        samples = cls(features, labels, groups, checked.plausibility)
+        return samples._only(labels >= 0) if checked.padded else samples
+
+    def with_one_class(self) -> "Samples":
+        """Those whose label names a single class. A guess must not be scored as the truth."""
+        if self.plausibility is None:
+            return self
+        clear = (self.plausibility > 0).sum(-1) == 1
+        if not clear.any():
+            raise ValueError(
+                "Every label allows several classes, so no answer can be scored. Pass samples "
+                "whose class is known."
+            )
+        return self._replace(plausibility=None)._only(clear)
+
+    def _only(self, rows: Tensor) -> "Samples":
+        if self.labels.ndim > 1:
+            return self._replace(labels=self.labels.where(rows, -1))
+        return self._each(lambda part: part[rows])
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Samples":
+        return Samples._make(None if part is None else change(part) for part in self)
 
     def to(self, device: torch.device) -> "Samples":
         """The samples on that device."""
-        groups = None if self.groups is None else self.groups.to(device)
-        return Samples(moved(self.features, device), self.labels.to(device), groups)
+        return self._each(lambda part: moved(part, device))
 
     def can_be_split(self) -> bool:
         """Whether these are one table with at least two groups, or two rows that differ."""
@@ -63,7 +82,7 @@ class Samples(NamedTuple):
 
 def held_out(head: Head, samples: Samples, cv: int | None) -> Iterator[tuple[Head, Samples]]:
     """The samples with `head` itself, or with `cv` each fold with a copy fitted on the others."""
-    features, labels, groups = samples
+    features, labels, groups, _ = samples
     num_classes = head.evidence(features[..., :1, :]).num_classes
     if (highest := int(labels.max())) >= num_classes:
         raise ValueError(

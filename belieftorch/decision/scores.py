@@ -92,7 +92,7 @@ class ScoredHead(Stateful):
         """Checked samples on the head's device, with a warning if the head has seen them."""
         if labels is None:
             raise ValueError("Held-out samples need their labels.")
-        samples = Samples.of(self._features(features), labels, groups)
+        samples = Samples.of(self._features(features), labels, groups).with_one_class()
         real = samples.features[samples.labels >= 0]
         refuse_infinity(real)
         if cv is None and len(trained := self._fingerprint()):

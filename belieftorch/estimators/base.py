@@ -12,8 +12,10 @@ from torch import Tensor
 from belieftorch.decision import Assessment, Explanation
 from belieftorch.estimators.fitted import DeciderEstimator, as_tensor
 from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.estimators.soft_labels import as_evidence, is_soft, soft_labels
 from belieftorch.estimators.weights import group_codes
 from belieftorch.heads.base import Head
+from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks, join_each
 
@@ -211,6 +213,30 @@ class EvidentialClassifier(DeciderEstimator):
         rows = self._rows.to(found.index.device)[found.index]
         return replace(found, index=rows.where(found.index >= 0, -1))
 
+    def audit(self, X: Any = None, y: Any = None, *, threshold: float = 0.5) -> Audit:
+        """The rows whose labels the other rows contradict, and the labels that they suggest.
+
+        Args:
+            X: `(n, D)`. The default is the training rows, for a neighbour model without `tune`
+                and for any model with `trust_labels=False`. Other models do not keep them.
+            y: Its labels.
+            threshold: List the rows whose label is wrong with at least this probability.
+
+        Returns:
+            Arrays, the most doubtful row first.
+        """
+        if X is None and y is not None:
+            raise ValueError("y was given without X. Pass both, or neither.")
+        given = () if X is None else self._labelled(X, y, None)[:2]
+        found = self._decider().audit(*given, threshold=threshold)
+        rows, stated, suggested, doubt = (part.numpy(force=True) for part in found)
+        if X is None and self._rows is not None:
+            rows = self._rows.numpy()[rows]
+        # A weighted row is there several times.
+        first = np.sort(np.unique(rows, return_index=True)[1])
+        labels = self.classes_[stated[first]], self.classes_[suggested[first]]
+        return Audit(rows[first], *labels, doubt[first])
+
     def _chosen(self) -> dict[str, Any]:
         """What a head without a `resolved` of its own chose in fitting."""
         return {}
@@ -222,9 +248,13 @@ class EvidentialClassifier(DeciderEstimator):
         device = self._decider().device
         return as_tensor(self._columns.encode(X), device)
 
-    def _labelled(self, X: Any, y: Any, groups: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _labelled(self, X: Any, y: Any, groups: Any) -> tuple[Tensor, Any, Tensor | None]:
         features = self._whole(X)
-        labels = as_tensor(encode_labels(y, len(features), self.classes_), features.device)
+        labels: Tensor | Mass
+        if is_soft(y):
+            labels = as_evidence(soft_labels(y, len(features), self.classes_)[1], features.device)
+        else:
+            labels = as_tensor(encode_labels(y, len(features), self.classes_), features.device)
         codes = group_codes(groups, len(features))
         return features, labels, None if codes is None else as_tensor(codes, features.device)
 

@@ -14,7 +14,8 @@ from torch import Tensor
 from belieftorch.decision import Decider
 from belieftorch.decision.samples import Samples
 from belieftorch.estimators.columns import Category, Columns, Matrix
-from belieftorch.estimators.labels import learn_labels
+from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.estimators.soft_labels import as_evidence, is_soft, soft_labels
 from belieftorch.estimators.weights import (
     as_sample_weight,
     class_weights,
@@ -35,6 +36,7 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
     device: str | torch.device
     reliability: Any = 1.0
     class_weight: Any = None
+    trust_labels: bool = True
 
     _mixed = False
     """Whether the head takes categories and missing values."""
@@ -48,7 +50,8 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
 
         Args:
             X: `(n, D)`.
-            y: `(n,)`, of any type.
+            y: `(n,)`, of any type. Labels that say "one of these" are a boolean `(n, C)`, whose
+                columns may name the classes, and soft labels are a `Mass`.
             sample_weight: `(n,)`: how many times each row counts. Weights that are not whole
                 numbers are scaled to average 1 and rounded.
             groups: `(n,)`, such as each row's patient. The rows of a group share a fold in every
@@ -64,38 +67,43 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
         groups: Any = None,
         classes: np.ndarray | None = None,
     ) -> Self:
-        """`fit`. With `classes`, `y` holds positions in them."""
-        for switch in ("tune", "standardize", "joint"):
+        """`fit`, with the classes given apart if `y` may lack some."""
+        for switch in ("tune", "standardize", "joint", "trust_labels"):
             if not isinstance(value := getattr(self, switch, False), bool | np.bool_):
                 raise ValueError(f"{switch} must be True or False, not {value!r}.")
         device, columns = resolve_device(self.device), self._learn_columns(X)
         head, matrix = self._head(columns), columns.encode(X)
-        classes, codes = learn_labels(y, len(matrix)) if classes is None else (classes, y)
-        weights, groups = (
-            as_sample_weight(sample_weight, len(matrix)),
-            group_codes(groups, len(matrix)),
-        )
-        rows = None if weights is None else repeated_rows(weights, codes)
+        count, soft = len(matrix), None
+        if is_soft(y):
+            classes, soft = soft_labels(y, count, classes)
+            codes = soft.argmax(1).numpy()
+        elif classes is None:
+            classes, codes = learn_labels(y, count)
+        else:
+            codes = encode_labels(y, count, classes)
+        weights, groups = as_sample_weight(sample_weight, count), group_codes(groups, count)
+        features = as_tensor(matrix)
+        rows = self._training_rows(features, codes, weights)
         if rows is not None:
-            matrix, codes = matrix[rows], codes[rows]
-            groups = None if groups is None else groups[rows]
-        features, labels = as_tensor(matrix, device).contiguous(), as_tensor(codes, device)
+            features, codes = features[rows], codes[rows.numpy()]
+            groups = None if groups is None else groups[rows.numpy()]
+            soft = None if soft is None else soft[rows]
+        features, labels = moved(features, device).contiguous(), as_tensor(codes, device)
+        given = labels if soft is None else as_evidence(soft, device)
         groups = None if groups is None else as_tensor(groups, device)
-        if (order := self._row_order(features, labels)) is not None:
-            features, labels = features[order], labels[order]
-            groups = None if groups is None else groups[order]
         decider = self._new_decider(head, class_weights(self.class_weight, classes, codes))
-        decider.fit(features, labels, num_classes=len(classes), groups=groups)
+        decider.fit(features, given, num_classes=len(classes), groups=groups)
         if self._needs_calibration(decider) and Samples(features, labels, groups).can_be_split():
             decider.calibrate(features, labels, cv=_CALIBRATION_FOLDS, groups=groups)
-        rows = None if rows is None else torch.from_numpy(rows)
         return self.restore(
             decider, classes, columns.width, columns.names, columns.categories, rows
         )
 
-    def _row_order(self, features: Tensor, labels: Tensor) -> Tensor | None:
-        """An order for the rows that makes the fit independent of the one that they came in."""
-        return None
+    def _training_rows(
+        self, features: Tensor, codes: np.ndarray, weights: np.ndarray | None
+    ) -> Tensor | None:
+        """The positions of the rows to give the head, or None for all of them in their order."""
+        return None if weights is None else torch.from_numpy(repeated_rows(weights, codes))
 
     def _needs_calibration(self, decider: Decider) -> bool:
         """Class weights trade probabilities against each other, which must be honest for that."""
@@ -137,7 +145,7 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
         self.decider_ = decider
         self.classes_ = classes
         self._columns = Columns(type(self).__name__, width, names, categories, self._mixed)
-        # With sample weights, the user's row behind each row of the head's support.
+        # The user's row behind each row of the head's support, unless they are the same.
         self._rows = rows
         self._fitted_with = self.get_params(deep=False)
         self.n_features_in_ = width

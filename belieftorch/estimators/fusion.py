@@ -36,6 +36,7 @@ class AttributeFusionClassifier(EvidentialClassifier):
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
             plausibilities. Unequal weights make `fit` calibrate the model first. Without `tune`
             the model has no prior, so `"balanced"` changes nothing.
+        trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Shuffles the folds. With None they follow the order of the rows.
         device: Where to fit and predict; `"auto"` is CUDA when present.
 
@@ -60,6 +61,7 @@ class AttributeFusionClassifier(EvidentialClassifier):
         tune: bool = False,
         reliability: float | str = 1.0,
         class_weight: Any = None,
+        trust_labels: bool = True,
         random_state: Any = None,
         device: str | torch.device = "auto",
     ) -> None:
@@ -71,6 +73,7 @@ class AttributeFusionClassifier(EvidentialClassifier):
         self.tune = tune
         self.reliability = reliability
         self.class_weight = class_weight
+        self.trust_labels = trust_labels
         self.random_state = random_state
         self.device = device
 
@@ -98,6 +101,7 @@ class AttributeFusionClassifier(EvidentialClassifier):
         shared: dict[str, Any] = {
             "max_components": self.max_components,
             "categorical": tuple(columns.categories) or None,
+            "trust_labels": self.trust_labels,
             "generator": self._generator(),
         }
         if self.tune:

@@ -7,7 +7,7 @@ from sklearn.utils.metaestimators import available_if
 
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Columns
-from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.estimators.labels import learn_labels
 from belieftorch.heads.base import Head
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.eknn import EKNN
@@ -40,8 +40,7 @@ class _NeighborClassifier(EvidentialClassifier):
         if not self.__sklearn_is_fitted__():
             if known is None:
                 raise ValueError("classes must be passed on the first call to partial_fit.")
-            rows = len(self._learn_columns(X).encode(X))
-            return self._fit(X, encode_labels(y, rows, known), classes=known)
+            return self._fit(X, y, classes=known)
         if known is not None and known.tolist() != self.classes_.tolist():
             raise ValueError(
                 f"classes={known.tolist()} is not the same as on the last call to partial_fit, "
@@ -50,7 +49,7 @@ class _NeighborClassifier(EvidentialClassifier):
         features, labels, _ = self._labelled(X, y, None)
         self.decider_.add(features, labels)
         if self._rows is not None:
-            self._rows = torch.cat([self._rows, self._rows[-1] + 1 + torch.arange(len(labels))])
+            self._rows = torch.cat([self._rows, self._rows[-1] + 1 + torch.arange(len(features))])
         return self
 
     def _depends_on(self, parameter: str) -> bool:
@@ -74,6 +73,7 @@ class BEKNNClassifier(_NeighborClassifier):
             training rows, and when there are few of them.
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
             plausibilities. Unequal weights make `fit` calibrate the model first.
+        trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Seeds that choice.
         device: Where to fit and predict; `"auto"` is CUDA when present.
 
@@ -93,6 +93,7 @@ class BEKNNClassifier(_NeighborClassifier):
         tune: bool = False,
         reliability: float | str = 1.0,
         class_weight: Any = None,
+        trust_labels: bool = True,
         random_state: Any = None,
         device: str | torch.device = "auto",
     ) -> None:
@@ -103,6 +104,7 @@ class BEKNNClassifier(_NeighborClassifier):
         self.tune = tune
         self.reliability = reliability
         self.class_weight = class_weight
+        self.trust_labels = trust_labels
         self.random_state = random_state
         self.device = device
 
@@ -110,13 +112,17 @@ class BEKNNClassifier(_NeighborClassifier):
         if self.tune:
             self._refuse_with_tune(k_per_class=3, metric="euclidean", standardize=False)
             return TunedNeighbors(
-                "beknn", generator=self._generator(), temperature=self.temperature
+                "beknn",
+                generator=self._generator(),
+                temperature=self.temperature,
+                trust_labels=self.trust_labels,
             )
         return BEKNN(
             self.k_per_class,
             metric=self.metric,
             transform=Standardize() if self.standardize else None,
             temperature=self.temperature,
+            trust_labels=self.trust_labels,
         )
 
 
@@ -142,6 +148,7 @@ class EKNNClassifier(_NeighborClassifier):
             training rows, and when there are few of them.
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
             plausibilities. Unequal weights make `fit` calibrate the model first.
+        trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Seeds that choice.
         device: Where to fit and predict; `"auto"` is CUDA when present.
 
@@ -164,6 +171,7 @@ class EKNNClassifier(_NeighborClassifier):
         tune: bool = False,
         reliability: float | str = 1.0,
         class_weight: Any = None,
+        trust_labels: bool = True,
         random_state: Any = None,
         device: str | torch.device = "auto",
     ) -> None:
@@ -177,6 +185,7 @@ class EKNNClassifier(_NeighborClassifier):
         self.tune = tune
         self.reliability = reliability
         self.class_weight = class_weight
+        self.trust_labels = trust_labels
         self.random_state = random_state
         self.device = device
 
@@ -190,7 +199,12 @@ class EKNNClassifier(_NeighborClassifier):
                 metric="euclidean",
                 standardize=False,
             )
-            return TunedNeighbors("eknn", generator=self._generator(), temperature=self.temperature)
+            return TunedNeighbors(
+                "eknn",
+                generator=self._generator(),
+                temperature=self.temperature,
+                trust_labels=self.trust_labels,
+            )
         return EKNN(
             self.k,
             variant=self.variant,
@@ -199,4 +213,5 @@ class EKNNClassifier(_NeighborClassifier):
             metric=self.metric,
             transform=Standardize() if self.standardize else None,
             temperature=self.temperature,
+            trust_labels=self.trust_labels,
         )

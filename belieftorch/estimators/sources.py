@@ -15,6 +15,7 @@ from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Columns
 from belieftorch.estimators.fitted import DeciderEstimator
+from belieftorch.estimators.weights import repeated_rows
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.report import SourceReport
@@ -43,6 +44,7 @@ class FusionClassifier(EvidentialClassifier):
         categorical: Names, positions or a mask of further columns to take as categorical.
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
             plausibilities.
+        trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Shuffles the folds, and seeds the scikit-learn sources that have no seed.
         device: Where to fit and predict; `"auto"` is CUDA when present.
 
@@ -66,6 +68,7 @@ class FusionClassifier(EvidentialClassifier):
         joint: bool = True,
         categorical: Any = None,
         class_weight: Any = None,
+        trust_labels: bool = True,
         random_state: Any = None,
         device: str | torch.device = "auto",
     ) -> None:
@@ -75,6 +78,7 @@ class FusionClassifier(EvidentialClassifier):
         self.joint = joint
         self.categorical = categorical
         self.class_weight = class_weight
+        self.trust_labels = trust_labels
         self.random_state = random_state
         self.device = device
 
@@ -116,6 +120,7 @@ class FusionClassifier(EvidentialClassifier):
             columns=chosen,
             joint=joint and "joint" not in given,
             seed=seed or 0,
+            trust_labels=self.trust_labels,
         )
 
     def _specifications(self) -> dict[str, tuple[Any, Any]]:
@@ -138,9 +143,14 @@ class FusionClassifier(EvidentialClassifier):
         # The fusion has applied the reliability already.
         return Decider(head, class_weight=class_weight)
 
-    def _row_order(self, features: Tensor, labels: Tensor) -> Tensor:
-        by_label = labels.argsort(stable=True)
-        return by_label[row_hashes(features)[by_label].argsort(stable=True)]
+    def _training_rows(
+        self, features: Tensor, codes: np.ndarray, weights: np.ndarray | None
+    ) -> Tensor:
+        """In the order of their hashes, so that the folds do not depend on the table's order."""
+        order = np.lexsort((codes, row_hashes(features.float()).numpy(force=True)))
+        if weights is not None:
+            order = order[repeated_rows(weights[order], codes[order])]
+        return torch.from_numpy(order)
 
 
 class _FrameSource(EstimatorSource):

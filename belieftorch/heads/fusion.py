@@ -62,7 +62,8 @@ class Fusion(Head[Any]):
         seed: Shuffles the folds of `"auto"`.
         columns: For inputs of one tensor: the columns that some of the sources read, as positions
             or a slice. The other sources read all of them.
-        temperature: See `Head`, also for `learn_temperature`, `num_classes` and `memory`.
+        temperature: See `Head`, also for `learn_temperature`, `num_classes`, `memory` and
+            `trust_labels`.
 
     Example:
         >>> import torch
@@ -89,12 +90,14 @@ class Fusion(Head[Any]):
         learn_temperature: bool = False,
         num_classes: int | None = None,
         memory: int = DEFAULT_MEMORY,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
             memory=memory,
+            trust_labels=trust_labels,
         )
         named = _checked_sources(sources)
         # A preset that keeps its support fits its sources from that, so they are no part of its
