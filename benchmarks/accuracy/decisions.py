@@ -20,6 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+from belieftorch.decision import u65
 from belieftorch.runtime.optional import require
 from benchmarks.paper.data import Table, load_table
 
@@ -65,6 +66,10 @@ def measure(table: Table, *, seed: int, rows: int, peers: bool = True) -> Iterat
             covered = found[np.arange(len(test)), y[test]].mean()
             yield Measurement("sets", method, f"coverage at {coverage:.0%}", 100 * covered)
             yield Measurement("sets", method, f"size at {coverage:.0%}", found.sum(1).mean())
+        rarest = y[test] == min(set(y[test]), key=np.bincount(y).__getitem__)
+        covered = sets[0][rarest, y[test][rarest]].mean()
+        yield Measurement("sets", method, "rarest class at 90%", 100 * covered)
+        yield Measurement("sets", method, "u65 at 90%", 100 * u65(sets[0], y[test]))
 
     def mapie(model: Any, X: pd.DataFrame) -> list[np.ndarray]:
         module = require("mapie.classification", extra="peers", purpose="This benchmark")
@@ -84,6 +89,9 @@ def measure(table: Table, *, seed: int, rows: int, peers: bool = True) -> Iterat
             yield from score(f"{name}, cv=10", [model.predict_set(query, c) for c in COVERAGES])
         model.conformalize(X.iloc[held], y[held])
         yield from score(name, [model.predict_set(query, c) for c in COVERAGES])
+        if model.tune:
+            each = [model.predict_set(query, c, per_class=True) for c in COVERAGES]
+            yield from score(f"{name}, per_class=True", each)
         if peers and model.tune:
             yield from score(f"MAPIE on {name}", mapie(model, X))
         if len(table.classes) > 2:
@@ -102,11 +110,21 @@ def report(results: pd.DataFrame, *, by_table: bool = False) -> str:
     for _, section in results.groupby("section", sort=False):
         means = section.pivot_table("value", ["method", "table"], "quantity", sort=False)
         means = means.sort_index() if by_table else means.groupby("method").mean()
-        frame = means.reset_index()
-        lines = [list(frame.columns), ["---"] * frame.shape[1]]
-        lines += [[_cell(*cell) for cell in row.items()] for _, row in frame.iterrows()]
-        parts.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
+        parts.append(markdown(means.reset_index(), lambda name: 1 + name.startswith("size")))
     return "\n\n".join(parts)
+
+
+def markdown(frame: pd.DataFrame, decimals: Callable[[str], int]) -> str:
+    """The table in Markdown, with `decimals(column)` places in its numbers."""
+
+    def cell(column: Any, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return "" if np.isnan(value) else f"{value:.{decimals(column)}f}"
+
+    lines = [list(frame.columns), ["---"] * frame.shape[1]]
+    lines += [[cell(*item) for item in row.items()] for _, row in frame.iterrows()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -146,12 +164,6 @@ def _as_numbers(frame: pd.DataFrame, fit: np.ndarray) -> pd.DataFrame:
         remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
     )
     return pd.DataFrame(encoder.fit(frame.iloc[fit]).transform(frame))
-
-
-def _cell(column: Any, value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    return "" if np.isnan(value) else f"{value:.{2 if column.startswith('size') else 1}f}"
 
 
 if __name__ == "__main__":
