@@ -1,3 +1,4 @@
+import copy
 import json
 import shutil
 
@@ -41,9 +42,14 @@ def photos(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def model(photos):
+@pytest.fixture(scope="module")
+def fitted(photos):
     return FewShotClassifier(tiny_backbone(), device="cpu").fit(photos.root)
+
+
+@pytest.fixture
+def model(fitted):
+    return copy.deepcopy(fitted)
 
 
 def test_every_form_of_image_gets_the_same_answer(model, photos):
@@ -88,7 +94,7 @@ def test_the_answers_agree_with_each_other(model, photos):
 
 def test_editing_embeds_only_what_is_new_and_equals_a_fresh_fit(photos):
     backbone = tiny_backbone()
-    model = FewShotClassifier(backbone).fit(photos.paths[8:], photos.names[8:])
+    model = FewShotClassifier(backbone, head=BEKNN()).fit(photos.paths[8:], photos.names[8:])
     before = backbone.seen
     model.add(photos.paths[:8], "blue").remove("red").remove(rows=[0])
     assert backbone.seen == before + 8

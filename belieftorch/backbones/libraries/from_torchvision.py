@@ -91,7 +91,9 @@ def _resnet18_weights() -> bytes:
     """The pinned weights file. A damaged copy in the Hub's cache is downloaded again, once."""
     for again in (False, True):
         path = model_file(ALIASES["resnet18"], "model.safetensors", revision=_REVISION, again=again)
-        content = path.read_bytes() if path else b""
+        if path is None:
+            raise ValueError("the server does not have its model.safetensors")
+        content = path.read_bytes()
         if hashlib.sha256(content).hexdigest() == _SHA256:
             return content
     raise ValueError(f"the downloaded weights, {path}, do not have the SHA-256 hash {_SHA256}")

@@ -1,6 +1,7 @@
 """One file of a model, from its folder or from the Hugging Face Hub."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ def model_file(
         path = Path(name, file).expanduser()
         return path if path.is_file() else None
     import huggingface_hub as hub
-    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
+    from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, RepositoryNotFoundError
 
     cached = None if again else hub.try_to_load_from_cache(name, file, revision=revision)
     if cached is not None:
@@ -30,14 +31,14 @@ def model_file(
     try:
         # Without a connection, the download would retry for minutes. This request fails at once.
         url = hub.hf_hub_url(name, file, revision=revision)
-        hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
-    except EntryNotFoundError:
-        pass  # The download notes its absence in the cache, for later use offline.
-    try:
+        # If the file is absent, the download notes that in the cache, for later use offline.
+        with suppress(EntryNotFoundError):
+            hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
         return Path(hub.hf_hub_download(name, file, revision=revision, force_download=again))
-    except LocalEntryNotFoundError:
-        raise
-    except EntryNotFoundError:
+    except HfHubHTTPError as error:
+        # A mirror's 404 does not say whether the file or the whole repository is missing.
+        if error.response.status_code != 404 or isinstance(error, RepositoryNotFoundError):
+            raise
         return None
 
 

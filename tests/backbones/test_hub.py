@@ -1,0 +1,46 @@
+"""Files from a stand-in for the Hub on the loopback interface."""
+
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import huggingface_hub
+import pytest
+
+from belieftorch.backbones import load_backbone
+from belieftorch.backbones.libraries.hub import model_json
+
+
+@pytest.fixture
+def hub(monkeypatch, tmp_path):
+    """A server that answers every request with `hub.status`, and counts them."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            server.requests += 1
+            self.send_error(server.status)
+
+        def log_message(self, *_):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.requests, server.status = 0, 404
+        url = f"http://127.0.0.1:{server.server_port}/file"
+        monkeypatch.setattr(huggingface_hub, "hf_hub_url", lambda *_, **__: url)
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_mirror_s_plain_404_is_an_absent_file(hub):
+    assert model_json("owner/model", "modules.json") == {}
+    with pytest.raises(ValueError, match="does not have its model"):
+        load_backbone("resnet18")
+
+
+def test_a_failing_server_is_asked_once_and_is_no_absent_file(hub):
+    hub.status = 503
+    with pytest.raises(ValueError, match=r"Cannot load the backbone.*503"):
+        load_backbone("owner/model")
+    assert hub.requests == 1
