@@ -77,10 +77,16 @@ class Embedder(nn.Module):
         """Whether a backbone's weights have changed since it was loaded or given."""
         return not same_weights(self._weights, sample_weights(self))
 
-    def forward(self, *batches: Any) -> Tensor:
-        """The joined features, from one preprocessed batch for each backbone."""
+    def retrained(self) -> "Embedder":
+        """These backbones as they are now, which their names would no longer bring."""
+        widths = [_width(backbone) for backbone in self.backbones]
+        return Embedder(list(self.backbones), widths, [False] * len(widths))
+
+    def forward(self, batch: Any = None, **arguments: Tensor) -> Tensor:
+        """The joined features of a preprocessed batch, or of a list with one for each backbone."""
+        batches = batch if isinstance(batch, list) else [arguments if batch is None else batch]
         pairs = zip(self.backbones or [nn.Identity()], batches, strict=True)
-        return torch.cat([backbone(batch) for backbone, batch in pairs], 1)
+        return torch.cat([backbone(own) for backbone, own in pairs], 1)
 
     def inputs(self, X: Any) -> Any:
         """`X` as a sequence of inputs. A folder stands for all the images under it."""
@@ -128,7 +134,8 @@ class Embedder(nn.Module):
         """What shows each input to a person: its path or its sentence, if it has one."""
         if not isinstance(inputs, list):
             return [None] * count(inputs)
-        return [str(os.fspath(x)) if isinstance(x, str | os.PathLike) else None for x in inputs]
+        shown = [getattr(x, "filename", x) for x in inputs]  # A Pillow image knows its file.
+        return [str(x) or None if isinstance(x, str | os.PathLike) else None for x in shown]
 
     def stream(self, inputs: Any, batch_size: int, progress: bool) -> Iterator[Embedded]:
         """The features of the inputs, about a thousand at a time."""
@@ -136,16 +143,13 @@ class Embedder(nn.Module):
             yield inputs
             return
         if not self.backbones:
-            for part in spans(len(inputs), 16 * _ROWS):
-                yield _finite(Embedded(inputs[part], list(range(len(inputs))[part]), []))
+            for span in spans(len(inputs), 16 * _ROWS):
+                yield _finite(Embedded(inputs[span], list(range(len(inputs))[span]), []))
             return
         streams = [embed_batches(backbone, inputs, batch_size) for backbone in self.backbones]
         waiting: list[Embedded] = []
         for part in with_progress(
-            map(
-                _beside,
-                *streams,
-            ),
+            map(_beside, *streams),
             len(inputs),
             progress,
         ):
@@ -174,7 +178,7 @@ def _is_folder(X: Any) -> bool:
 
 def _is_one_image(X: Any) -> bool:
     """Whether an array is one image rather than a stack of them."""
-    shape = getattr(X, "shape", ())
+    shape: Sequence[int] = getattr(X, "shape", ())
     return len(shape) == 3 and (shape[2] in (1, 3, 4) or shape[0] in (1, 3))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from belieftorch.backbones.embedder import Embedder
+from belieftorch.backbones.classifier import BackboneClassifier
 from belieftorch.backbones.storage import sample_inputs
 from belieftorch.io.atomic import atomic_path
 from belieftorch.runtime.optional import require
@@ -22,19 +22,18 @@ _TOLERANCE = 1e-2
 class _Probabilities(nn.Module):
     """Takes flat inputs, as ONNX does, and hands each backbone its own."""
 
-    def __init__(self, embedder: Embedder, head: nn.Module, keys: list[list[str] | None]) -> None:
+    def __init__(self, classifier: BackboneClassifier, keys: list[list[str] | None]) -> None:
         super().__init__()
-        self.embedder, self.head, self.keys = embedder, head, keys
+        self.classifier, self.keys = classifier, keys
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
         rest = iter(inputs)
         batches = [{key: next(rest) for key in keys} if keys else next(rest) for keys in self.keys]
-        return self.head(self.embedder(*batches).float()).exp()
+        return self.classifier(batches).exp()
 
 
 def export_onnx(
-    embedder: Embedder,
-    head: nn.Module,
+    classifier: BackboneClassifier,
     example: Tensor,
     classes: list[Any],
     path: str | os.PathLike[str],
@@ -42,14 +41,14 @@ def export_onnx(
     """Write the graph, once onnxruntime has given PyTorch's probabilities from it.
 
     Args:
-        embedder: The backbones.
-        head: Gives log-probabilities.
+        classifier: An `Embedder` and a head.
         example: The features `(1, D)` of any input.
         classes: The labels, for the file's metadata.
         path: Where to write.
     """
     onnxscript = require("onnxscript", extra="onnx", purpose="Exporting to ONNX")
     onnxruntime = require("onnxruntime", extra="onnx", purpose="Exporting to ONNX")
+    embedder: Any = classifier.backbone
     batches = [sample_inputs(backbone) for backbone in embedder.backbones] or [example.repeat(2, 1)]
     plain = "pixel_values" if embedder.backbones else "features"
     inputs = {
@@ -58,7 +57,7 @@ def export_onnx(
         for name, tensor in (batch if isinstance(batch, Mapping) else {plain: batch}).items()
     }
     keys = [list(batch) if isinstance(batch, Mapping) else None for batch in batches]
-    model = copy.deepcopy(_Probabilities(embedder, head, keys)).cpu().float().eval()
+    model = copy.deepcopy(_Probabilities(classifier, keys)).cpu().float().eval()
     free = dict.fromkeys(range(2 if embedder.takes_text else 1), torch.export.Dim.DYNAMIC)
     program = torch.onnx.export(
         model,

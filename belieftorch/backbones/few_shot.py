@@ -1,6 +1,5 @@
 """A classifier from a few labelled photos or sentences."""
 
-import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -12,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
 from belieftorch.backbones import few_shot_heads as heads
+from belieftorch.backbones.classifier import BackboneClassifier
 from belieftorch.backbones.embedder import Embedder, count
 from belieftorch.backbones.embedding import Embedded, joined
 from belieftorch.backbones.examples import ExampleExplanation, ExampleSet
@@ -66,6 +66,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
     """
 
     _embedder: Embedder | None = None
+    _chosen: tuple[Any, Any] = None, None
     _adapted: list[Head[Any]] | None = None
     _moved: tuple[Any, torch.device] | None = None
 
@@ -231,8 +232,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         The graph is checked in onnxruntime first. Its input is `pixel_values`, or a text model's
         `input_ids` and their companions. Its metadata holds `classes` and `preprocessing` as JSON.
         """
-        embedder = self._fitted()
-        export_onnx(embedder, self.head_, self._examples.features[:1], self.classes_.tolist(), path)
+        export_onnx(self.module_, self._examples.features[:1], self.classes_.tolist(), path)
 
     def to(self, device: str | torch.device) -> Self:
         """Move the backbones and the head."""
@@ -252,6 +252,16 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
     def backbones_(self) -> list[Any]:
         """The loaded backbones, each with its `preprocess`."""
         return list(self._fitted().backbones)
+
+    @property
+    def module_(self) -> BackboneClassifier:
+        """The PyTorch module from preprocessed batches to log-probabilities. It shares the weights.
+
+        With several backbones, it takes a list with one batch for each.
+        """
+        module = BackboneClassifier(self._fitted(), self.head_)
+        module.training = False
+        return module
 
     @property
     def head_(self) -> Head[Any]:
@@ -287,10 +297,8 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     def restore(self, backbones: Any, adapted: Any, decider: Any, examples: Any) -> Self:
         """Take on the state that `fitted_state` gave. `belieftorch.load` calls this."""
-        self._embedder, self._adapted = Embedder.unpack(backbones), adapted
-        self._chosen = (
-            copy.copy(self.backbone) if isinstance(self.backbone, list) else self.backbone
-        )
+        self._choose(Embedder.unpack(backbones))
+        self._adapted = adapted
         return self if decider is None else self._keep(ExampleSet(**examples), decider)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -303,23 +311,29 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         return resolve_device(self.device)
 
     def _loaded(self) -> Embedder:
-        """The backbones as they are now. What was learned with other ones is dropped."""
-        if self._embedder is None or self._chosen != self.backbone or self._embedder.has_changed():
+        """The backbones as they are now. What was learned under other options is dropped."""
+        if self._embedder is None or self._chosen[0] != self.backbone:
             embedder = Embedder.of(self.backbone)
-            for name in ("decider_", "_adapted"):
-                vars(self).pop(name, None)
-            self._embedder = embedder
-            self._chosen = (
-                copy.copy(self.backbone) if isinstance(self.backbone, list) else self.backbone
+        else:
+            embedder = (
+                self._embedder.retrained() if self._embedder.has_changed() else self._embedder
             )
-        return self._embedder.to(self._device())
+        if embedder is not self._embedder or self._chosen[1] is not self.head:
+            for name in ("decider_", "_adapted"):
+                self.__dict__.pop(name, None)
+            self._choose(embedder)
+        return embedder.to(self._device())
+
+    def _choose(self, embedder: Embedder) -> None:
+        """Keep the backbones, with the options that they and the head came from."""
+        backbone = list(self.backbone) if isinstance(self.backbone, list) else self.backbone
+        self._embedder, self._chosen = embedder, (backbone, self.head)
 
     def _fitted(self) -> Embedder:
         """The backbones, after checking that the fit still holds."""
         if self._embedder is None or not self.__sklearn_is_fitted__():
             raise NotFittedError("This FewShotClassifier is not fitted. Call fit(X, y) first.")
-        replaced = self._chosen != self.backbone or self._chosen_head is not self.head
-        if replaced or self._embedder.has_changed():
+        if self._chosen != (self.backbone, self.head) or self._embedder.has_changed():
             raise ValueError(
                 "The backbone, its weights or the head changed after fit. Call fit again."
             )
@@ -359,7 +373,7 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         return self._keep(examples, heads.calibrated(head, examples, self._device()))
 
     def _keep(self, examples: ExampleSet, decider: Decider) -> Self:
-        self._examples, self.decider_, self._chosen_head = examples, decider, self.head
+        self._examples, self.decider_ = examples, decider
         self.classes_, self.labels_ = examples.classes, examples.labels
         self.examples_, self.n_features_in_ = list(examples.sources), examples.features.shape[1]
         return self
@@ -422,7 +436,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     def _names(self, codes: np.ndarray) -> np.ndarray:
         names = self.classes_[codes]
-        return names if codes.min() >= 0 else np.where(codes < 0, None, names.astype(object))  # type: ignore[call-overload]
+        if codes.min() < 0:
+            names = names.astype(object)
+            names[codes < 0] = None
+        return names
 
 
 def _some(labels: list[Any]) -> str:

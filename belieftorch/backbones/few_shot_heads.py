@@ -14,7 +14,8 @@ from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
 from belieftorch.sources import Kernel, Source
 
-_FOLDS = 10
+# With more examples than this a larger fold costs little accuracy, and each refit is slow.
+_MANY = 2000
 # A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
 _FEWEST_TO_CALIBRATE = 15
 _CENTRES = 4096
@@ -58,10 +59,10 @@ def calibrated(head: Head[Any], examples: ExampleSet, device: torch.device) -> D
     """The head fitted on the examples, with its temperature and thresholds cross-validated."""
     features, codes = examples.features.to(device), examples.codes.to(device)
     decider = Decider(head.to(device)).fit(features, codes, num_classes=len(examples.classes))
-    sizes = examples.codes.bincount()
+    sizes, folds = examples.codes.bincount(), 10 if len(codes) <= _MANY else 4
     if sizes[sizes > 1].sum() >= _FEWEST_TO_CALIBRATE:
-        decider.calibrate(features, codes, cv=_FOLDS)
-    return decider.conformalize(features, codes, cv=_FOLDS) if len(codes) > 1 else decider
+        decider.calibrate(features, codes, cv=folds)
+    return decider.conformalize(features, codes, cv=folds) if len(codes) > 1 else decider
 
 
 def audit(examples: ExampleSet, threshold: float, device: torch.device) -> list[np.ndarray]:

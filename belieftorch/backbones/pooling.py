@@ -96,7 +96,7 @@ def _select(output: Any, backbone: nn.Module, pool: Pool) -> Tensor:
 
 def _field(output: Mapping[Any, Any], backbone: nn.Module, pool: Pool) -> Any:
     present = [name for name, value in output.items() if value is not None]
-    pooled = _POOLED if pool == "auto" else ()
+    pooled: tuple[str, ...] = _POOLED if pool == "auto" else ()
     # The pooler of ViT and BERT is a further layer, which many checkpoints leave untrained.
     if hasattr(getattr(encoder_of(backbone), "pooler", None), "dense"):
         pooled = pooled[:2]

@@ -1,6 +1,6 @@
 """`FewShotClassifier` on real photos and sentences, beside logistic regression and `BEKNN`.
 
-    python -m benchmarks.accuracy.few_shot_classifier [--draws 50] [--cache DIR]
+    python -m benchmarks.accuracy.few_shot_classifier [--draws 30] [--cache DIR]
 
 Prints Markdown. It needs `images/cub/{base,novel}/<class>/` and `text/banking_{train,test}.csv`
 under `$BELIEFTORCH_DATA`. Nothing is chosen on the data that is scored here.
@@ -109,7 +109,7 @@ def report(title: str, draws: int, trial: Callable[[int], dict[str, float]]) -> 
     """Print the mean of each figure over the draws, with its 95% interval."""
     table = pd.DataFrame([trial(seed) for seed in range(draws)])
     cells = [
-        f"{mean:.1f}" + (f" ± {1.96 * error:.1f}" if draws > 1 else "")
+        f"{mean:.{2 if mean < 1 else 1}f}" + (f" ± {1.96 * error:.1f}" if draws > 1 else "")
         for mean, error in zip(table.mean(), table.sem(), strict=True)
     ]
     print(f"\n{title}\n\n| {' | '.join(table)} |\n{'|---' * len(cells)}|\n| {' | '.join(cells)} |")
@@ -161,7 +161,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, default=os.environ.get("BELIEFTORCH_DATA"))
     parser.add_argument("--images", nargs="*", default=["resnet18", "dinov2"], help="backbones")
     parser.add_argument("--text", nargs="*", default=["minilm"], help="backbones")
-    parser.add_argument("--draws", type=int, default=50, help="a fifth as many for sentences")
+    parser.add_argument("--draws", type=int, default=30, help="a third as many for sentences")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the features between runs")
     options = parser.parse_args(arguments)
     if options.data is None:
@@ -169,7 +169,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.images:
         photos(options.data / "images/cub", options.images, options.draws, options.cache)
     for name in options.text:
-        sentences(options.data / "text", name, max(1, options.draws // 5), options.cache)
+        sentences(options.data / "text", name, max(1, options.draws // 3), options.cache)
 
 
 if __name__ == "__main__":

@@ -182,6 +182,19 @@ def test_one_file_holds_the_model_and_knows_its_weights(tmp_path):
     assert why.examples[0][0][:3] == (6, "pin", "pin")
 
 
+def test_a_backbone_that_was_trained_in_place_is_kept_and_saved(tmp_path):
+    model = FewShotClassifier(write_text_model(tmp_path), head=BEKNN()).fit(SENTENCES, INTENTS)
+    tokenize, before = model.backbones_[0].preprocess, model.embed(SENTENCES).features
+    module, truth = model.module_, torch.tensor([0, 1])
+    logs = module(tokenize(["my rate", "the card"]))
+    torch.nn.functional.nll_loss(logs, truth).backward()
+    torch.optim.Adam(module.parameters(), lr=0.1).step()
+    belieftorch.save(model.fit(SENTENCES, INTENTS), tmp_path / "model")
+    after = belieftorch.load(tmp_path / "model").embed(SENTENCES).features
+    assert torch.equal(after, model.embed(SENTENCES).features)
+    assert not torch.allclose(after, before, atol=0.01)
+
+
 def test_a_backbone_of_the_user_s_own_code_cannot_be_saved(model, tmp_path):
     with pytest.raises(ValueError, match="holds no code"):
         belieftorch.save(model, tmp_path / "model")

@@ -74,7 +74,7 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
     preprocess = _describe_tokenizer(name, transformer.config, bool(modules))
     pooling = model_json(name, f"{modules[1][1]}/config.json") if modules else {}
     tokenize = Tokenizer(**preprocess)
-    settings = {
+    settings: dict[str, Any] = {
         "pooling": _pooling_modes(pooling),
         "skipped": 0 if pooling.get("include_prompt", True) else tokenize.prompt_length,
         "stages": [_describe_stage(name, *module) for module in modules[2:]],
@@ -92,7 +92,9 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
 def build_model(settings: dict[str, Any]) -> nn.Module:
     """The architecture with random weights."""
     transformer = from_transformers.build_model(settings["transformer"])
-    return SentenceEncoder(**settings | {"transformer": transformer})
+    return SentenceEncoder(
+        transformer, settings["pooling"], settings["skipped"], settings["stages"]
+    )
 
 
 def build_preprocess(settings: dict[str, Any]) -> Tokenizer:
