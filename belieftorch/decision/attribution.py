@@ -3,70 +3,66 @@
 import torch
 from torch import Tensor
 
-from belieftorch.decision.samples import stored_samples
 from belieftorch.heads.base import Head
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import working_dtype
 from belieftorch.sources.base import Contributions
 
-# A row costs about this many predictions, or two for each column if that is more.
-_PREDICTIONS = 128
+_BACKGROUND_ROWS = 8
+_SAMPLED_ROWS = 1024
+# A class that only some rows rule out needs a finite score, to take differences of.
+_RULED_OUT = -1e3
 
 
-def column_contributions(head: Head, query: Tensor) -> Contributions:
-    """Shapley values of the columns, estimated from a few orders in which to reveal them.
+def background_of(features: Tensor) -> Tensor:
+    """`(8, D)`: made-up rows that hold eight quantiles of each column of `(N, D)`, shuffled."""
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.randint(len(features), (_SAMPLED_ROWS,), generator=generator, device="cpu")
+    ordered = features[rows.to(features.device)].sort(0).values
+    turns = torch.rand(_BACKGROUND_ROWS, features.shape[1], generator=generator, device="cpu")
+    places = (2 * turns.argsort(0) + 1) * _SAMPLED_ROWS // (2 * _BACKGROUND_ROWS)
+    return ordered.gather(0, places.to(features.device)).to(working_dtype(features))
 
-    A hidden column is missing, or at its training mean for a head that keeps its support. A column
-    is credited with the change in the log-plausibilities when it is revealed. The last source is
-    what the head says before it sees any column, so the shares add up exactly.
+
+def column_contributions(head: Head, query: Tensor, background: Tensor) -> Contributions:
+    """Shapley values of the columns, estimated along one path from each background row.
+
+    A path replaces the background's values by the query's, one column at a time in a random order,
+    and credits each column with the change in the log-plausibilities. The last source is the mean
+    of the evidence at the starts, so the shares add up exactly.
 
     Args:
         head: Fitted on one table.
         query: `(Q, D)`.
+        background: From `background_of`.
     """
     if query.ndim != 2:
         raise ValueError(f"by='column' takes rows (Q, D), not {tuple(query.shape)}.")
-    width = query.shape[1]
-    heads = (part for part in head.modules() if isinstance(part, Head))
-    kept = next(filter(None, map(stored_samples, heads)), None)
-    if kept is None or head.takes_missing:
-        hidden, name = query.new_full((width,), torch.nan, dtype=torch.float32), "prior"
-        start = _prior(head.contributions(query[:1]))
-    else:
-        hidden, name = kept.features.float().mean(0), "average row"
-        start = _log_plausibility(head, hidden[None])[0]
+    count, width = background.shape
     generator = torch.Generator().manual_seed(0)
-    pairs = max(1, _PREDICTIONS // (2 * width))
-    turns = torch.rand(pairs, width, generator=generator, device="cpu").argsort().to(query.device)
-    # turns[o, j] is the step at which order o reveals column j. Each order is also run backwards.
-    turns = torch.cat([turns, width - 1 - turns])
-    impossible = start == -torch.inf
+    turns = torch.rand(count // 2, width, generator=generator, device="cpu").argsort()
+    # turns[p, j] is the step at which path p takes column j. Each order is also run backwards.
+    turns = torch.cat([turns, width - 1 - turns]).to(query.device)
+    start = _log_plausibility(head, background.to(working_dtype(query, background)))
+    impossible, cells = (start == -torch.inf).all(0), chunk_bytes(query.device) // 4
 
     def shares(rows: Tensor) -> Tensor:
         def after(steps: Tensor) -> Tensor:
-            partial = rows[:, None, None].where(turns[:, None] <= steps, hidden)
-            return _log_plausibility(head, partial.flatten(0, 2)).unflatten(0, partial.shape[:3])
+            mixed = rows[:, None, None].where(turns[:, None] <= steps, background[:, None])
+            return _log_plausibility(head, mixed.flatten(0, 2)).unflatten(0, mixed.shape[:3])
 
         steps = torch.arange(width, device=rows.device)[:, None]
         path = in_chunks(after, steps, cells // (len(rows) * turns.numel()), -2)
-        path = torch.cat([start.expand_as(path[:, :, :1]), path], 2).masked_fill(impossible, 0)
-        found = path.diff(dim=2).take_along_dim(turns[None, :, :, None], 2).mean(1)
-        found = torch.cat(
-            [found.masked_fill(impossible, -torch.inf), start.expand_as(found[:, :1])], 1
-        )
+        path = torch.cat([start[:, None].expand_as(path[:, :, :1]), path], 2)
+        path = path.masked_fill(path == -torch.inf, _RULED_OUT)
+        gains = path.diff(dim=2).take_along_dim(turns[None, :, :, None], 2)
+        found = torch.cat([gains, path[:, :, :1]], 2).mean(1).masked_fill(impossible, -torch.inf)
         return found - found.amax(-1, keepdim=True)
 
-    cells = chunk_bytes(query.device) // 4
-    evidence = in_chunks(shares, query, cells // (turns.numel() * max(width, len(start))), 0)
-    return Contributions(evidence, names=(*(f"attribute {j}" for j in range(width)), name))
-
-
-def _prior(found: Contributions) -> Tensor:
-    """`(C,)`: what the source of that name says, or just which classes are possible."""
-    if found.names is not None and "prior" in found.names:
-        return found.evidence[0, found.names.index("prior")]
-    total = found.evidence[0].sum(0)
-    return total.masked_fill(total > -torch.inf, 0)
+    step = cells // (turns.numel() * max(width, start.shape[1]))
+    names = (*(f"attribute {j}" for j in range(width)), "average row")
+    return Contributions(in_chunks(shares, query, step, 0), names=names)
 
 
 def _log_plausibility(head: Head, rows: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ def reliability_bins(confidence: Tensor, correct: Tensor, bins: int = 15) -> Ten
         bins: The number of bins. Each holds its upper edge.
 
     Returns:
-        ``(3, bins)``: for each bin the count, the summed confidence and the number of right
+        `(3, bins)`: for each bin the count, the summed confidence and the number of right
         predictions. It is float64, or float32 on a device that has no float64.
     """
     bins = at_least(1, "bins", bins)
@@ -41,10 +41,10 @@ def expected_calibration_error(sums: Tensor) -> Tensor:
     """The gap between confidence and accuracy, averaged over the bins by their counts.
 
     Args:
-        sums: ``(..., 3, bins)``, from `reliability_bins`.
+        sums: `(..., 3, bins)`, from `reliability_bins`.
 
     Returns:
-        ``(...)``, a fraction.
+        `(...)`, a fraction.
     """
     count, confidence, hits = torch.unbind(sums, -2)
     return (confidence - hits).abs().sum(-1) / count.sum(-1).clamp_min(1)

@@ -18,15 +18,15 @@ def expected_cost(mass: Mass, costs: Any, *, criterion: str = "pignistic") -> Te
 
     Args:
         mass: Of any batch shape.
-        costs: ``(C, A)``: ``costs[i][a]`` is the cost of action a when the truth is class i. It is
+        costs: `(C, A)`: `costs[i][a]` is the cost of action a when the truth is class i. It is
             checked on the host, so keep it there.
-        criterion: ``"pignistic"`` averages the costs under the pignistic probabilities.
-            ``"worst"`` charges each focal set's mass at its most costly class,
-            ``Σ m(F) · max_{i∈F} costs[i][a]``. That is the highest expectation under any
+        criterion: `"pignistic"` averages the costs under the pignistic probabilities.
+            `"worst"` charges each focal set's mass at its most costly class,
+            `Σ m(F) · max_{i∈F} costs[i][a]`. That is the highest expectation under any
             probability that the mass function allows.
 
     Returns:
-        ``(*batch, A)``.
+        `(*batch, A)`.
 
     Example:
         >>> mass = SingletonMass(torch.tensor([0.5, 0.0]))  # the other half is ignorance
@@ -63,7 +63,7 @@ def _worst_of_product(mass: ProductMass, costs: Tensor) -> Tensor:
     """The worst case in O(C) for each row and action.
 
     With the classes in order of falling cost, class i is the most costly one of the focal set when
-    it is possible and no earlier class is. That has the mass ``Pl(i) · Π_{j<i} (1 - π_j)``.
+    it is possible and no earlier class is. That has the mass `Pl(i) · Π_{j<i} (1 - π_j)`.
     """
     ranked, order = costs.mT.sort(descending=True, stable=True)
     logs = mass.log_possibility

@@ -325,6 +325,11 @@ class Decider(ScoredHead):
             self.is_novel(query, false_rate),
         )
 
+    @property
+    def explains_by_column(self) -> bool:
+        """Whether `explain(by="column")` has the summary of the training rows that it needs."""
+        return len(self._background()) > 0
+
     @torch.no_grad()
     def explain(
         self,
@@ -341,13 +346,18 @@ class Decider(ScoredHead):
             attributes: The names of the D features, for a head whose sources they are.
             classes: The names of the C classes.
             by: `"source"` for the head's own sources. `"column"` shares all the evidence out
-                among the D features, at the cost of `max(128, 2 D)` predictions a query.
+                among the D features, at the cost of `8 D` predictions a query.
         """
         query = self._features(query)
         if one_of("by", by, ("source", "column")) == "source":
             found = self.head.contributions(query)
+        elif len(background := self._background()):
+            found = column_contributions(self.head, query, background)
         else:
-            found = column_contributions(self.head, query)
+            raise ValueError(
+                "by='column' needs the spread of the training columns, which this model has not "
+                "recorded. Fit it again through this object, or use by='source'."
+            )
         if attributes is not None and len(attributes) != query.shape[-1]:
             raise ValueError(
                 f"There are {query.shape[-1]} attributes, but {len(attributes)} names for them."

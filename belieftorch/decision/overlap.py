@@ -23,14 +23,14 @@ _HARMLESS = 0.05
 
 
 def fingerprint(features: Tensor) -> Tensor:
-    """``(k, 2)`` in int32: sorted hashes of the distinct rows of ``(N, D)``, and their counts."""
+    """`(k, 2)` in int32: sorted hashes of the distinct rows of `(N, D)`, and their counts."""
     hashes, counts = np.unique(_hashes(features), return_counts=True)
     kept = np.stack([hashes, counts], 1)[:_KEPT]
     return torch.from_numpy(kept.astype(np.int32)).to(features.device)
 
 
 def share_trained_on(features: Tensor, trained: Tensor) -> float:
-    """The share of the rows ``(n, D)`` that are training rows, or 0 if chance explains it.
+    """The share of the rows `(n, D)` that are training rows, or 0 if chance explains it.
 
     Args:
         features: The rows that should be new.

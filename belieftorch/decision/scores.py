@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.decision import overlap
+from belieftorch.decision.attribution import background_of
 from belieftorch.decision.samples import Samples, held_out, refuse_infinity, stored_samples
 from belieftorch.heads.base import Head
 from belieftorch.runtime.notices import warn
@@ -20,7 +21,7 @@ _NOVELTY_FOLDS = 10
 # The first use of the novelty scores computes them, and several threads may be first at once.
 _SCORING = threading.RLock()
 # The first release saved none of these.
-_NEWER_BUFFERS = ("set_labels", "training_rows", "rows_per_class")
+_NEWER_BUFFERS = ("set_labels", "training_rows", "background", "rows_per_class")
 _BUFFERS = ("set_scores", "novelty_scores", *_NEWER_BUFFERS)
 
 
@@ -34,6 +35,7 @@ class ScoredHead(Stateful):
         set_labels: `(n,)`: those classes.
         novelty_scores: `(n,)`, ascending.
         training_rows: A fingerprint of the training rows, for a head that does not keep them.
+        background: Likewise, a few quantiles of each column, to explain by column against.
         rows_per_class: `(1,)`: the mean number of training rows in a class, or empty if unknown.
     """
 
@@ -41,6 +43,7 @@ class ScoredHead(Stateful):
     set_labels: Tensor
     novelty_scores: Tensor
     training_rows: Tensor
+    background: Tensor
     rows_per_class: Tensor
 
     def __init__(self, head: Head) -> None:
@@ -182,19 +185,25 @@ class ScoredHead(Stateful):
                 self.novelty_scores, self._revision = scores.sort().values, self.head.revision
             self._unscored = None
 
-    def _fingerprint(self) -> Tensor:
-        """The fingerprint of the head's training rows, which is empty if they are not known."""
+    def _summary(self, summarise: Callable[[Tensor], Tensor], stored: Tensor) -> Tensor:
+        """A summary of the head's training rows, which is empty if they are not known."""
         samples = stored_samples(self.head) or (None if self._head_changed else self._unscored)
         if samples is not None:
-            return overlap.fingerprint(samples.features).to(self.device)
-        return self.training_rows[:0] if self._head_changed else self.training_rows
+            return moved(summarise(samples.features), self.device)
+        return stored[:0] if self._head_changed else stored
+
+    def _fingerprint(self) -> Tensor:
+        return self._summary(overlap.fingerprint, self.training_rows)
+
+    def _background(self) -> Tensor:
+        return self._summary(background_of, self.background)
 
     def _describe_training(self) -> None:
         """Record what is known of the training rows, before they are let go."""
         if (samples := stored_samples(self.head)) is not None:
             self.rows_per_class = _rows_per_class(samples.labels)
             return
-        self.training_rows = self._fingerprint()
+        self.training_rows, self.background = self._fingerprint(), self._background()
         if self._head_changed:
             self.rows_per_class = self.rows_per_class[:0]
 

@@ -17,17 +17,17 @@ _ROUNDINGS = 32
 
 
 def as_rate(name: str, value: float) -> Fraction:
-    """The option ``name`` as the decimal that was typed, so that ranks suffer no rounding."""
+    """The option `name` as the decimal that was typed, so that ranks suffer no rounding."""
     if not isinstance(value, Real) or not 0 < value < 1:
         raise ValueError(f"{name} must be above 0 and below 1, such as 0.9 or 0.05, not {value!r}.")
     return Fraction(str(value))
 
 
 def conformal_rank(count: int, rate: Fraction) -> int:
-    """The rank, from 1, of the held-out score that a new one stays within at ``rate`` or more.
+    """The rank, from 1, of the held-out score that a new one stays within at `rate` or more.
 
-    A new score is equally likely to take any of the ``count + 1`` places among them, so the rank
-    is ``⌈(count + 1) · rate⌉``. It is ``count + 1`` when there are too few scores for the rate.
+    A new score is equally likely to take any of the `count + 1` places among them, so the rank
+    is `⌈(count + 1) · rate⌉`. It is `count + 1` when there are too few scores for the rate.
     """
     return math.ceil((count + 1) * rate)
 
@@ -44,14 +44,14 @@ def conformal_set(
     """The classes that are at least as probable as the truth was on most held-out samples.
 
     Args:
-        log_probabilities: ``(..., C)``.
-        scores: ``(n,)``, ascending: minus the log-probability of each held-out sample's class.
+        log_probabilities: `(..., C)`.
+        scores: `(n,)`, ascending: minus the log-probability of each held-out sample's class.
         coverage: The rate at which the set holds the truth.
-        labels: ``(n,)``: those samples' classes. With them, each class takes its threshold from
+        labels: `(n,)`: those samples' classes. With them, each class takes its threshold from
             its own samples (Mondrian conformal prediction), and so is covered at the rate.
 
     Returns:
-        ``(..., C)``, boolean. A class is in when it has too few scores for that coverage, or when
+        `(..., C)`, boolean. A class is in when it has too few scores for that coverage, or when
         its probability is NaN.
     """
     rate, counts = as_rate("coverage", coverage), np.array([len(scores)])
@@ -66,7 +66,7 @@ def conformal_set(
 
 
 def undominated(mass: Mass) -> Tensor:
-    """Interval dominance: ``(..., C)``, the classes whose plausibility reaches every belief."""
+    """Interval dominance: `(..., C)`, the classes whose plausibility reaches every belief."""
     belief, plausibility = mass.intervals()
     # Rounding can leave a plausibility just under its own belief. NaN rules no class out.
     return ~(plausibility.maximum(belief) < belief.amax(-1, keepdim=True))
@@ -75,13 +75,13 @@ def undominated(mass: Mass) -> Tensor:
 def u65(sets: Any, labels: Any, *, classes: Any = None) -> float:
     """The mean utility of set predictions, where a right set of two classes is worth 0.65.
 
-    A set of k classes scores ``1.6 / k - 0.6 / k²`` if it holds the truth, and 0 if not (Zaffalon,
+    A set of k classes scores `1.6 / k - 0.6 / k²` if it holds the truth, and 0 if not (Zaffalon,
     Corani and Mauá, 2012). For sets of one class this is the accuracy.
 
     Args:
-        sets: ``(..., C)``, boolean, as ``predict_set`` returns them.
-        labels: ``(...)``: the true classes, as positions ``0..C-1`` unless ``classes`` is given.
-        classes: The label of each column, such as an estimator's ``classes_``.
+        sets: `(..., C)`, boolean, as `predict_set` returns them.
+        labels: `(...)`: the true classes, as positions `0..C-1` unless `classes` is given.
+        classes: The label of each column, such as an estimator's `classes_`.
 
     Example:
         >>> round(u65([[True, True], [True, False]], ["b", "a"], classes=["a", "b"]), 3)
@@ -91,7 +91,7 @@ def u65(sets: Any, labels: Any, *, classes: Any = None) -> float:
 
 
 def u80(sets: Any, labels: Any, *, classes: Any = None) -> float:
-    """As `u65`, but kinder to caution: a right set scores ``2.2 / k - 1.2 / k²``, 0.8 for two."""
+    """As `u65`, but kinder to caution: a right set scores `2.2 / k - 1.2 / k²`, 0.8 for two."""
     return _utility(sets, labels, classes, 2.2)
 
 

@@ -199,8 +199,8 @@ class EvidentialClassifier(DeciderEstimator):
             X: `(n, D)`.
             by: `"source"` for the model's own sources, such as attributes or neighbours.
                 `"column"` shares all the evidence out among the columns of `X`, at the cost of
-                `max(128, 2 D)` predictions a row. The default is `"source"`, except for a tuned
-                `AttributeFusionClassifier` of up to 256 columns.
+                `8 D` predictions a row. The default is `"source"`, except for a tuned
+                `AttributeFusionClassifier` of up to 100 columns.
         """
         found = self._decider().explain(
             self._whole(X),

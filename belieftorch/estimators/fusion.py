@@ -13,8 +13,8 @@ from belieftorch.heads.tuned import TunedFusion
 from belieftorch.runtime.notices import warn, withheld
 from belieftorch.sources.attribute_checks import gap_warning
 
-# Explaining by column costs two predictions for each column.
-_MOST_EXPLAINED_COLUMNS = 256
+# Explaining by column costs eight predictions for each column.
+_MOST_EXPLAINED_COLUMNS = 100
 
 
 class AttributeFusionClassifier(EvidentialClassifier):
@@ -121,8 +121,9 @@ class AttributeFusionClassifier(EvidentialClassifier):
         return super()._new_decider(head, None if balanced_already else class_weight)
 
     def _explained_by(self) -> str:
-        narrow = self.n_features_in_ <= _MOST_EXPLAINED_COLUMNS
-        return "column" if self.tune and narrow else "source"
+        if self.tune and self._decider().explains_by_column:
+            return "column" if self.n_features_in_ <= _MOST_EXPLAINED_COLUMNS else "source"
+        return "source"
 
     def _chosen(self) -> dict[str, Any]:
         return {"n_components": int(cast(AttributeFusion, self.head_).chosen_components)}

@@ -1,9 +1,10 @@
-"""Pictures of evidence. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+"""Pictures of evidence. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from belieftorch.plot.evidence import plot_evidence, plot_intervals
 from belieftorch.plot.memberships import plot_memberships
 from belieftorch.plot.neighbors import plot_neighbors
 from belieftorch.plot.reliability import plot_reliability
+from belieftorch.plot.sources import plot_sources
 
 __all__ = [
     "plot_evidence",
@@ -11,4 +12,5 @@ __all__ = [
     "plot_memberships",
     "plot_neighbors",
     "plot_reliability",
+    "plot_sources",
 ]

@@ -15,7 +15,7 @@ FOR, AGAINST, NEUTRAL = COLORS[0], COLORS[1], "#BBBBBB"
 
 
 def axes(ax: Axes | None, width: float, height: float) -> Axes:
-    """``ax``, or the axes of a new figure of this size in inches."""
+    """`ax`, or the axes of a new figure of this size in inches."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -25,7 +25,7 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
 
 
 def literal(value: Any, width: int = 28) -> str:
-    """A user's name as one line of at most ``width`` characters, which is never read as maths."""
+    """A user's name as one line of at most `width` characters, which is never read as maths."""
     text = "".join(c if c.isprintable() else " " for c in str(value))
     if len(text) > width:
         # Long names tend to differ at one end or the other.
@@ -36,12 +36,13 @@ def literal(value: Any, width: int = 28) -> str:
 def as_array(values: Any) -> np.ndarray:
     """A tensor on any device, or anything that NumPy takes."""
     if isinstance(values, Tensor):
-        return (values.double() if values.is_floating_point() else values).numpy(force=True)
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
     return np.asarray(values)
 
 
 def class_names(classes: Iterable[Any] | None, count: int) -> list[Any]:
-    """The names of ``count`` classes, which by default are their positions."""
+    """The names of `count` classes, which by default are their positions."""
     if classes is None:
         return list(range(count))
     names = list(classes.tolist() if hasattr(classes, "tolist") else classes)
@@ -57,14 +58,19 @@ def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
+def check_row(batch: Sequence[int], row: int) -> None:
+    """Refuse a row that is not among the samples."""
+    if len(batch) != 1 or not -batch[0] <= row < batch[0]:
+        raise ValueError(
+            f"There is no row {row} among these {tuple(batch)} samples. Give the model a matrix of "
+            "samples, and choose one by its position."
+        )
+
+
 def one_row(explanation: Explanation, row: int) -> Explanation:
     """The explanation of one sample, without the batch dimension."""
     evidence, index = explanation.evidence, explanation.index
-    if evidence.ndim != 3 or not -len(evidence) <= row < len(evidence):
-        raise ValueError(
-            f"There is no row {row} in an explanation of {tuple(evidence.shape[:-2])} samples. "
-            "Explain a matrix of samples, and choose one by its position."
-        )
+    check_row(evidence.shape[:-2], row)
     return Explanation(
         evidence[row],
         explanation.sources,
@@ -75,7 +81,7 @@ def one_row(explanation: Explanation, row: int) -> Explanation:
 
 
 def positions(labels: np.ndarray, names: Sequence[Any]) -> np.ndarray:
-    """Where each label is among ``names``, or -1."""
+    """Where each label is among `names`, or -1."""
     known = {name: i for i, name in enumerate(names)}
     found = [known.get(label, -1) for label in labels.ravel().tolist()]
     return np.array(found, np.int64).reshape(labels.shape)

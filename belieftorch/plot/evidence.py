@@ -21,7 +21,7 @@ def plot_evidence(
     The bars add up to the prediction's lead in log-plausibility.
 
     Args:
-        explanation: From ``explain``.
+        explanation: From `explain`.
         row: Which of its samples.
         max_sources: How many of the strongest sources get a bar. The rest share one.
         ax: Where to draw.
@@ -73,8 +73,8 @@ def plot_intervals(
     """Each class's interval from belief to plausibility, with its probability, best first.
 
     Args:
-        mass: One mass function, such as ``model.predict_mass(X)[0]``.
-        classes: The C names.
+        mass: One mass function, such as `model.predict_mass(X)[0]`.
+        classes: The C names. By default the mass function's own.
         max_classes: How many of the most probable classes to show.
         ax: Where to draw.
     """
@@ -83,7 +83,7 @@ def plot_intervals(
             f"This draws one mass function, but the batch is {tuple(mass.batch_shape)}. Index it, "
             "as in mass[0]."
         )
-    names = canvas.class_names(classes, mass.num_classes)
+    names = canvas.class_names(mass.frame if classes is None else classes, mass.num_classes)
     logs = as_array(mass.log_pignistic()).ravel()
     order = np.argsort(-logs, kind="stable")[: at_least(1, "max_classes", max_classes)]
     belief, plausibility = (as_array(bound).ravel()[order] for bound in mass.intervals())

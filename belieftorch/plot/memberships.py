@@ -16,6 +16,8 @@ from belieftorch.plot.canvas import COLORS, NEUTRAL, as_array, literal
 
 _POINTS = 300
 _MOST_CATEGORIES = 12
+# The axis is compressed when the densities span more than this many times the narrowest class.
+_MOST_SPREADS = 40
 
 
 def plot_memberships(
@@ -30,8 +32,11 @@ def plot_memberships(
 
     Six classes get a colour and a name, those that best fit the sample, and the rest are grey.
 
+    On a heavy-tailed attribute the axis is linear near the narrowest class and logarithmic far from
+    it, and the densities are per unit of that axis. Their ratios at any value stay the same.
+
     Args:
-        model: A fitted ``AttributeFusionClassifier``, or an ``AttributeFusion`` head.
+        model: A fitted `AttributeFusionClassifier`, or an `AttributeFusion` head.
         attribute: The column's position or name.
         sample: One row, as the model takes them, whose value is marked.
         classes: The C names. By default the classifier's labels.
@@ -55,8 +60,10 @@ def plot_memberships(
         value = value if value in range(len(categories)) else math.nan
         fit = table[:, int(value)] if math.isfinite(value) else np.zeros(count)
     else:
-        grid, logs = _log_densities(head, column, value)
+        grid, logs, compression = _log_densities(head, column, value)
         table = np.exp(logs)
+        if compression is not None:
+            table = table * np.hypot(grid - compression[0], compression[1])
         fit = logs[:, np.searchsorted(grid, value)] if math.isfinite(value) else np.zeros(count)
     chosen = np.sort(np.argsort(-fit, kind="stable")[: len(COLORS)])
     styles = {
@@ -72,6 +79,9 @@ def plot_memberships(
         handles = _bars(ax, table, styles, list(categories), value)
     else:
         handles = _curves(ax, grid, table, styles, value)
+        if compression is not None:
+            _compress(ax, grid, *compression)
+            title += " (compressed axis)"
     note = f"{len(chosen)} of {count} classes" if len(chosen) < count else None
     canvas.legend(ax, handles, loc="best", title=note, title_fontsize="small")
     ax.set(xlabel=title, ylabel="frequency" if categorical else "density")
@@ -114,23 +124,49 @@ def _value(model: Any, sample: Any, column: int, width: int) -> float:
 
 def _log_densities(
     head: AttributeFusion, column: int, value: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """A sorted grid that holds ``value``, and the classes' log-densities on it, ``(C, points)``."""
-    mixtures = head.mixtures
-    used = mixtures.weights[column] > 0
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float] | None]:
+    """A sorted grid that holds `value`, and the classes' log-densities on it, `(C, points)`.
+
+    The third result is the centre and unit of a compressed axis, if the densities need one.
+    """
+    mixtures = Mixtures(*(part[column].detach().cpu().double() for part in head.mixtures))
+    used = mixtures.weights > 0
     if not used.any():
         raise ValueError(
             f"Attribute {column} was constant or missing in every training row, so it has no "
             "memberships and no effect on predictions."
         )
-    means, scales = as_array(mixtures.means[column][used]), as_array(mixtures.scales[column][used])
+    means, scales = as_array(mixtures.means[used]), as_array(mixtures.scales[used])
     # Points around each component too, so that a narrow one keeps its shape.
     near = (means[:, None] + scales[:, None] * np.linspace(-3.5, 3.5, 15)).ravel()
-    points = np.r_[np.linspace(near.min(), near.max(), _POINTS), near, value]
+    even, compression = np.linspace(near.min(), near.max(), _POINTS), None
+    main = mixtures.weights.argmax(-1, keepdim=True)
+    centres, spreads = (as_array(part.gather(-1, main)[used.any(-1)]) for part in mixtures[1:])
+    if np.ptp(near) > _MOST_SPREADS * spreads.min():
+        compression = centre, unit = centres.flat[spreads.argmin()], 2 * spreads.min()
+        ends = np.arcsinh((even[[0, -1]] - centre) / unit)
+        even = centre + unit * np.sinh(np.linspace(ends[0], ends[1], _POINTS))
+    points = np.r_[even, near, value]
     grid = np.unique(points[np.isfinite(points)])
-    own = Mixtures(*(part[column].double() for part in mixtures))
-    logs = own.log_prob(torch.from_numpy(grid).to(used.device)[None])
-    return grid, as_array(logs.where(used.any(-1, keepdim=True), -math.inf))
+    logs = mixtures.log_prob(torch.from_numpy(grid)[None])
+    return grid, as_array(logs.where(used.any(-1, keepdim=True), -math.inf)), compression
+
+
+def _compress(ax: Axes, grid: np.ndarray, centre: float, unit: float) -> None:
+    """Make the axis `asinh((x - centre) / unit)`, with round ticks at about even distances."""
+
+    def forward(x: Any) -> Any:
+        return np.arcsinh((x - centre) / unit)
+
+    def inverse(position: Any) -> Any:
+        return centre + unit * np.sinh(position)
+
+    ax.set_xscale("function", functions=(forward, inverse))
+    ticks = inverse(np.linspace(*forward(grid[[0, -1]]), 13)[1::2])
+    digits = -np.floor(np.log10(np.hypot(ticks - centre, unit))).astype(int)
+    ticks = np.unique([round(tick, digit) + 0 for tick, digit in zip(ticks, digits, strict=True)])
+    ax.set_xticks(ticks, [f"{tick:.7g}".replace("-", "−") for tick in ticks])
+    ax.set_xlim(grid[0], grid[-1])
 
 
 def _curves(

@@ -36,10 +36,10 @@ def plot_neighbors(
     farther. The predicted class has solid blue frames, and the others dashed orange ones.
 
     Args:
-        explanation: From the ``explain`` of a neighbour model.
+        explanation: From the `explain` of a neighbour model.
         images: One for each support row, in order: paths, PIL images, arrays or tensors, or a data
-            set of ``(image, label)`` pairs. Only those that are shown are read.
-        labels: The class of each support row, as given to ``fit``.
+            set of `(image, label)` pairs. Only those that are shown are read.
+        labels: The class of each support row, as given to `fit`.
         row: Which of the explanation's samples.
         query: That sample's own image, to show first.
         count: How many neighbours to show.

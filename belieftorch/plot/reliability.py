@@ -28,9 +28,9 @@ def plot_reliability(
     error.
 
     Args:
-        probabilities: ``(..., C)``, on samples that were not used for fitting.
-        labels: ``(...)``: the true classes, as positions ``0..C-1`` unless ``classes`` is given.
-        classes: The label that each of the C columns stands for, such as ``model.classes_``.
+        probabilities: `(..., C)`, on samples that were not used for fitting.
+        labels: `(...)`: the true classes, as positions `0..C-1` unless `classes` is given.
+        classes: The label that each of the C columns stands for, such as `model.classes_`.
         bins: The number of bins, of equal width.
         name: This curve's name in the legend.
         ax: Where to draw.

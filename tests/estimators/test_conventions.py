@@ -112,5 +112,5 @@ def test_a_tuned_model_credits_the_columns_that_matter(kind):
     strength = found.margin[:, :4].mean(0)
     assert strength[[1, 3]].min() > 3 * strength[[0, 2]].max()
     if kind is AttributeFusionClassifier:
-        assert model.explain(X[:1]).sources == (*"wxyz", "prior")
+        assert model.explain(X[:1]).sources == (*"wxyz", "average row")
         assert list(model.resolved_["weights"])[:4] == list("wxyz")

@@ -17,6 +17,7 @@ from belieftorch import (
     AttributeFusionClassifier,
     BEKNNClassifier,
     EKNNClassifier,
+    FusionClassifier,
     ProductMass,
 )
 from belieftorch.decision import Explanation
@@ -26,6 +27,7 @@ from belieftorch.plot import (
     plot_memberships,
     plot_neighbors,
     plot_reliability,
+    plot_sources,
 )
 
 # Read as maths the first would not parse, and a legend would skip the second.
@@ -214,3 +216,33 @@ def test_mistakes_are_named_and_leave_no_figure(table):
         with pytest.raises(ValueError, match=message):
             mistake()
     assert not plt.get_fignums()
+
+
+def test_a_heavy_tailed_attribute_shows_its_narrow_and_its_wide_class():
+    y = np.arange(400) % 2
+    X = np.random.default_rng(0).normal(5 + 300 * y, 1 + 999 * y)[:, None]
+    ax = plot_memberships(AttributeFusionClassifier(n_components=1).fit(X, y), 0)
+    narrow, wide = (line.get_xydata() for line in ax.lines[-2:])
+    places = ax.transLimits.transform(ax.transScale.transform(narrow))[:, 0]
+    assert np.ptp(places[narrow[:, 1] > narrow[:, 1].max() / 10]) > 0.05
+    assert wide[:, 1].max() > narrow[:, 1].max() / 10
+    near = np.abs(narrow[:, 0] - 5) < 3
+    densities = [norm(X[y == c].mean(), X[y == c].std(ddof=1)).pdf(narrow[near, 0]) for c in (0, 1)]
+    np.testing.assert_allclose(narrow[near, 1] / wide[near, 1], np.divide(*densities), rtol=1e-4)
+
+
+def test_sources_are_drawn_with_their_reliabilities_and_conflicts():
+    codes = np.arange(90) % 3
+    X = np.random.default_rng(0).normal(9 * codes[:, None], 1, (90, 4))
+    sources = dict(zip([*NAMES, "last"], range(4), strict=True))
+    model = FusionClassifier(sources, joint=False).fit(X, np.array(NAMES)[codes])
+    report = model.report([[0, 0, 9, np.nan]])
+    ax = plot_sources(report)
+    ax.figure.canvas.draw()
+    widths = np.array([[bar.get_width() for bar in bars] for bars in ax.containers])
+    np.testing.assert_allclose(widths[:2].sum(0), report.reliability[0])
+    assert widths.argmax(0).tolist() == [0, 0, 1, 2]
+    notes = texts(ax.texts)
+    assert ["conflicts with" in note for note in notes] == [False, False, True, False]
+    assert notes[3] == "says nothing"
+    assert texts(plot_sources(report, max_sources=2).get_yticklabels()) == ["plain", "last"]
