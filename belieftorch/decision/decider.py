@@ -180,7 +180,8 @@ class Decider(ScoredHead):
         self.head.temperature = 1.0
         try:
             parts = [
-                (h.evidence(s.features), s.labels) for h, s in held_out(self.head, samples, cv)
+                (h.evidence(s.features), s.labels)
+                for h, s in held_out(self.head, samples, cv, for_temperature=True)
             ]
         finally:
             self.head.log_temperature.data.copy_(before)

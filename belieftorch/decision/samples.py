@@ -10,7 +10,7 @@ from belieftorch.heads.base import Head
 from belieftorch.runtime.state import at_least
 from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.tracing import has_values
-from belieftorch.selection.cross_fitting import cross_fitted
+from belieftorch.selection.cross_fitting import MAX_SCORED, cross_fitted
 from belieftorch.selection.folds import row_hashes
 from belieftorch.support import as_support
 
@@ -80,8 +80,15 @@ class Samples(NamedTuple):
         return len(row_hashes(self.features).unique()) < 0.8 * len(self.labels)
 
 
-def held_out(head: Head, samples: Samples, cv: int | None) -> Iterator[tuple[Head, Samples]]:
-    """The samples with `head` itself, or with `cv` each fold with a copy fitted on the others."""
+def held_out(
+    head: Head, samples: Samples, cv: int | None, *, for_temperature: bool = False
+) -> Iterator[tuple[Head, Samples]]:
+    """The samples with `head` itself, or with `cv` each fold with a copy fitted on the others.
+
+    With thousands of classes each score is costly, so fewer rows are scored. A temperature needs
+    the fewest. Thresholds get all the usual rows once the classes are large enough to have their
+    own.
+    """
     features, labels, groups, _ = samples
     num_classes = head.evidence(features[..., :1, :]).num_classes
     if (highest := int(labels.max())) >= num_classes:
@@ -100,8 +107,13 @@ def held_out(head: Head, samples: Samples, cv: int | None) -> Iterator[tuple[Hea
             f"cv={cv} needs one support (N, D) with at least 2 different samples, in at least 2 "
             f"groups if there are any. This one is {tuple(features.shape)}."
         )
+    most = MAX_SCORED
+    if for_temperature:
+        most = min(most, max(512, 2**21 // num_classes))
+    elif len(labels) < 9 * num_classes:
+        most = min(most, max(2000, 2**22 // num_classes))
     for fitted, rows in cross_fitted(
-        head, features, labels, num_classes=num_classes, folds=folds, groups=groups
+        head, features, labels, num_classes=num_classes, folds=folds, groups=groups, most=most
     ):
         yield fitted, Samples(features[rows], labels[rows])
 
