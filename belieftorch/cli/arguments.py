@@ -15,6 +15,8 @@ examples:
   belieftorch fit iris.csv --target species -o iris.model
   belieftorch predict iris.model new.csv -o predictions.csv
   belieftorch explain iris.model new.csv --row 3
+  belieftorch audit iris.csv --target species
+  belieftorch fit patients.csv --source lab=glucose,insulin --source scan=9-72 -o patients.model
   belieftorch fit photos/ --backbone resnet18 --model best -o photos.model
   belieftorch add photos.model herons/ --label heron
   belieftorch fit train.csv --target intent --backbone minilm -o intents.model
@@ -103,6 +105,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_rates(explain)
 
+    audit = command("audit", "list the rows or photos that are likely mislabelled", trains=True)
+    audit.add_argument(
+        "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
+    )
+    audit.add_argument(
+        "--threshold",
+        metavar="RATE",
+        type=_share,
+        default=0.5,
+        help="list a label that is wrong with at least this probability; 0 ranks all (default: 0.5)",
+    )
+
     for reporting in evaluate, explain:
         reporting.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
@@ -114,7 +128,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "--model",
         dest="method",
         choices=["fusion", "beknn", "eknn", "best", "sources"],
-        help="(default: fusion for a table, beknn for features and images, best for text)",
+        help="(default: fusion for a table, best for text, and beknn for features and images, "
+        "which audit judges with best)",
     )
     group.add_argument(
         "--tune", action="store_true", help="go past the paper's method: slower, more accurate"

@@ -196,6 +196,8 @@ def _source_table(report: dict[str, Any], *, neighbors: bool) -> list[str]:
     if rest := sources[listed:]:
         rows.append((f"{len(rest)} others", "", f"{sum(s['margin'] for s in rest):+.3f}", ""))
     rows.append(("total", "", f"{sum(source['margin'] for source in sources):+.3f}", ""))
+    if not any(row[1] for row in rows[1:]):
+        rows[0] = ("source", "", "evidence", "")
     title = (
         f"Evidence for {report['prediction']} (+) against {report['runner_up']} (-), "
         "as a log ratio of plausibilities"

@@ -58,15 +58,19 @@ class Model:
         if self.is_few_shot:
             self.estimator.fit(self.inputs(features), labels, examples=names)
             return self
-        # The table reader has left row numbers out, unless the user asked to keep them.
-        with warnings.catch_warnings(action="ignore", category=RowNumberWarning):
-            self.estimator.fit(features, labels)
+        self.fit_rows(features, labels)
         if len(labels) > 1:
             if calibrate and len(labels) >= LEAST_TO_CALIBRATE and not self.calibrates_itself:
                 self.estimator.calibrate(features, labels, cv=_FOLDS)
             folds = _FUSION_FOLDS if self.has_sources else _FOLDS
             self.estimator.conformalize(features, labels, cv=folds)
         return replace(self, recipe=replace(self.recipe, calibrate=calibrate))
+
+    def fit_rows(self, features: Any, labels: np.ndarray) -> None:
+        """A table estimator's own ``fit``, with no calibration."""
+        # The table reader has left row numbers out, unless the user asked to keep them.
+        with warnings.catch_warnings(action="ignore", category=RowNumberWarning):
+            self.estimator.fit(features, labels)
 
     def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
         recipe = self.recipe if self.uses_neighbors else replace(self.recipe, origins=None)

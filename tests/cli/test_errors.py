@@ -45,6 +45,8 @@ def test_help_loads_nothing_heavy():
         ("fit iris.csv --source a=1 --tune -o out", "does not apply"),
         ("fit iris.csv --rule vote -o out", "one of dempster"),
         ("fit gaps.csv --model sources -o out", "Name each source"),
+        ("audit iris.csv -o iris.csv", "is an input"),
+        ("audit one.csv -o out", "two are needed"),
         ("add model iris.csv", "fit again"),
         ("fit one.csv -o out", "two are needed"),
         ("fit gaps.csv --model beknn -o out", "row 2, column 'x' is missing"),

@@ -61,6 +61,9 @@ def test_sentences(cli, text_backbone):
     first = lines.index("The most similar examples of rate") + 2
     assert lines[first].split() == ["1.000", "rate", "today"]
 
+    ranked = cli("audit", "train.csv", "--backbone", text_backbone, "--threshold", 0).table
+    assert ranked.sort_values("row").text.tolist() == TEXTS.asked.tolist()
+
     Path("more.csv").write_text("asked,intent,note\nwhat is today,date,a long remark on this\n")
     assert "New classes: 'date'" in cli("add", "m", "more.csv").out
     assert belieftorch.load("m").examples_ == [*TEXTS.asked, "what is today"]
@@ -112,6 +115,17 @@ def test_add_does_not_replace_a_model_that_changed_meanwhile(cli, monkeypatch):
     monkeypatch.setattr(Model, "save", lambda *args: (save(*args), os.utime("m", (0, 0))))
     assert "changed by another program" in cli("add", "m", "f.npz").error
     assert Path("m").read_bytes() == before
+
+
+def test_the_audit_names_a_photo_in_the_wrong_folder(cli, photos):
+    Path("green").rename("photos/green")
+    for i in range(3, 6):
+        for name in COLOURS:
+            image = Image.open(f"photos/{name}/{i - 3}.png")
+            image.point(lambda value, i=i: value + i).rotate(90).save(f"photos/{name}/{i}.png")
+    Path("photos/red/0.png").rename("photos/blue/stray.png")
+    found = cli("audit", "photos", "--backbone", "tiny").table
+    assert found.iloc[:, :3].to_numpy().tolist() == [["blue/stray.png", "blue", "red"]]
 
 
 def test_evaluating_the_best_model(cli, photos):

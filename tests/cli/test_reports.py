@@ -83,3 +83,15 @@ def test_per_class_sets_cover_a_rare_class(cli):
     )
     assert plain["class_coverages"][1] < 0.7
     assert min(each["class_coverages"]) > 0.8
+
+
+@pytest.mark.parametrize("options", ["", "--model beknn", "--source all=1-4"])
+def test_audit_gives_the_row_in_the_file_of_a_wrong_label(cli, iris, options):
+    noisy = iris.copy()
+    noisy.loc[[2, 9, 120], "species"] = [None, "virginica", "setosa"]
+    noisy.to_csv("t.csv", index=False)
+    found = cli("audit", "t.csv", *options.split()).table
+    top = sorted(found.iloc[:2, :3].to_numpy().tolist())
+    assert top == [[10, "virginica", "setosa"], [121, "setosa", "virginica"]]
+    assert found.doubt.is_monotonic_decreasing
+    assert len(found) < 10

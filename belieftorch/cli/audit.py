@@ -1,0 +1,58 @@
+"""``belieftorch audit``."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from belieftorch.cli.choice import DEFAULTS, Job, prepare
+from belieftorch.cli.data import inform
+from belieftorch.cli.spreadsheet import csv_output, opened
+from belieftorch.cli.terminal import working
+from belieftorch.heads import Audit, BestHead
+from belieftorch.io.escaping import csv_cell
+from belieftorch.io.tables.records import count
+from belieftorch.runtime.devices import resolve_device
+
+
+def run(args: Namespace) -> None:
+    output = csv_output(args)
+    with opened(output) as stream:
+        job = prepare(args, DEFAULTS | {"images": "best", "features": "best"})
+        with working("Auditing", quiet=args.quiet):
+            found = _audit(args, job)
+        data, positions = job.data, found.rows.tolist()
+        origins = data.rows()
+        columns = {"file" if job.kind == "images" else "row": [origins[i] for i in positions]}
+        if job.kind == "text" and data.names:
+            columns["text"] = [data.names[i] for i in positions]
+        columns |= {
+            "label": found.given.tolist(),
+            "suggested": found.suggested.tolist(),
+            "doubt": [f"{doubt:.4f}" for doubt in found.doubt.tolist()],
+        }
+        lines = [columns, *zip(*columns.values(), strict=True)]
+        stream.write("".join(",".join(map(csv_cell, line)) + "\n" for line in lines).encode())
+    inform(
+        args,
+        f"Listed {len(positions):,} of {count(len(data.labels), 'label')}"
+        f"{f' in {output}' if output else ''}: those that are wrong with a probability of at least "
+        f"{args.threshold:g}. Check each before you change it.",
+    )
+
+
+def _audit(args: Namespace, job: Job) -> Audit:
+    features: Any = job.data.features
+    if not job.model.is_few_shot:
+        job.model.fit_rows(features, job.data.labels)
+        return job.model.estimator.audit(features, job.data.labels, threshold=args.threshold)
+    if job.name != "best":
+        raise ValueError("the labels of text are judged by --model best. Leave --model out.")
+    # This is the judge of `FewShotClassifier.audit`, without the cost of fitting the classifier.
+    classes, codes = np.unique(job.data.labels, return_inverse=True)
+    device = resolve_device(args.device)
+    rows, labels = job.model.inputs(features).features.to(device), torch.tensor(codes).to(device)
+    found = BestHead().to(device).audit(rows, labels, threshold=args.threshold)
+    positions, given, suggested, doubt = (field.numpy(force=True) for field in found)
+    return Audit(positions, classes[given], classes[suggested], doubt)
