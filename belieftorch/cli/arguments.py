@@ -114,7 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="RATE",
         type=_share,
         default=0.5,
-        help="list a label that is wrong with at least this probability; 0 ranks all (default: 0.5)",
+        help="the least probability of being wrong that is listed; 0 ranks all (default: 0.5)",
     )
 
     for reporting in evaluate, explain:
