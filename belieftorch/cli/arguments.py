@@ -128,8 +128,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "--model",
         dest="method",
         choices=["fusion", "beknn", "eknn", "best", "sources"],
-        help="(default: fusion for a table, best for text, and beknn for features and images, "
-        "which audit judges with best)",
+        help="(default: fusion for a table, beknn for features and images, best for text; audit "
+        "has defaults of its own)",
     )
     group.add_argument(
         "--tune", action="store_true", help="go past the paper's method: slower, more accurate"

@@ -8,6 +8,7 @@ import torch
 
 from belieftorch.cli.choice import DEFAULTS, Job, prepare
 from belieftorch.cli.data import inform
+from belieftorch.cli.files import kind_of
 from belieftorch.cli.spreadsheet import csv_output, opened
 from belieftorch.cli.terminal import working
 from belieftorch.heads import Audit, BestHead
@@ -18,6 +19,10 @@ from belieftorch.runtime.devices import resolve_device
 
 def run(args: Namespace) -> None:
     output = csv_output(args)
+    chosen = args.method or args.source or args.tune or args.rule or not args.calibrate
+    if kind_of(args.data) == "table" and not (chosen or args.backbone or args.text):
+        # The paper's fusion takes the columns to be independent, and so doubts many right labels.
+        args.source = [("all columns", "*")]
     with opened(output) as stream:
         job = prepare(args, DEFAULTS | {"images": "best", "features": "best"})
         with working("Auditing", quiet=args.quiet):

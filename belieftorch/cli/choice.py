@@ -107,7 +107,7 @@ def _kind(args: Namespace) -> Kind:
 def _few_shot(args: Namespace, name: str) -> Any:
     from belieftorch.backbones import FewShotClassifier
 
-    heads = {"best": lambda: None, "beknn": BEKNN, "eknn": EKNN}
+    heads: dict[str, Any] = {"best": lambda: None, "beknn": BEKNN, "eknn": EKNN}
     backbones = _backbones(args.backbone)
     return FewShotClassifier(
         backbones if len(backbones) > 1 else args.backbone,

@@ -56,7 +56,8 @@ def _refuse_collections(labels: np.ndarray) -> None:
         row = next(i for i, label in enumerate(labels) if isinstance(label, _COLLECTIONS))
         raise ValueError(
             f"The label in row {row} is the {type(labels[row]).__name__} {labels[row]!r}. Give "
-            "each row one class, such as a number or a text."
+            "each row one class, such as a number or a text. To say 'one of these classes' to a "
+            "table estimator, give y as a boolean mask (n, C)."
         )
 
 

@@ -85,7 +85,7 @@ def test_per_class_sets_cover_a_rare_class(cli):
     assert min(each["class_coverages"]) > 0.8
 
 
-@pytest.mark.parametrize("options", ["", "--model beknn", "--source all=1-4"])
+@pytest.mark.parametrize("options", ["", "--model beknn", "--model fusion"])
 def test_audit_gives_the_row_in_the_file_of_a_wrong_label(cli, iris, options):
     noisy = iris.copy()
     noisy.loc[[2, 9, 120], "species"] = [None, "virginica", "setosa"]
