@@ -26,7 +26,7 @@ from belieftorch.runtime.state import at_least
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values, tracks_grad
 
-# In standard units: a component this narrow has collapsed, however finely the values are recorded.
+# A component with under this share of the sample's standard deviation counts as collapsed.
 _NARROWEST = 1e-6
 # Samples up to this size are too short for compiled code to vectorise well along them.
 _SHORT = 256
@@ -70,9 +70,10 @@ def fit_mixtures(
 ) -> Mixtures:
     """Fit a mixture of Gaussians to each row of ``values``.
 
-    Each problem stops by itself, so its result does not depend on the rest of the batch. One in
-    which a component narrows to ``resolution`` has collapsed onto a repeated value, and gets one
-    Gaussian instead. One Gaussian has the unbiased variance, or scale 1 if no values differ.
+    Each problem stops by itself, so its result does not depend on the rest of the batch. If a
+    component's scale falls to ``resolution``, it has collapsed onto a repeated value, and the
+    problem gets a single Gaussian instead. A single Gaussian has the unbiased variance, or scale 1
+    if all the values are equal.
 
     Args:
         values: ``(*batch, N)``. NaN is a missing value.
@@ -125,7 +126,7 @@ def fit_mixtures(
 
 
 def run_em(samples: Samples, first: Mixtures, resolution: Tensor, stopping: Stopping) -> Mixtures:
-    """Run EM from ``first``, in standard units, and answer in the samples' own.
+    """Run EM from the mixtures ``first``, given in standard units. The result is in data units.
 
     The work goes in rounds of a few steps. Between rounds the host reads which problems are still
     running and packs them into new chunks.
@@ -137,7 +138,7 @@ def run_em(samples: Samples, first: Mixtures, resolution: Tensor, stopping: Stop
     scores, shares = samples.scores.reshape(-1, width), samples.shares.reshape(-1, width)
     floor = (resolution / samples.scale).clamp_min(_NARROWEST).where(samples.varies, math.inf)
     floor = floor.detach().reshape(1, -1, 1)
-    # The components' mean variance is at most 1, so a floor of 1 means certain collapse.
+    # In standard units some component has a scale of at most 1, so a floor of 1 always collapses.
     weights, means, scales = (t.reshape(-1, n_components).T.contiguous()[..., None] for t in first)
     state = Progress(weights, means, scales, torch.full_like(floor, -math.inf), floor < 1)
     positions = torch.arange(1, width + 1, dtype=torch.int32, device=scores.device)
@@ -181,7 +182,7 @@ def advance(
     own = not (tracks_grad(scores, shares, *state) or wants_compiling())
     spare = scores.new_empty(2, len(state.means), *scores.shape).unbind() if own else (None, None)
     for step in steps:
-        # The logarithms are a third of a step's cost, and no earlier step may stop.
+        # The likelihood is a third of a step's cost, so it is skipped until it can end the run.
         tol = stopping.tol if step + 2 >= stopping.min_iter else None
         terms = state.scales.reciprocal(), log_height(state.weights, state.scales)
         state = Progress(*_step(scores, shares, floor, *state, *terms, tol, *spare))
@@ -219,7 +220,7 @@ def _step(
     total = reduce(torch.add, [relative.sum(0) for relative in relatives])
     factor, moments = shares / total, []
     for relative, standard in zip(relatives, standards, strict=True):
-        # Moments about the old means lose no digits when a component is narrow.
+        # The moments are taken about the old means, which avoids cancellation for a narrow one.
         posterior = torch.mul(relative, factor, out=second)
         moments.append([posterior.sum(-1, keepdim=True)])
         moments[-1] += [posterior.mul_(standard).sum(-1, keepdim=True) for _ in range(2)]
@@ -239,7 +240,10 @@ def _step(
 
 
 def _runs(lengths: np.ndarray, budget: int) -> Iterator[tuple[slice, int]]:
-    """Runs of problems, longest first, that hold ``budget`` values when padded to one length."""
+    """Chunks of the problems, which are sorted longest first, with the length to pad each to.
+
+    A padded chunk holds at most ``budget`` values, or one problem.
+    """
     begin = 0
     while begin < len(lengths):
         length = int(lengths[begin])

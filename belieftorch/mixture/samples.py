@@ -44,7 +44,7 @@ class Samples(NamedTuple):
 
 
 def rounding(values: Tensor) -> Tensor:
-    """How far from each value another may be and still be the same, as 0.1 + 0.2 is 0.3."""
+    """The largest gap from each value that is only rounding, as with 0.1 + 0.2 and 0.3."""
     return values.abs().mul_(2 * torch.finfo(values.dtype).eps)
 
 
@@ -52,8 +52,8 @@ def standardize(values: Tensor, weights: Tensor) -> Samples:
     """Put finite ``(*batch, N)`` values with weights in standard units."""
     size = weights.sum(-1, keepdim=True)
     shares = weights / size.masked_fill(size == 0, 1)
-    # Measuring from one of the values, in units of their range, keeps the digits of a sample that
-    # is far from 0 and the squares of a very large or small one. Values of weight 0 move there.
+    # Subtracting one of the values keeps the digits of a sample that is far from 0, and dividing by
+    # the range keeps the squares from overflowing. A value of weight 0 is replaced by that origin.
     origin = values.detach().gather(-1, weights.argmax(-1, keepdim=True))
     offsets = (values - origin) * weights.detach().sign()
     low, high = offsets.amin(-1, keepdim=True), offsets.amax(-1, keepdim=True)
@@ -86,8 +86,8 @@ def tally(ordered: Tensor, folds: Tensor | None, num_folds: int) -> tuple[Tensor
 
     Args:
         ordered: ``(*batch, N)``, sorted. NaN is left out.
-        folds: The fold of each value, to count once for each fold with that fold held out. None
-            counts everything, once.
+        folds: The fold of each value. There is then one set of counts for each fold, which leaves
+            that fold's values out. With None there is one set, of all the values.
         num_folds: F, which is 1 without folds.
 
     Returns:
@@ -96,7 +96,7 @@ def tally(ordered: Tensor, folds: Tensor | None, num_folds: int) -> tuple[Tensor
     length = ordered.shape[-1]
     slots = pad((ordered[..., 1:] != ordered[..., :-1]).cumsum(-1), (1, 0))
     known, filled = (ordered == ordered).int(), ordered.nan_to_num(0)
-    # Of the reductions that pick one of equal values, this one shares the gradient among them.
+    # The values in a slot are equal. Taking their maximum shares the gradient among them.
     values = torch.full_like(filled, -math.inf).scatter_reduce(-1, slots, filled, "amax")
     values = values.nan_to_num(neginf=0)[..., None, :]
     counts = sum_by_index(known, slots, length, -1).to(ordered.dtype)[..., None, :]

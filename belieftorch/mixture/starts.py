@@ -49,7 +49,7 @@ def _quantiles(samples: Samples, levels: Tensor) -> Tensor:
     ticks = ((levels + 1e-5) * _TICKS).long()
     index = torch.searchsorted(below, ticks.expand(*below.shape[:-1], -1).contiguous())
     found = ordered.gather(-1, index.clamp_max(below.shape[-1] - 1))
-    # Components that start on one repeated value would never part.
+    # Components that start on the same value would stay equal, so they are moved slightly apart.
     return torch.lerp(found, torch.lerp(samples.low, samples.high, levels), 0.01)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support
 
-# A block takes in smaller classes until its padding passes this share of it, plus this many rows.
+# Smaller classes join a block until its padding exceeds this share of it, plus this many rows.
 _WASTE = 0.04
 _FREE_ROWS = 256
 

@@ -200,20 +200,21 @@ class ClassIndex(Index):
     def _scan(self, block: _Block, query: Points, k: int) -> Iterator[Tensor]:
         """The k least squared distances of each of a block's classes, one tile at a time."""
         classes, size = block.rows.shape[-3:-1]
-        columns = 1 if is_tracing() else max(1, math.prod(query.values.shape[:-1]))
-        rows = self.rows if is_tracing() else max(k, self.tile // columns)
+        if is_tracing():
+            yield block.least(query, k, self.budget, fused=False)
+            return
+        columns = max(1, math.prod(query.values.shape[:-1]))
+        rows = max(k, self.tile // columns)
         # Each size of class compiles separately, so only a block with most of the rows does.
         compiling = wants_compiling() and 2 * classes * size > self.rows
         large = query.values.is_cpu and classes * size * columns >= MANY_VALUES
         fused = (compiling or large) and k <= SMALL_K and query.values.ndim == 2
-        if not fused and classes * size <= rows:
-            yield block.least(query, k, self.budget, fused=False)
-            return
+        compiling = compiling and size <= min(rows, _MOST_COMPILED_ROWS)
         for some in spans(classes, rows // size):
             best = None
             for part in spans(size, rows):
                 span = (..., some, part, slice(None))
-                with compiled(compiling and size <= min(rows, _MOST_COMPILED_ROWS)):
+                with compiled(compiling):
                     tile = block.map(itemgetter(span)).least(query, k, self.budget, fused=fused)
                 best = tile if best is None else smallest(torch.cat([best, tile], -2), k)
             assert best is not None

@@ -16,10 +16,10 @@ from belieftorch.runtime.chunks import chunk_bytes, map_chunks
 from belieftorch.runtime.compiling import compilable
 from belieftorch.runtime.precision import full_precision
 
-# Up to this size all the pairs cost no more than the usual 10,000 episodes. The choice ignores the
-# number of episodes, so that an episode's rounding does too.
+# Up to this size, all the distances cost no more than those of the usual 10,000 episodes. The
+# choice ignores the number of episodes, so that an episode's result does not depend on it.
 _TABLE_ROWS = 6000
-# A small product is faster with a few columns too many than with a ragged last vector.
+# A small matrix product is faster when its columns are padded to a multiple of this.
 _LANES = 8
 # 25 running sums and their operands fit in a processor's vector registers.
 _BLOCK = 5

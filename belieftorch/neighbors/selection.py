@@ -55,7 +55,7 @@ def by_tournament(values: Tensor, k: int) -> Tensor:
 
 def _one_at_a_time(values: Tensor, k: int) -> Tensor:
     """Take the minimum and strike it out, k times: two kernel launches each."""
-    found = []
+    found: list[Tensor] = []
     for _ in range(k - 1):
         least, place = values.min(-2, keepdim=True)
         values = (Tensor.scatter_ if found else Tensor.scatter)(values, -2, place, math.inf)

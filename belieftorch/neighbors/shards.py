@@ -26,7 +26,7 @@ class Shards:
 
     @classmethod
     def join(cls, sizes: tuple[int, ...], centre: Tensor | None, group: Any = None) -> "Shards":
-        """Agree on the whole, given this process's sizes and centre. All of them must call it."""
+        """Add up the processes' class sizes, and agree on a centre. Every process must call it."""
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError(
                 "A sharded support needs a process group. Start the program with torchrun and "

@@ -32,8 +32,10 @@ def sum_by_index(values: Tensor, index: Tensor, size: int, dim: int) -> Tensor:
         index = index.view(-1, *[1] * (values.ndim - dim - 1))
     index = index[(None,) * (values.ndim - index.ndim)]
     sums = values.new_zeros(*values.shape[:dim], size, *values.shape[dim + 1 :])
-    if values.is_cpu or is_tracing() or not values.is_floating_point():
+    if is_tracing():
         return sums.scatter_add(dim, index.expand_as(values), values)
+    if values.is_cpu or not values.is_floating_point():
+        return sums.scatter_add_(dim, index.expand_as(values), values)
     if values.device.type == "mps":
         return sums.scatter_add(dim, *_one_total_for_each_group(values, index, dim))
     # CUDA's index_put sorts the indices, and adds the values of each in their order.

@@ -189,7 +189,7 @@ def novelty(columns: Tensor, model: Memberships, categories: Categories) -> Tens
 
 
 def surely_all(mask: Tensor) -> bool:
-    """Whether the mask is all True, if that costs nothing to find out; else False."""
+    """Whether the mask is known to be all True. Where looking would cost a wait, this is False."""
     return is_cheap_to_read(mask) and bool(mask.all())
 
 

@@ -105,7 +105,8 @@ def _ask(name: str, head: Any, query: Tensor) -> Answers:
 
 def heads(kind: str, device: torch.device) -> Answers:
     """Every head, on one kind of awkward data."""
-    data, answers = awkward(kind), {}
+    data = awkward(kind)
+    answers: Answers = {}
     for name, make in HEADS.items():
         if (name, kind) == ("BestHead", "huge values"):
             continue  # It refuses them.
@@ -123,7 +124,8 @@ def episodes(device: torch.device) -> Answers:
 
 def fitted_by_search(device: torch.device) -> Answers:
     """The heads that run EM or cross-validation. Their queries stay on the CPU."""
-    data, answers = _wine(), {}
+    data = _wine()
+    answers: Answers = {}
     for make in (bt.AttributeFusion, TunedFusion, TunedNeighbors):
         head = make().fit(data.support.to(device), data.labels)
         answers |= _ask(make.__name__, head, data.query)

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,8 +86,9 @@ def compare(
         runs.append(compiled()(ours))
         first = _seconds(lambda: own.append(runs[-1]()), device)
     for side, answer in zip(sides, answers[1:], strict=True):
-        for each in own if side.check else ():
-            side.check(each, answer)  # type: ignore[misc]
+        if side.check is not None:
+            for each in own:
+                side.check(each, answer)
     del answers
     own.clear()
     rounds = min(settings.repeats, repeats or settings.repeats)
@@ -95,9 +96,19 @@ def compare(
 
     def row(i: int, side: Side) -> Row:
         eager, other, last = timings[:, 0], timings[:, i] / side.share, timings[:, -1]
-        medians = np.median([eager, other, other / eager, other / last, last], axis=1).tolist()
-        fields = (*medians[:3], peaks[0], peaks[i], side.share, side.check is not None)
-        return Row(work, side.name, *fields, *(() if first is None else (*medians[3:], first)))
+        seconds, theirs, ratio = (float(np.median(t)) for t in (eager, other, other / eager))
+        checked = side.check is not None
+        found = Row(
+            work, side.name, seconds, theirs, ratio, peaks[0], peaks[i], side.share, checked
+        )
+        if first is None:
+            return found
+        return replace(
+            found,
+            compiled_ratio=float(np.median(other / last)),
+            compiled_seconds=float(np.median(last)),
+            first_compiled_seconds=first,
+        )
 
     return [row(i, side) for i, side in enumerate(sides, start=1)]
 

@@ -1,3 +1,4 @@
+import shutil
 import warnings
 
 import pytest
@@ -36,6 +37,15 @@ def test_only_the_block_compiles_and_only_once_for_all_batch_sizes(graphs):
             assert_close(total(rows), rows.square().sum(-1))
         assert total(torch.ones(5, 3, requires_grad=True)).requires_grad
     assert len(graphs) == 1
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+def test_the_real_compiler_gives_the_eager_result():
+    rows = torch.randn(50, 3)
+    with compiled():
+        assert_close(total(rows), rows.square().sum(-1))
+    assert compiling._compile.cache_info().currsize == 1
+    assert not compiling._failed
 
 
 def test_without_a_compiler_the_work_is_done_with_one_notice(monkeypatch):
