@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.base import Head
+from belieftorch.heads.fitted import Fitted
 from belieftorch.mass import DenseMass, Mass, ProductMass, check_rule, combine
 from belieftorch.mixture import Mixtures
 from belieftorch.mixture.starts import STARTS, draw_seed
@@ -17,6 +18,7 @@ from belieftorch.runtime.state import at_least, one_of
 from belieftorch.runtime.tracing import has_values, is_transforming
 from belieftorch.sources import attribute_checks as checks
 from belieftorch.sources import memberships
+from belieftorch.sources.absent import spread_logs
 from belieftorch.sources.attribute_checks import MissingAttributeWarning
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.categories import Categories, count_categories, packed
@@ -80,6 +82,7 @@ class AttributeFusion(Head[Densities]):
 
     takes_missing = True
     keeps_support = False
+    skips_empty_classes = True
     live_options = ("rule", "bpa")
 
     chosen_components: Tensor
@@ -138,13 +141,15 @@ class AttributeFusion(Head[Densities]):
 
         All weights are 0 for a column that is categorical or constant, or that the class lacks.
         """
-        return self._keeper.current(self).state.model.mixtures
+        fitted = self._keeper.current(self)
+        parts = zip(fitted.state.model.mixtures, (0, 0, 1), strict=True)
+        return Mixtures(*(spread_logs(part.mT, fitted.present, fill).mT for part, fill in parts))
 
     @property
     def frequencies(self) -> Tensor:
         """`(*batch, categorical columns, C, V)`: each class's smoothed category frequencies."""
-        table = self.category_table
-        return table if self._categories is None else self._categories.padded(table)
+        fitted = self._keeper.fitted
+        return spread_logs(self._padded().mT, fitted.present, 0).mT if fitted else self._padded()
 
     def options(self) -> dict[str, Any]:
         """As for any head, with a generator given as its seed."""
@@ -155,7 +160,8 @@ class AttributeFusion(Head[Densities]):
 
     def refit(self, support: Tensor, labels: Tensor) -> "AttributeFusion":
         """A new head fitted on other rows, with this one's classes and component count."""
-        classes = self._keeper.current(self).num_classes
+        fitted = self._keeper.current(self)
+        classes = fitted.present.total if fitted.present else fitted.num_classes
         if self.chosen_components.ndim:
             raise ValueError("refit needs a head that was fitted on one data set, not on a batch.")
         choices: dict[str, Any] = {
@@ -181,7 +187,7 @@ class AttributeFusion(Head[Densities]):
             return memberships.log_density(columns, model, categories).movedim(-1, -3)
 
         fitted = self._given(support, labels, num_classes)
-        return self._each(lambda q, f: self._map(densities, q, f.state), query, fitted, -3)
+        return self._by_class(densities, query, fitted)
 
     def log_possibility(
         self,
@@ -192,8 +198,8 @@ class AttributeFusion(Head[Densities]):
         num_classes: int | None = None,
     ) -> Tensor:
         """`log_density` less its maximum over the classes, `(*batch, Q, A, C)`."""
-        logs, fitted = memberships.log_possibility, self._given(support, labels, num_classes)
-        return self._each(lambda q, f: self._map(logs, q, f.state), query, fitted, -3)
+        fitted = self._given(support, labels, num_classes)
+        return self._by_class(memberships.log_possibility, query, fitted)
 
     def weigh(self, query: Tensor, state: Densities) -> Mass:
         return self._map(self._fuse, query, state, Mass.cat)
@@ -237,7 +243,7 @@ class AttributeFusion(Head[Densities]):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:  # type: ignore[override]
         super()._save_to_state_dict(destination, prefix, keep)
-        destination[prefix + "frequencies"] = self.frequencies
+        destination[prefix + "frequencies"] = self._padded()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         frequencies = state_dict.pop(prefix + "frequencies", torch.empty(0))
@@ -253,6 +259,14 @@ class AttributeFusion(Head[Densities]):
             table, sizes = packed(frequencies)
             self.category_table = table.to(self.weights)
             self._categories = Categories.of(columns, sizes, self.weights.device)
+
+    def _padded(self) -> Tensor:
+        table = self.category_table
+        return table if self._categories is None else self._categories.padded(table)
+
+    def _by_class(self, function: Any, query: Tensor, fitted: Fitted[Densities]) -> Tensor:
+        found = self._each(lambda q, f: self._map(function, q, f.state), query, fitted, -3)
+        return spread_logs(found, fitted.present)
 
     def _fuse(self, columns: Tensor, model: Memberships, categories: Categories) -> Mass:
         if (self.bpa, self.rule) == ("belief", "dempster"):

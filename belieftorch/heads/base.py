@@ -86,14 +86,17 @@ class Head(Source, Generic[State]):
     batched = True
     transductive = False
     keeps_support: ClassVar[bool] = True
-    skips_empty_classes: ClassVar[bool] = False
+    skips_empty_classes = False
     live_options: ClassVar[tuple[str, ...]] = ("memory",)
 
     log_temperature: Tensor
     support: Tensor
     labels: Tensor
     class_sizes: Tensor
+    # Two buffers that most heads go without: soft or set-valued labels, with a stored support,
+    # and the classes that a stored state has, if empty ones were left out of it.
     label_plausibility: Tensor | None
+    class_mask: Tensor | None
 
     def __init__(
         self,
@@ -122,7 +125,8 @@ class Head(Source, Generic[State]):
             self.register_buffer("support", torch.empty(0))
             self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
             self.register_buffer("class_sizes", torch.empty(0, dtype=torch.int64))
-            self.register_buffer("label_plausibility", None)  # for soft and set-valued labels
+        self.register_buffer("label_plausibility", None)
+        self.register_buffer("class_mask", None)
         self._keeper: Keeper[State] = Keeper()
 
     # What a head writes.
@@ -368,9 +372,9 @@ class Head(Source, Generic[State]):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         self._keeper.forget()
-        if self.keeps_support:
-            soft = prefix + "label_plausibility" in state_dict
-            self.label_plausibility = self.support.new_empty(0) if soft else None
+        for name in ("label_plausibility", "class_mask"):
+            saved = prefix + name in state_dict
+            setattr(self, name, self.log_temperature.new_empty(0) if saved else None)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -99,7 +99,7 @@ class BestHead(Fusion):
     ) -> Self:
         """Learn from classes other than those to be told apart, and move to their device.
 
-        The transform's exponent and shrinkage, and the sources' weights, are those of least
+        The transform's exponent, shrinkage and floor, and the sources' weights, are those of least
         log-loss on seeded episodes of ``val`` with the transform fitted on ``base``. Given only one
         of the two, each half of its classes stands in for ``val`` in turn. The transform is then
         fitted on everything. This replaces any earlier adaptation and keeps a stored support.

@@ -91,6 +91,10 @@ class EKNN(NeighborHead[Voters]):
         self.alpha = float(alpha)
         self.gamma = None if gamma is None else _checked_gamma(gamma)
 
+    @property
+    def skips_empty_classes(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.gamma, list)
+
     def learn(self, support: Support) -> Voters:
         support = self._embedded(support)
         index = FlatIndex(support, **self._search_options(support))

@@ -52,7 +52,7 @@ def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
     if support.plausibility is not None or not head.trust_labels:
         posterior = reviewed(head, support, trust=head.trust_labels)
         if not head.keeps_support and not head.trust_labels and raw.ndim == 2:
-            audit = audit_of(support, posterior, None)
+            audit = audit_of(support, posterior, present and present.classes)
         support = with_labels(support, hardened(posterior, given_plausibility(support)))
         # A head that keeps only its state may hand the support on to heads that store it.
         support = replace(support, posterior=posterior if head.keeps_support else None)
@@ -72,9 +72,9 @@ def prepared(head: Any, support: Support, transform: Any) -> tuple[Support, Any,
         if not getattr(transform, "is_fitted", True):
             transform = copy.deepcopy(transform).fit(features, support.labels)
         support = replace(support, features=transformed(features, transform))
-        many = support.sizes.count(0) > _MANY_EMPTY and support.plausibility is None
-        if many and head.skips_empty_classes and support.shards is None:
-            support, present = compacted(support)
+    many = support.sizes.count(0) > _MANY_EMPTY and support.plausibility is None
+    if many and head.skips_empty_classes and support.shards is None:
+        support, present = compacted(support)
     return support, transform, present
 
 

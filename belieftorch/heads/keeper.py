@@ -16,6 +16,7 @@ from belieftorch.runtime.stamps import Stamp, in_eval_mode, plain_attributes, st
 from belieftorch.runtime.state import convert_keeping_digits, option_defaults
 from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.tracing import is_capturing, is_transforming
+from belieftorch.sources.absent import Present
 from belieftorch.sources.base import Source
 from belieftorch.support import Support, as_support, check_query, refuse_non_finite, soft_support
 from belieftorch.transforms import Transform
@@ -95,6 +96,7 @@ class Keeper(Generic[State]):
         fitted = learned(head, support, head.transform)
         if not head.keeps_support:
             head.keep(fitted.state)
+            head.class_mask = None if fitted.present is None else fitted.present.mask()
             fitted = fitted._replace(state=None)
         self.adopt(head, fitted)
 
@@ -172,7 +174,10 @@ class Keeper(Generic[State]):
         self.forget()
         if not head.keeps_support:
             if (kept := head.kept()) is not None:
-                self.adopt(head, Fitted(None, *kept[1:], head.log_temperature.device))  # type: ignore[arg-type]
+                mask = head.class_mask
+                present = None if mask is None else Present(mask.nonzero()[:, 0], len(mask))
+                fitted: Any = Fitted(None, *kept[1:], head.log_temperature.device, present=present)
+                self.adopt(head, fitted)
         elif head.support.numel():
             self.fit(head, _stored_rows(head, len(head.class_sizes) or None))
 

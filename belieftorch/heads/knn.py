@@ -30,6 +30,8 @@ class KNN(NeighborHead[FlatIndex]):
         tensor([0, 1])
     """
 
+    skips_empty_classes = True
+
     def __init__(
         self,
         k: int | None = None,

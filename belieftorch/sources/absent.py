@@ -17,6 +17,11 @@ class Present(NamedTuple):
     classes: Tensor
     total: int
 
+    def mask(self) -> Tensor:
+        """`(total,)`: whether each class has samples."""
+        none = self.classes.new_zeros(self.total, dtype=torch.bool)
+        return none.index_fill_(0, self.classes, True)
+
 
 def compacted(support: Support) -> tuple[Support, Present | None]:
     """The support with its classes renumbered to skip the empty ones, and where they were."""
@@ -50,7 +55,7 @@ def spread_mass(mass: Mass, present: Present | None) -> Mass:
         whole = SingletonMass.from_weights(
             singletons, mass.ignorance, weight_of_conflict=conflict, validate_args=False
         )
-        return among(whole, spread_logs(singletons.new_ones(len(present.classes)), present, 0) > 0)
+        return among(whole, present.mask())
     logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
     return ProductMass(spread_logs(logs, present), validate_args=False)
 

@@ -165,10 +165,11 @@ def test_adding_to_a_large_support_indexes_only_the_new_rows(metric, monkeypatch
     assert torch.equal(head.support, features)
 
 
-@pytest.mark.parametrize("make", [bt.BEKNN, bt.Prototype, bt.BestHead])
+@pytest.mark.parametrize("make", [bt.BEKNN, bt.KNN, bt.Prototype, bt.BestHead, bt.AttributeFusion])
 def test_empty_classes_cost_nothing_but_their_place_in_the_answer(make):
     numbers = torch.tensor([7, 5000, 100_000])
-    dense, sparse = make().fit(X, Y), make().fit(X, numbers[Y])
+    dense, sparse = make().fit(X, Y), make()
+    sparse.load_state_dict(make().fit(X, numbers[Y]).state_dict())
     assert_close(sparse(QUERY)[:, numbers], dense(QUERY))
     assert_close(sparse.evidence(QUERY).contour().sum(-1), dense.evidence(QUERY).contour().sum(-1))
     assert torch.equal(sparse.predict(QUERY), numbers[dense.predict(QUERY)])
