@@ -1,6 +1,7 @@
 """scikit-learn's `sample_weight`, `class_weight` and `groups`, in the form that the heads take."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def as_sample_weight(sample_weight: Any, rows: int) -> np.ndarray | None:
         return None
     if isinstance(sample_weight, Tensor):
         sample_weight = sample_weight.detach().cpu().double().numpy()
-    if isinstance(sample_weight, int | float):
+    if isinstance(sample_weight, Real):
         sample_weight = np.full(rows, sample_weight)
     weights = check_array(
         sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"

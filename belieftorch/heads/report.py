@@ -54,15 +54,26 @@ class SourceReport(NamedTuple):
         chosen = self.probabilities.take_along_dim(self.prediction[..., None, None], -1)[..., 0]
         return self.probabilities.amax(-1) > chosen
 
+    @property
+    def opponent(self) -> Tensor:
+        """`(n, S)`: of the sources that name another class, the one in most conflict with this one.
+
+        It is -1 if no such conflict is above 0.5. Two unsure sources have much conflict even when
+        they name the same class, which is why those do not count.
+        """
+        says = self.says
+        differ = (says[..., None] != says[..., None, :]) & (says >= 0)[..., None, :]
+        conflict, other = (self.conflict * differ).max(-1)
+        return other.where((conflict > 0.5) & (says >= 0), -1)
+
     def to_frame(self) -> Any:
         """A pandas table with a line for each row and source.
 
         Its columns are `says`, that class's `probability`, `reliability`, `weight`, `disagrees`,
-        and the source that it `conflicts_with` most, with that `conflict`.
+        and `conflicts_with`, the name of its `opponent`.
         """
         import pandas as pd
 
-        conflict, other = self.conflict.max(-1)
         labels, names = [*self.classes, None], [*self.sources, None]
         table = {
             "says": [labels[i] for i in self.says.flatten().tolist()],
@@ -70,8 +81,7 @@ class SourceReport(NamedTuple):
             "reliability": _flat(self.reliability),
             "weight": _flat(self.weight),
             "disagrees": _flat(self.disagrees),
-            "conflicts_with": [names[i] for i in _flat(other.where(conflict > 1e-6, -1))],
-            "conflict": _flat(conflict),
+            "conflicts_with": [names[i] for i in _flat(self.opponent)],
         }
         levels = [range(self.prediction.numel()), self.sources]
         index = pd.MultiIndex.from_product(levels, names=["row", "source"])

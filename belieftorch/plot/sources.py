@@ -8,8 +8,7 @@ from belieftorch.plot import canvas
 from belieftorch.plot.canvas import AGAINST, FOR, NEUTRAL, as_array, literal
 from belieftorch.runtime.state import at_least
 
-# Two sources are shown as conflicting when they give this much mass to different classes.
-_CONFLICT = 0.5
+# A source with less reliability than this is marked as not trusted.
 _IGNORED = 0.05
 
 
@@ -29,8 +28,15 @@ def plot_sources(
     """
     canvas.check_row(report.prediction.shape, row)
     predicted, count = int(report.prediction[row]), len(report.sources)
-    probabilities, reliability, weight, conflict, says = (
-        as_array(part[row]) for part in (*report[2:6], report.says)
+    probabilities, reliability, weight, says, opponent = (
+        as_array(part[row])
+        for part in (
+            report.probabilities,
+            report.reliability,
+            report.weight,
+            report.says,
+            report.opponent,
+        )
     )
     support = reliability * probabilities[:, predicted]
     shown = np.sort(support.argsort(kind="stable")[: at_least(1, "max_sources", max_sources)])
@@ -39,11 +45,10 @@ def plot_sources(
         if says[i] < 0:
             return "says nothing"
         text = f"says {literal(report.classes[says[i]], 16)}, weight {weight[i]:.2f}"
-        opposed = conflict[i] * (says != says[i])
         if reliability[i] < _IGNORED:
             return text.partition(", weight")[0] + ", not trusted"
-        if says[i] != predicted and opposed.max() > _CONFLICT:
-            text += f"\nconflicts with {literal(report.sources[opposed.argmax()], 16)}"
+        if says[i] != predicted and opponent[i] >= 0:
+            text += f"\nconflicts with {literal(report.sources[opponent[i]], 16)}"
         return text
 
     ax = canvas.axes(ax, 7, 1.4 + 0.36 * max(len(shown), 2))

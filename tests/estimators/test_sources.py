@@ -65,6 +65,8 @@ def test_the_report_shows_who_said_what_and_who_was_trusted(digits):
     assert report.conflict[1, 1, 2] > 0.8 > 0.3 > report.conflict[0, 1, 2]
     line = report.to_frame().loc[1, "strip 1"]
     assert (line.says, line.disagrees) == (1, True)
+    assert line.conflicts_with in STRIPS
+    assert report.opponent[0].eq(-1).all()
     found = model.explain(rows)
     torch.testing.assert_close(
         found.total.log_softmax(1), model.predict_mass(rows).log_contour().log_softmax(1)
