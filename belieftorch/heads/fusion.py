@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -113,7 +113,7 @@ class Fusion(Head[Any]):
                 "be called 'joint'."
             )
         if self._is_auto:
-            self.sources.auto = AutoReliability(len(named))
+            cast(SourceSet, self.sources).auto = AutoReliability(len(named))
         self.transductive = any(getattr(s, "transductive", False) for s in named.values())
 
     @property

@@ -162,7 +162,7 @@ def _compress(ax: Axes, grid: np.ndarray, centre: float, unit: float) -> None:
         return centre + unit * np.sinh(position)
 
     ax.set_xscale("function", functions=(forward, inverse))
-    ticks = inverse(np.linspace(*forward(grid[[0, -1]]), 13)[1::2])
+    ticks = inverse(np.linspace(forward(grid[0]), forward(grid[-1]), 13)[1::2])
     digits = -np.floor(np.log10(np.hypot(ticks - centre, unit))).astype(int)
     ticks = np.unique([round(tick, digit) + 0 for tick, digit in zip(ticks, digits, strict=True)])
     ax.set_xticks(ticks, [f"{tick:.7g}".replace("-", "−") for tick in ticks])
