@@ -138,6 +138,9 @@ def soft_support(features: Tensor, plausibility: Tensor, num_classes: int | None
             f"The labels are over {count} classes, more than num_classes={num_classes}."
         )
     plausibility = pad(plausibility, (0, (num_classes or count) - count))
+    # A class that no label prefers to another has no sample, so unlabelled rows cannot fill it.
+    named = ((plausibility == 1) & (plausibility[..., :count] < 1).any(-1, True)).any(-2, True)
+    plausibility = plausibility * (named | ~named.any(-1, True))
     generator = torch.Generator().manual_seed(0)
     draws = torch.rand(plausibility.shape[-2:], generator=generator, device="cpu")
     guess = hardened(plausibility * (1 + 1e-3 * draws.to(plausibility.device)), plausibility)

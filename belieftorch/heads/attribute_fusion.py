@@ -1,7 +1,7 @@
 """The attribute-fusion classifier: each attribute is a source of evidence about the class."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from belieftorch.mixture import Mixtures
 from belieftorch.mixture.starts import STARTS, draw_seed
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
 from belieftorch.runtime.notices import warn
-from belieftorch.runtime.precision import widened, working_dtype
+from belieftorch.runtime.precision import widened, widest_dtype, working_dtype
 from belieftorch.runtime.state import at_least, one_of
 from belieftorch.runtime.tracing import has_values, is_transforming
 from belieftorch.sources import attribute_checks as checks
@@ -36,6 +36,8 @@ _CLOSED_RULES = ("dempster", "cautious")
 # Biases this close are a tie, which goes to the fewer components whatever the rounding.
 _TIE = 1e-4
 _FEWEST_QUERIES = 64
+# A cast to float32 may move a mean by this share of its standard deviation.
+_TOLERATED_ROUNDING = 0.05
 
 
 class Densities(NamedTuple):
@@ -241,13 +243,26 @@ class AttributeFusion(Head[Densities]):
                 "old value. Call fit to choose it again."
             )
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        means, scales = self.means, self.scales
+        super()._apply(fn, recurse)
+        narrowed = self.means.dtype.itemsize < means.dtype.itemsize
+        if narrowed and ((means.float() - means).abs() > _TOLERATED_ROUNDING * scales).any():
+            if widest_dtype(self.means.device) == means.dtype:
+                self.means = means.to(self.means.device)
+            else:
+                warn("This device's float32 rounds the classes' means. Centre the columns first.")
+        return self
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:  # type: ignore[override]
         super()._save_to_state_dict(destination, prefix, keep)
         destination[prefix + "frequencies"] = self._padded()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        frequencies = state_dict.pop(prefix + "frequencies", torch.empty(0))
+        frequencies = state_dict.pop(prefix + "frequencies", None)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+        if frequencies is None:  # a partial state, of other modules' weights
+            return
         self.category_table, self._categories = self.weights.new_empty(0), None
         if self.weights.ndim > 1:
             columns = self.categorical or ()

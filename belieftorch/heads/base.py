@@ -144,11 +144,11 @@ class Head(Source, Generic[State]):
         """The mass function at temperature 1, for a chunk of transformed queries."""
 
     def remoteness(self, query: Tensor, state: State) -> Tensor:
-        """The novelty scores of such a chunk. The default is the weight of conflict."""
+        """The novelty scores of a chunk of queries. The default is the weight of conflict."""
         return self.weigh(query, state).weight_of_conflict()
 
     def itemize(self, query: Tensor, state: State) -> Contributions:
-        """The contributions of such a chunk. The default has the whole head as its one source."""
+        """The contributions for a chunk of queries. By default the head is its own one source."""
         evidence = self.weigh(query, state).log_contour()
         return Contributions(evidence[..., None, :], names=(type(self).__name__,))
 
@@ -317,7 +317,7 @@ class Head(Source, Generic[State]):
     ) -> Self:
         """Forget whole classes, which become impossible and keep their numbers, or support rows.
 
-        The rows that are left close up, in order.
+        The remaining rows keep their order and are renumbered.
         """
         self._keeper.remove(self, classes, rows)
         return self
@@ -373,28 +373,34 @@ class Head(Source, Generic[State]):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         self._keeper.forget()
         for name in ("label_plausibility", "class_mask"):
-            saved = prefix + name in state_dict
-            setattr(self, name, self.log_temperature.new_empty(0) if saved else None)
+            if prefix + name in state_dict:
+                setattr(self, name, self.log_temperature.new_empty(0))
+            elif prefix + "log_temperature" in state_dict:
+                setattr(self, name, None)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:
         keeper = self.__dict__.get("_keeper")
-        is_option = keeper and keeper.fitted and name in option_defaults(self.__class__)
-        if keeper and is_option and name != "temperature":
-            return keeper.set_option(self, name, value)
+        if keeper and name != "temperature" and name in option_defaults(self.__class__):
+            if keeper.fitted:
+                return keeper.set_option(self, name, value)
+            keeper.has_unchecked_options |= hasattr(self, name)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_keeper": self._keeper.for_copy(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        # A shallow copy would otherwise write its next fit into the original's buffers.
+        super().__setstate__({**state, "_buffers": dict(state["_buffers"])})
         self._keeper.restamp(self)
 
     def _log_pignistic(self, query: Tensor, state: State) -> Tensor:
         return self.tempered(self.weigh(query, state)).log_pignistic()
 
     def _as_support(self, support: Any, labels: Tensor | None, num_classes: int | None) -> Support:
+        if self._keeper.has_unchecked_options:
+            self._keeper.check_options(self)
         return as_support(support, labels, num_classes or self.num_classes)
 
     def _as_query(self, query: Any, fitted: Fitted[State]) -> Tensor:

@@ -103,12 +103,14 @@ class ENN(Head[Layer]):
         learn_temperature: bool = False,
         num_classes: int | None = None,
         memory: int = DEFAULT_MEMORY,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
             memory=memory,
+            trust_labels=trust_labels,
         )
         self.prototypes_per_class = at_least(1, "prototypes_per_class", prototypes_per_class)
         self.seed = at_least(0, "seed", seed)
@@ -211,7 +213,10 @@ def _log_commonalities(query: Tensor, layer: Layer) -> tuple[Tensor, Tensor]:
     scaled = _scaled_distances(query, layer)
     alpha = _MOST_ALPHA * layer.alpha_logits.to(scaled.dtype).sigmoid() * layer.in_use.flatten(-2)
     committed = alpha[..., None, :] * (-scaled.clamp_max(1e3).square()).exp()
-    memberships = layer.membership_logits.to(scaled.dtype).softmax(-1)[..., None, :, :]
+    logits = layer.membership_logits.to(scaled.dtype)
+    if layer.has_empty_class:
+        logits = logits.masked_fill(~layer.in_use.any(-1)[..., None, :], -math.inf)
+    memberships = logits.softmax(-1)[..., None, :, :]
     return log1p(committed[..., None] * (memberships - 1)), log1p(-committed)
 
 

@@ -54,7 +54,7 @@ def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
         if not head.keeps_support and not head.trust_labels and raw.ndim == 2:
             audit = audit_of(support, posterior, present and present.classes)
         support = with_labels(support, hardened(posterior, given_plausibility(support)))
-        # A head that keeps only its state may hand the support on to heads that store it.
+        # A Fusion hands the support on to its sources, which could not save the posterior.
         support = replace(support, posterior=posterior if head.keeps_support else None)
     shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])
     return Fitted(head.learn(support), *shapes, raw.element_size(), transform, present, audit)
@@ -64,7 +64,7 @@ def prepared(head: Any, support: Support, transform: Any) -> tuple[Support, Any,
     """The support as the head's hooks take it, the fitted transform, and the present classes."""
     raw, present = support.features, None
     if raw.numel() == 0:
-        # An empty batch of episodes has no answers, but they need a shape. One of zeros gives it.
+        # An empty batch of episodes gets an empty answer, shaped by a stand-in support.
         labels = torch.arange(raw.shape[-2], device=raw.device) % support.num_classes
         support = as_support(raw.new_zeros(raw.shape[-2:]), labels, support.num_classes)
     if head.keeps_support:

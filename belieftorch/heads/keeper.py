@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from belieftorch.heads.fitted import Fitted, learned, transformed
 from belieftorch.heads.store import SupportStore
 from belieftorch.runtime.notices import warn
-from belieftorch.runtime.stamps import Stamp, in_eval_mode, plain_attributes, stamp
+from belieftorch.runtime.stamps import Stamp, in_eval_mode, plain_attributes, stamp, version
 from belieftorch.runtime.state import convert_keeping_digits, option_defaults
 from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.tracing import is_capturing, is_transforming
@@ -32,10 +33,10 @@ class Keeper(Generic[State]):
 
     `current` compares that record with the head before each use. After a change, a head that keeps
     its support learns from it again, and any other head refuses to answer until it is fitted
-    again. No method changes anything unless it succeeds.
+    again. A `fit`, `add`, `remove` or new option that fails leaves the head as it was.
 
     Attributes:
-        fitted: The fit, or None. For a head that keeps its own state, that is left out.
+        fitted: The fit, or None. If the head stores its state itself, `fitted.state` is None.
         store: The support, for a head that keeps it.
         revision: Counts the changes that may have changed the head's answers.
     """
@@ -46,6 +47,10 @@ class Keeper(Generic[State]):
         self.revision = 0
         self._settings: dict[str, Any] = {}
         self._stamp = Stamp([], [])
+        self._rows: list[tuple[Tensor, int]] = []
+        self._versions: list[int] = []
+        self._fits: list[int] = []
+        self.has_unchecked_options = False
 
     def current(self, head: "Head[State]") -> Fitted[State]:
         """The fit, brought up to date."""
@@ -58,8 +63,7 @@ class Keeper(Generic[State]):
         if not head.keeps_support and (kept := head.kept()) is not None:
             fitted = fitted._replace(state=kept[0])
         if is_capturing():
-            # A compiled graph would miss an optimiser's steps, so it transforms the support too.
-            if store is None or torch.compiler.is_exporting() or not _trains(fitted.transform):
+            if store is None or not self._graph_needs_support(head):
                 return fitted
             with torch.no_grad():
                 return learned(head, store.rows, fitted.transform)
@@ -74,6 +78,9 @@ class Keeper(Generic[State]):
                 f"{name} was changed after this {type(head).__name__} was fitted, and the head "
                 "keeps no samples to learn from again. Call fit, or undo the change."
             )
+        if not self._has_its_rows(head):
+            rows = _stored_rows(head, len(head.class_sizes))
+            store = SupportStore(replace(rows, shards=store.rows.shards))
         if is_transforming():  # the weights are torch.func's stand-ins, which must not be kept
             return learned(head, store.rows, _for_inference(head.transform))
         return self._keep_rows(head, store)
@@ -87,7 +94,8 @@ class Keeper(Generic[State]):
             if head.log_temperature.device != support.features.device:
                 head.to(support.features.device)
             if head.keeps_support:
-                self._keep_rows(head, SupportStore.of(support))
+                # The groups are not stored, so a loaded head could not use them.
+                self._keep_rows(head, SupportStore.of(replace(support, groups=None)))
             else:
                 self.learn(head, support)
 
@@ -149,6 +157,8 @@ class Keeper(Generic[State]):
 
     def convert(self, head: "Head[State]", fn: Callable[[Tensor], Tensor], recurse: bool) -> None:
         """Do `Module.to` or one of its relatives, and move the fit along."""
+        if self.store is not None and not self._has_its_rows(head):
+            self.current(head)
         current = self.fitted is not None and self._is_current(head)
         revision, settings, store = self.revision, self._settings, self.store
         audit = self.fitted and self.fitted.audit
@@ -184,6 +194,7 @@ class Keeper(Generic[State]):
     def forget(self) -> None:
         """Drop the fit."""
         self.fitted = self.store = None
+        self._rows = []
 
     @contextmanager
     def changing(self, head: "Head[State]") -> Iterator[None]:
@@ -208,20 +219,44 @@ class Keeper(Generic[State]):
         self.restamp(head)
 
     def restamp(self, head: "Head[State]") -> None:
-        """Record the transform as it is now."""
-        self._stamp = stamp(head.transform)
+        """Record the transform and the stored rows as they are now."""
+        self._stamp, self._fits = stamp(head.transform), _fits(head.transform)
+        self._versions = [version(tensor) for tensor in self._stamp.tensors]
+        rows = [] if self.store is None else [head.support, head.labels]
+        self._rows = [(tensor, version(tensor)) for tensor in rows]
+
+    def check_options(self, head: "Head[State]") -> None:
+        """Check the options that were set before the first fit, as the constructor would."""
+        if self.has_unchecked_options and type(head).__module__.startswith("belieftorch."):
+            options = head.options()
+            checked = type(head)(**options)
+            for name in options.keys() & vars(head).keys():
+                vars(head)[name] = getattr(checked, name)
+        self.has_unchecked_options = False
 
     def for_copy(self, head: "Head[State]") -> "Keeper[State]":
         """An up-to-date keeper for a copy or pickle of the head, which must then call `restamp`."""
         if self.store is not None:
             self.current(head)
         twin = copy.copy(self)
-        twin._stamp = Stamp([], [])
+        twin._stamp, twin._rows = Stamp([], []), []
         return twin
 
     def _is_current(self, head: "Head[State]") -> bool:
-        same = _settings(head) == self._settings
+        same = _settings(head) == self._settings and self._has_its_rows(head)
         return same and stamp(head.transform).values == self._stamp.values
+
+    def _has_its_rows(self, head: "Head[State]") -> bool:
+        now = (head._buffers.get("support"), head._buffers.get("labels"))
+        return all(t is u and v == version(t) for (t, v), u in zip(self._rows, now, strict=False))
+
+    def _graph_needs_support(self, head: "Head[State]") -> bool:
+        """Whether a graph being recorded must pass the support through the transform too."""
+        if head.transform is None or _fits(head.transform) != self._fits:
+            return head.transform is not None
+        if torch.compiler.is_dynamo_compiling():  # it would miss an optimiser's later steps
+            return any(weight.requires_grad for weight in head.transform.parameters())
+        return [version(tensor) for tensor in self._stamp.tensors] != self._versions
 
     def _keep_rows(self, head: "Head[State]", store: SupportStore) -> Fitted[State]:
         with _storing():
@@ -255,7 +290,7 @@ def _stored_rows(head: "Head[Any]", num_classes: int | None) -> Support:
 
 def _settings(head: "Head[Any]") -> dict[str, Any]:
     """The options that `learn` may have read: the head's, and those of its plain sources."""
-    found = plain_attributes(head, option_defaults(head.__class__))
+    found = plain_attributes(head, _all_options(head.__class__))
     for name in head.live_options:
         found.pop(name, None)
     if not head.keeps_support and head._modules:
@@ -267,14 +302,22 @@ def _settings(head: "Head[Any]") -> dict[str, Any]:
     return found
 
 
+@cache
+def _all_options(kind: type) -> frozenset[str]:
+    """The options of a class and of its bases, which a subclass's constructor may not repeat."""
+    bases = [base for base in kind.__mro__ if issubclass(base, Source)]
+    return frozenset(name for base in bases for name in option_defaults(base))
+
+
 def _for_inference(transform: Any) -> Any:
     """Dropout and batch statistics would map the support and the queries differently."""
     has_no_modes = transform is None or isinstance(transform, Transform)
     return transform if has_no_modes else in_eval_mode(transform)
 
 
-def _trains(transform: Any) -> bool:
-    return transform is not None and any(p.requires_grad for p in transform.parameters())
+def _fits(transform: nn.Module | None) -> list[int]:
+    parts = [] if transform is None else transform.modules()
+    return [part._fits for part in parts if isinstance(part, Transform)]
 
 
 def _converted(store: SupportStore, fn: Callable[[Tensor], Tensor]) -> Tensor:

@@ -80,6 +80,8 @@ class SupportStore:
         labels = known.labels
         gone = _positions("class", classes, known.num_classes, labels)
         keep = ~torch.isin(labels, gone)
+        if known.plausibility is not None:  # a row stays while its label names another class
+            keep = (known.plausibility.index_fill(1, gone, 0) == 1).any(-1)
         keep[_positions("row", rows, len(keep), labels)] = False
         if not (labels[keep] >= 0).any():
             raise ValueError("That would remove every sample. Fit the head on new ones instead.")
@@ -115,5 +117,5 @@ def _positions(kind: str, numbers: Iterable[int] | None, count: int, like: Tenso
         [*listed] if isinstance(listed, Iterable) else [] if listed is None else [listed]
     )
     if len(wanted) and (wanted.dtype.kind not in "iu" or wanted.min() < 0 or wanted.max() >= count):
-        raise ValueError(f"Each {kind} must be a number in 0..{count - 1}, unlike {numbers}.")
+        raise ValueError(f"Each {kind} must be a number in 0..{count - 1}, but got {numbers}.")
     return torch.as_tensor(wanted.astype(np.int64), device=like.device)

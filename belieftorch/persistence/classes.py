@@ -1,7 +1,14 @@
 """The classes that a saved file may name. A file holds names only, never a module to import."""
 
 from importlib import import_module
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from belieftorch.heads import Head
+from belieftorch.runtime.state import option_defaults
+from belieftorch.sources import Source
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -76,6 +83,36 @@ def register(kind: Kind, *, name: str | None = None) -> Kind:
         )
     _registered[_USER + (name or kind.__name__)] = kind
     return kind
+
+
+def check_restorable(model: Any, options: dict[str, Any]) -> None:
+    """Refuse a registered class's instance that its options and `state_dict` would not restore."""
+    kind = type(model)
+    if lost := sorted(option_defaults(kind).keys() - options.keys()):
+        raise ValueError(
+            f"Cannot save this {kind.__name__}: keep its constructor's argument {lost[0]} in an "
+            "attribute of the same name."
+        )
+    fresh = kind(**options)
+    if made := sorted(model._modules.keys() - fresh._modules.keys()) or sorted(
+        model._parameters.keys() - fresh._parameters.keys()
+    ):
+        raise ValueError(
+            f"Cannot save this {kind.__name__}: {made[0]} is made after its constructor, so load "
+            "could not make it. Make it in __init__, or keep its tensors in buffers."
+        )
+    # A class with its own rebuild derives its other attributes from the buffers.
+    if getattr(kind, "rebuild", Source.rebuild) in (Source.rebuild, Head.rebuild):
+        for name, value in vars(model).items():
+            if isinstance(value, Tensor | np.ndarray) and name not in options:
+                lost_value = not isinstance(vars(fresh).get(name), Tensor | np.ndarray)
+            else:
+                lost_value = name not in vars(fresh) and not name.startswith("_")
+            if lost_value:
+                raise ValueError(
+                    f"Cannot save this {kind.__name__}: its attribute {name} would be lost. Keep "
+                    f"what fit learns in buffers, as in self.register_buffer({name!r}, tensor)."
+                )
 
 
 def named(name: str) -> type | None:

@@ -92,6 +92,8 @@ class _Writer:
         # Reading a head's revision refuses a fit that no longer matches its options.
         getattr(model, "revision", None)
         options = model.options() if hasattr(model, "options") else model.get_params(deep=False)
+        if name not in classes.BUILT_IN:
+            classes.check_restorable(model, options)
         if hasattr(model, "fitted_state"):
             state = self._fields(model.fitted_state())
         else:

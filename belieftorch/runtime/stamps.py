@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +13,14 @@ from belieftorch.runtime.tracing import has_values
 Module = TypeVar("Module", bound=nn.Module)
 
 _PLAIN = (type(None), bool, int, float, str, tuple, slice, range)
+# What every module has, its mode among it.
+_BOOKKEEPING = frozenset(vars(nn.Module()))
 
 
 class Stamp(NamedTuple):
-    """All that decides what a module computes. Compare the `values` of two stamps.
+    """A record of a module's settings and tensors. Compare the `values` of two stamps.
+
+    It does not see a change inside an arbitrary object that the module holds.
 
     Attributes:
         values: The submodules' plain attributes, and each tensor's identity and version.
@@ -31,19 +35,29 @@ def stamp(module: nn.Module | None) -> Stamp:
     """The module's stamp now. `train` and `eval` do not change it."""
     values: list[Any] = []
     tensors: list[Tensor] = []
+    weights: list[Tensor] = []
     for part in () if module is None else module.modules():
-        names = [name for name in vars(part) if name[0] != "_" and name != "training"]
-        values += [type(part), plain_attributes(part, names)]
-        tensors += [
-            t for t in (*part._parameters.values(), *part._buffers.values()) if t is not None
-        ]
-    values += [(id(t), t.dtype, 0 if t.is_inference() else t._version) for t in tensors]
-    # A write through .data, as moving averages of weights make, leaves the version as it is.
-    weights = [t.detach() for t in tensors if isinstance(t, nn.Parameter) and has_values(t)]
+        own = {name: value for name, value in vars(part).items() if name not in _BOOKKEEPING}
+        values += [type(part), plain_attributes(part, own), [*part._forward_hooks]]
+        values.append([*part._forward_pre_hooks])
+        held = (*part._parameters.values(), *part._buffers.values(), *own.values())
+        found = [tensor for tensor in held if isinstance(tensor, Tensor)]
+        tensors += found
+        # A write through .data, as moving averages make, leaves a tensor's version as it is. Our
+        # own transforms make none, which saves a GPU a wait.
+        if not type(part).__module__.startswith("belieftorch."):
+            weights += [t.detach() for t in found if t.is_floating_point() and has_values(t)]
+    values += [(id(tensor), tensor.dtype, version(tensor)) for tensor in tensors]
     if weights:
         sums = [torch.linalg.vector_norm(t + 1, dtype=working_dtype(t)) for t in weights]
+        sums = [total.to(sums[0].device) for total in sums]
         values.append(torch.stack(sums).nan_to_num().tolist())
     return Stamp(values, tensors)
+
+
+def version(tensor: Tensor) -> int:
+    """A number that in-place changes raise. Tensors made in inference mode have none."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def plain_attributes(module: nn.Module, names: Iterable[str]) -> dict[str, Any]:
@@ -58,12 +72,30 @@ def plain_attributes(module: nn.Module, names: Iterable[str]) -> dict[str, Any]:
 
 def in_eval_mode(module: Module) -> Module:
     """A view of the module that is always in evaluation mode, and has the very same tensors."""
-    if isinstance(module, torch.jit.ScriptModule):
-        return module
+    if isinstance(module, torch.jit.ScriptModule) or "forward" in vars(module):
+        return cast(Module, _Evaluating(module))  # scripted or compiled: a view would not be called
     view = object.__new__(type(module))
     children = {name: _view_of(part) for name, part in module._modules.items()}
     vars(view).update(vars(module), training=False, _modules=children)
     return view
+
+
+class _Evaluating(nn.Module):
+    """Calls a module in evaluation mode, and then puts its modes back."""
+
+    def __init__(self, inner: nn.Module) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        training = [part for part in self.inner.modules() if part.training]
+        try:
+            for part in training:
+                part.training = False
+            return self.inner(*args, **kwargs)
+        finally:
+            for part in training:
+                part.training = True
 
 
 def _view_of(part: nn.Module | None) -> nn.Module | None:

@@ -26,6 +26,9 @@ class Transform(Stateful):
         True
     """
 
+    # Counts the fits, by which a compiled or exported head notices a new one.
+    _fits = 0
+
     @property
     def fitted_on(self) -> tuple[str, ...]:
         """The splits of a few-shot data set to fit on, best first; empty if there is no need."""
@@ -61,6 +64,7 @@ class Transform(Stateful):
             labels = torch.broadcast_tensors(labels.long(), features[..., 0])[0]
             features = features.expand(*labels.shape, -1)
         self._fit(features, labels)
+        self._fits += 1
         return self
 
     def _fit(self, features: Tensor, labels: Tensor | None) -> None:
@@ -119,6 +123,9 @@ class Compose(Transform):
 
     def extra_repr(self) -> str:
         return ""
+
+    # Counts the fits, by which a compiled or exported head notices a new one.
+    _fits = 0
 
     @property
     def fitted_on(self) -> tuple[str, ...]:

@@ -153,3 +153,10 @@ def test_one_glaring_error_is_found(name, count):
     features, labels = blobs(count, 3)
     features, labels[7] = features + 4 * one_hot(labels, 8), 0
     assert HEADS[name]().audit(features, labels).rows.tolist() == [7]
+
+
+def test_unlabelled_rows_fill_no_empty_class_and_outlive_a_removed_one():
+    mask = one_hot(Y, 5).bool() | WRONG[:, None]
+    head = bt.BEKNN().fit(X, mask)
+    assert head(QUERY)[:, 4].isneginf().all()
+    assert len(head.remove(classes=[1]).support) == len(X) - (Y[~WRONG] == 1).sum()

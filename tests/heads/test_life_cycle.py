@@ -196,3 +196,64 @@ def test_a_head_on_a_gpu_takes_rows_from_the_cpu_and_checks_them(name, gpu):
         head.fit(bad.to(gpu.device), Y)
     with pytest.raises(ValueError, match="olumn 2"):
         head.predict(bad.to(gpu.device))
+
+
+@pytest.mark.parametrize("kind", ["trained", "refitted"])
+def test_a_graph_follows_a_transform_that_changed_since_the_last_call(kind):
+    transform = nn.Linear(5, 5) if kind == "trained" else Center().fit(X)
+    head = bt.BEKNN(transform=transform).fit(X, Y)
+    torch.compiler.reset()
+    compiled = torch.compile(head, backend="eager", fullgraph=True)
+    compiled(QUERY)
+    nn.init.eye_(transform.weight) if kind == "trained" else transform.fit(X + 4)
+    expected = bt.BEKNN().fit(X, Y)(QUERY)
+    assert_close(compiled(QUERY), expected, atol=1e-4, rtol=0)
+    assert_close(torch.export.export(head, (QUERY,)).module()(QUERY), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_dropout_is_off_in_a_scripted_transform():
+    head = bt.BEKNN(transform=torch.jit.script(nn.Sequential(nn.Dropout()))).fit(X, Y)
+    assert torch.equal(head(QUERY), bt.BEKNN().fit(X, Y)(QUERY))
+    assert head.transform.training
+
+
+def test_changes_that_go_around_the_options_are_noticed():
+    class Two(bt.BEKNN):
+        def __init__(self):
+            super().__init__(2, transform=nn.BatchNorm1d(5))
+
+    head = Two().fit(X, Y)
+    for change in (
+        lambda: setattr(head, "metric", "cosine"),
+        lambda: head.transform.running_mean.data.add_(3),
+        lambda: head.transform.register_forward_hook(lambda *call: call[2].square()),
+        lambda: head.support.mul_(2),
+        lambda: setattr(head, "labels", (Y + 1) % 3),
+        lambda: copy.copy(head).fit(-X, Y),
+    ):
+        change()
+        fresh = bt.BEKNN(2, metric=head.metric, transform=head.transform)
+        assert_close(head(QUERY), fresh.fit(head.support, head.labels)(QUERY))
+    assert torch.equal(head.support, 2 * X)
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_loading_another_modules_weights_leaves_the_fit(name):
+    model = nn.Sequential(nn.Linear(5, 5), HEADS[name][0]().fit(X, Y))
+    before = model[1](QUERY)
+    model.load_state_dict({"0.bias": torch.zeros(5)}, strict=False)
+    assert torch.equal(model[1](QUERY), before)
+
+
+def test_an_option_that_is_set_before_the_fit_is_checked():
+    head = bt.EKNN()
+    head.variant = "Paper"
+    with pytest.raises(ValueError, match="variant must be"):
+        head.fit(X, Y)
+
+
+def test_float32_does_not_round_the_means_away():
+    head = bt.AttributeFusion(n_components=1).fit(X.double() + 1e9, Y)
+    expected = head.predict(QUERY.double() + 1e9)
+    assert torch.equal(head.float().predict(QUERY.double() + 1e9), expected)

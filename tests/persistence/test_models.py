@@ -239,3 +239,27 @@ def test_a_model_moves_between_devices(path):
     np.testing.assert_allclose(
         bt.load(path, device="cuda").predict_proba(X), model.predict_proba(X)
     )
+
+
+class Careless(bt.Source):
+    def __init__(self, fault, width=1):
+        super().__init__()
+        self.fault = fault
+        setattr(self, "scale" if fault == "argument" else "width", width)
+
+    def fit(self, support, labels):
+        self.made = torch.nn.Linear(1, 1) if self.fault == "module" else support
+        return self
+
+    def evidence(self, query):
+        return bt.ProductMass(-query.abs())
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("argument", "same name"), ("module", "in __init__"), ("tensor", "register_buffer")],
+)
+def test_a_registered_source_that_would_not_load_is_refused(fault, message, path, monkeypatch):
+    monkeypatch.setattr(classes, "_registered", {})
+    with pytest.raises(ValueError, match=message):
+        bt.save(bt.register(Careless)(fault).fit(X, Y), path)
