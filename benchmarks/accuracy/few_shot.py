@@ -9,6 +9,7 @@ import argparse
 import copy
 import sys
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -49,23 +50,28 @@ class Trial:
         features, labels = self.novel
         return evaluate(head, features, labels, episodes=episodes, **self.shape, **options).best
 
-    def logistic(self, transform: Any = None, **options: Any) -> Result:
-        """Logistic regression tuned on val, after the transform or else after its own choice."""
+    def logistic(self, transform: Any = None) -> tuple[Any, Any]:
+        """Logistic regression tuned on val, and the transform: the one given, or its own choice."""
         val = self.val if transform is None else self.val and (transform(self.val[0]), self.val[1])
-        episodes = max(2, self.episodes // 40)
+        episodes = max(2, self.episodes // 100)
         own, head, chosen = tune(
             self.base, val, preparations=transform is None, episodes=episodes, **self.shape
         )
         print("logistic regression:", chosen, file=sys.stderr)
-        return self.run(head, transform=own if transform is None else transform, **options)
+        return head, own if transform is None else transform
+
+    @cached_property
+    def regression(self) -> tuple[Any, Any]:
+        return self.logistic()
 
     def peers(self, **options: Any) -> dict[str, Result]:
         simpleshot = Prototype(transform=Compose([Center(), UnitLength()]))
+        regression, prepared = self.regression
         return {
             "BEKNN, as published": self.run(BEKNN(), **options),
             "nearest class mean": self.run(Prototype(), **options),
             "SimpleShot": self.run(simpleshot, base=self.base, val=self.val, **options),
-            "logistic regression": self.logistic(**options),
+            "logistic regression": self.run(regression, transform=prepared, **options),
             BEST: self.run(self.best, **options),
         }
 
@@ -97,7 +103,8 @@ class Trial:
             "its transform, then nearest mean": Prototype(transform=self.best.transform),
         }
         found = {name: self.run(head, share=share) for name, head in heads.items()}
-        regression = self.logistic(self.best.transform, share=share)
+        head, transform = self.logistic(self.best.transform)
+        regression = self.run(head, transform=transform, share=share)
         return {**found, "its transform, then logistic regression": regression}
 
 
@@ -135,12 +142,14 @@ def main(arguments: list[str] | None = None) -> None:
     five: Table = {}
     one: Table = {}
     many: Table = {}
+    outside: Table = {}
     parts: Table = {}
     for data in options.data:
         trial = Trial(data, way=5, shot=5, episodes=episodes)
-        five[data] = trial.peers(unknown=5)
+        five[data] = trial.peers()
+        outside[data] = trial.peers(unknown=5, share=10)
         if trial.best.transform is not None:
-            parts[data] = trial.ablation(share=5)
+            parts[data] = trial.ablation(share=10)
         one[data] = Trial(data, way=5, shot=1, episodes=episodes).peers()
         many[data] = Trial(data, way=10, shot=25, episodes=many_shot).peers()
     print(markdown(f"5-way 5-shot, {episodes:,} episodes", five, "accuracy"))
@@ -148,9 +157,10 @@ def main(arguments: list[str] | None = None) -> None:
     print(markdown(f"10-way 25-shot, {many_shot:,} episodes", many, "accuracy"))
     print(markdown("Calibration error, 5-shot", five, "ece"))
     print(markdown("Calibration error, 1-shot", one, "ece"))
-    print(markdown("AUROC for 5 unknown classes, 5-shot", five, "auroc"))
+    tenth = f"5-shot, {max(2, episodes // 10):,} episodes"
+    print(markdown(f"AUROC for 5 unknown classes, {tenth}", outside, "auroc"))
     if parts:
-        print(markdown(f"Ablation, 5-shot, {max(2, episodes // 5):,} episodes", parts, "accuracy"))
+        print(markdown(f"Ablation, {tenth}", parts, "accuracy"))
 
 
 if __name__ == "__main__":
