@@ -169,7 +169,10 @@ def _varied_classes(split: Split) -> np.ndarray:
 
 
 def _thinned(split: Split, rows: int, least: int = QUERIES) -> Split:
-    """About that many rows: a random few from each class, but ``least`` even if classes must go."""
+    """A random sample of about `rows` rows, evenly from the classes.
+
+    A class keeps at least `least` of its rows. If that is too many, whole classes are left out.
+    """
     if len(split.labels) <= rows:
         return split
     order = np.random.default_rng(0).permutation(len(split.labels))
@@ -189,6 +192,7 @@ def _hold_out(split: Split, classes: np.ndarray) -> Fold:
 
 
 def _bounded(folds: list[Fold], shot: int) -> list[Fold]:
+    """The folds, thinned to the number of rows that the search can afford."""
     rows = _SEARCH_ROWS // len(folds)
     return [(_thinned(a, rows), _thinned(b, rows, shot + QUERIES)) for a, b in folds]
 
