@@ -15,6 +15,7 @@ from belieftorch.io.tables import Dialect, Schema, Table, read_table
 from belieftorch.io.tables.cells import BOOLEANS, is_number
 from belieftorch.io.tables.records import count, quote, quote_some
 from belieftorch.io.tables.texts import read_texts
+from belieftorch.persistence import read_metadata
 
 MAX_TABLE_CLASSES = 10_000
 
@@ -151,7 +152,14 @@ def labelled_features(args: Namespace) -> Labelled:
     """The rows of a feature file."""
     from belieftorch.io import read_features
 
-    features, labels, known = read_features(args.data)
+    try:
+        features, labels, known = read_features(args.data)
+    except ValueError as error:
+        try:
+            read_metadata(args.data)
+        except ValueError:
+            raise error from None
+        raise ValueError(f"{args.data} is a saved model. Give the labelled data itself.") from None
     recipe = Recipe(backbone=args.backbone)
     return Labelled(features.numpy(), np.array(known)[labels.numpy()], recipe)
 

@@ -50,7 +50,7 @@ def test_help_loads_nothing_heavy():
         ("add model iris.csv", "fit again"),
         ("fit one.csv -o out", "two are needed"),
         ("fit gaps.csv --model beknn -o out", "row 2, column 'x' is missing"),
-        ("fit model -o out", "model"),
+        ("fit model -o out", "is a saved model"),
         ("evaluate gaps.csv", "every class has a single row"),
         ("evaluate iris.csv --folds 1", "from 2 up"),
         ("predict iris.csv model -o out", "iris.csv"),

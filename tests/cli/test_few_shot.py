@@ -132,3 +132,15 @@ def test_evaluating_the_best_model(cli, photos):
     options = ["--backbone", "tiny", "--model", "best", "--folds", "2", "--json"]
     report = json.loads(cli("evaluate", "photos", *options).out)
     assert (report["model"], report["confusion_matrix"]) == ("best", [[3, 0], [0, 3]])
+
+
+def test_every_command_runs_on_a_gpu(cli, gpu):
+    labels = np.arange(12) % 2
+    features = np.random.default_rng(0).normal(size=(12, 4)) + 9 * np.eye(4)[labels]
+    np.savez("f.npz", features=features.astype("f4"), labels=labels)
+    device = "--device", gpu.device
+    assert cli("fit", "f.npz", "-o", "m", *device).status == 0
+    assert cli("add", "m", "f.npz", *device).status == 0
+    assert cli("predict", "m", "f.npz", *device).table.prediction.tolist() == [*map(str, labels)]
+    assert json.loads(cli("explain", "m", "f.npz", "--json", *device).out)["prediction"] == 0
+    assert cli("audit", "f.npz", "--model", "beknn", *device).table.empty

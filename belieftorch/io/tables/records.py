@@ -23,6 +23,10 @@ class Dialect:
         skip_rows: How many lines stand above the table.
         sheet: The name of a workbook's sheet.
         missing: What marks a missing value besides an empty cell, in place of the usual marks.
+
+    Example:
+        >>> Dialect(separator=";", missing=("-999",)).decimal is None
+        True
     """
 
     separator: str | None = None

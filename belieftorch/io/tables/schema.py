@@ -22,6 +22,10 @@ class Schema:
         categories: The values of each attribute that is not numeric.
         named: Whether the names come from the file. If not, they are ``column_1`` and so on.
         decimal: The decimal mark, if the file showed it or the user gave it.
+
+    Example:
+        >>> Schema(["size", "kind"], "kind", ["size"], {}, named=True).attributes
+        ['size']
     """
 
     columns: list[str]

@@ -28,7 +28,7 @@ _QUANTITY = re.compile(r"([-+]?[$€£¥]?) ?[-+]?\d[\d.,]*+ ?([^\d\s]{0,6})")
 
 @dataclass(frozen=True)
 class Table:
-    """The labelled rows of a file.
+    r"""The labelled rows of a file.
 
     Attributes:
         features: ``(n, attributes)``: float64 columns with NaN for a missing value, and
@@ -36,6 +36,14 @@ class Table:
         labels: ``(n,)``: strings, as they were typed.
         schema: The columns, for reading more rows like these.
         notes: What was inferred and what was left out, in sentences.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "t.csv").write_text("size;kind\n1,5;01\n2,5;02\n")
+        ...     table = read_table(Path(folder, "t.csv"))
+        >>> table.features["size"].tolist(), table.labels.tolist()
+        ([1.5, 2.5], ['01', '02'])
     """
 
     features: "pd.DataFrame"
