@@ -72,6 +72,7 @@ class TransductiveHead(Head[_State]):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
+        trust_labels: bool = True,
     ) -> None:
         super().__init__(
             transform=transform,
@@ -79,6 +80,7 @@ class TransductiveHead(Head[_State]):
             temperature=temperature,
             learn_temperature=learn_temperature,
             num_classes=num_classes,
+            trust_labels=trust_labels,
         )
         self.balanced = switch("balanced", balanced)
         # It is given features that are already transformed, so it has no transform of its own.
@@ -134,6 +136,9 @@ class TransductiveHead(Head[_State]):
 
     def learn(self, support: Support) -> _State:
         return _State(support, self._inductive.learn(support))
+
+    def review(self, support: Support, *, trust: bool) -> Tensor:
+        return self._inductive.review(support, trust=trust)
 
     def weigh(self, query: Tensor, state: _State) -> ProductMass:
         return ProductMass(self._verdict(query, state).evidence.sum(-3).mT, validate_args=False)

@@ -3,8 +3,8 @@
     python -m benchmarks.accuracy.transductive [--episodes 10000] [--data cub/resnet18 ...]
 
 Prints Markdown. Every choice, the baselines' too, is made on the base and val classes. To save
-time `best` runs on the first half of the episodes, the baselines on a tenth, and the two slow kinds
-of TIM on a hundredth. Unknown classes, and `balanced` on uneven queries, also get a tenth.
+time, `best` runs on the first half of the episodes. The baselines, the runs with unknown classes
+and `balanced` on uneven queries get the first `--few`, and the two slow kinds of TIM `--slow`.
 """
 
 import argparse
@@ -29,19 +29,21 @@ OURS, BALANCED, BEST = "transductive", "transductive, balanced", "best (inductiv
 Column = dict[str, dict[str, str]]
 
 
-def baselines() -> dict[str, tuple[Any, int]]:
-    """Each baseline, and the number that its share of the episodes is one over."""
+def baselines() -> dict[str, Any]:
+    """Each baseline with its published settings."""
     return {
-        "logistic (inductive)": (Logistic(), 10),
-        "BD-CSPN": (BDCSPN(), 10),
-        "LaplacianShot": (LaplacianShot(), 10),
-        "PT-MAP": (PTMAP(), 10),
-        "TIM": (TIM(), 100),
-        "α-TIM": (TIM(alpha=None, cross_entropy_weight=1.0, conditional_weight=1.0), 100),
+        "logistic (inductive)": Logistic(),
+        "BD-CSPN": BDCSPN(),
+        "LaplacianShot": LaplacianShot(),
+        "PT-MAP": PTMAP(),
+        "TIM": TIM(),
+        "α-TIM": TIM(alpha=None, cross_entropy_weight=1.0, conditional_weight=1.0),
     }
 
 
-def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int]]) -> Column:
+def measure(
+    data: str, shot: int, peers: dict[str, Any], *, episodes: int, few: int, slow: int
+) -> Column:
     """All the figures for one set of features at one number of shots."""
     splits = load(*data.split("/", 1))
     others: dict[str, Any] = {
@@ -49,8 +51,8 @@ def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int
         "val": splits.val and splits.val[:2],
     }
 
-    def run(head: Any, share: int = 1, **options: Any) -> Result:
-        count = max(2, episodes // share)
+    def run(head: Any, count: int = episodes, **options: Any) -> Result:
+        count = max(1, min(count, episodes))
         return evaluate(head, *splits.novel[:2], shot=shot, episodes=count, **options).best
 
     _, unit = _timed(lambda: run(BEKNN()))
@@ -64,22 +66,23 @@ def measure(data: str, shot: int, episodes: int, peers: dict[str, tuple[Any, int
     errors = {}
     for title, protocol in PROTOCOLS.items():
         reference = run(ours, **protocol) if protocol else even
-        told = run(balanced, 10 if protocol else 1, **protocol)
+        told = run(balanced, few if protocol else episodes, **protocol)
         cells = {
             name: with_interval(r.accuracy, r.ci95)
             for name, r in ((OURS, reference), (BALANCED, told))
         }
-        cells[BEST] = _gap(run(best, 2, **protocol), reference)
-        for name, (head, share) in peers.items():
-            cells[name] = _gap(run(head, share, **others, **protocol), reference)
+        cells[BEST] = _gap(run(best, episodes // 2, **protocol), reference)
+        for name, head in peers.items():
+            count = slow if isinstance(head, TIM) else few
+            cells[name] = _gap(run(head, count, **others, **protocol), reference)
             if best.transform is not None:
-                found = run(head, share, transform=best.transform, **others, **protocol)
+                found = run(head, count, transform=best.transform, **others, **protocol)
                 cells[f"{name}, our transform"] = _gap(found, reference)
         column[f"{title}: accuracy, and each other head's paired difference from {OURS}"] = cells
         errors[f"calibration error, {title.lower()}"] = f"{reference.ece:.3f}"
         if not protocol:
             errors["calibration error, balanced"] = f"{told.ece:.3f}"
-    outsiders = {name: run(head, 10, unknown=5) for name, head in ((OURS, ours), (BEST, best))}
+    outsiders = {name: run(head, few, unknown=5) for name, head in ((OURS, ours), (BEST, best))}
     column["Calibration, 5 unknown classes, and time"] = {
         **errors,
         **{f"unknown=5, accuracy of {name}": f"{r.accuracy:.1f}" for name, r in outsiders.items()},
@@ -105,13 +108,16 @@ def _gap(result: Result, reference: Result) -> str:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="head=transductive beside the baselines.")
     parser.add_argument("--episodes", type=int, default=10_000)
+    parser.add_argument("--few", type=int, default=1_000)
+    parser.add_argument("--slow", type=int, default=100)
     parser.add_argument("--data", nargs="+", default=DATA, metavar="DATASET/FEATURES")
     parser.add_argument("--shots", nargs="+", type=int, default=(1, 5))
     parser.add_argument("--baselines", nargs="*", default=list(baselines()), choices=baselines())
     options = parser.parse_args(arguments)
     peers = {name: baselines()[name] for name in options.baselines}
+    counts = {name: getattr(options, name) for name in ("episodes", "few", "slow")}
     columns = {
-        f"{data}, {shot}-shot": measure(data, shot, options.episodes, peers)
+        f"{data}, {shot}-shot": measure(data, shot, peers, **counts)
         for data in options.data
         for shot in options.shots
     }

@@ -9,7 +9,7 @@ import belieftorch
 from belieftorch.heads import BestHead, TransductiveHead, adaptation, transductive_settings
 from belieftorch.sources import soft_means
 from belieftorch.sources.transduction import Settings, Transduction
-from fewshot import evaluate
+from fewshot import Result, evaluate
 from fewshot.datasets import load
 
 
@@ -46,6 +46,14 @@ def test_it_beats_the_inductive_head_and_is_calibrated(adapted, protocol):
         assert ours.auroc > best.auroc
     else:
         assert ours.ece < 0.06
+
+
+def test_it_can_doubt_the_support_s_labels(adapted):
+    doubting = copy.deepcopy(adapted)
+    doubting.trust_labels = False
+    results = evaluate([doubting, adapted], *blobs(30, 20, 4), label_noise=0.4, episodes=40)
+    gain, interval = Result.difference(*results.values())
+    assert gain > interval
 
 
 def test_equal_shares_are_assumed_only_when_it_is_told():
