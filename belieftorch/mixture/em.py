@@ -178,14 +178,17 @@ def advance(
 
     A problem that converges, or in which a scale falls to its ``floor``, stays as it is from then.
     """
-    # Unless autograd needs to keep them, two buffers serve every step.
-    own = not (tracks_grad(scores, shares, *state) or wants_compiling())
-    spare = scores.new_empty(2, len(state.means), *scores.shape).unbind() if own else (None, None)
+    # Unless autograd needs to keep the values, one allocation serves every step.
+    spare: tuple[Tensor | None, ...] = (None,) * 5
+    if not (tracks_grad(scores, shares, *state) or wants_compiling()):
+        count = len(state.means)
+        *wide, narrow = scores.new_empty(2 * count + 3, *scores.shape).split([count, count, 3])
+        spare = (*wide, *narrow)
     for step in steps:
         # The likelihood is a third of a step's cost, so it is skipped until it can end the run.
         tol = stopping.tol if step + 2 >= stopping.min_iter else None
         terms = state.scales.reciprocal(), log_height(state.weights, state.scales)
-        state = Progress(*_step(scores, shares, floor, *state, *terms, tol, *spare))
+        state = Progress(*_step(scores, shares, floor, *state, *terms, tol, spare))
     return state
 
 
@@ -202,23 +205,23 @@ def _step(
     inverse: Tensor,
     heights: Tensor,
     tol: float | None,
-    first: Tensor | None,
-    second: Tensor | None,
+    spare: tuple[Tensor | None, ...],
 ) -> tuple[Tensor, ...]:
     """One step of EM, which gives the fields of `Progress`. With a ``tol`` it tests convergence.
 
-    ``first`` and ``second`` are buffers ``(K, P, N)`` to work in, or None.
+    ``spare`` holds two buffers ``(K, P, N)`` and three ``(P, N)`` to work in, or None for each.
     """
+    first, second, peaks, totals, factors = spare
     standards, joints = [], []
     for mean, factor, height in zip(
         *[unrolled(t, 0) for t in (means, inverse, heights)], strict=True
     ):
         standards.append(torch.sub(scores, mean, out=first).mul_(factor))
         joints.append(log_joint(standards[-1], height, out=second))
-    peak = reduce(torch.maximum, [joint.detach().amax(0) for joint in joints])
+    peak = reduce(torch.maximum, [torch.amax(joint.detach(), 0, out=peaks) for joint in joints])
     relatives = [exp_relative(joint, peak) for joint in joints]
-    total = reduce(torch.add, [relative.sum(0) for relative in relatives])
-    factor, moments = shares / total, []
+    total = reduce(torch.add, [torch.sum(relative, 0, out=totals) for relative in relatives])
+    factor, moments = torch.div(shares, total, out=factors), []
     for relative, standard in zip(relatives, standards, strict=True):
         # The moments are taken about the old means, which avoids cancellation for a narrow one.
         posterior = torch.mul(relative, factor, out=second)
@@ -234,7 +237,8 @@ def _step(
     scales = (scales * spread).clamp_min(floor / 2).where(running, scales)
     running = running & (scales.amin(0, keepdim=True) > floor)
     if tol is not None:
-        latest = total.detach().log().add_(peak).mul_(shares.detach()).sum(-1, keepdim=True)[None]
+        latest = torch.log(total.detach(), out=factors).add_(peak).mul_(shares.detach())
+        latest = latest.sum(-1, keepdim=True)[None]
         running, likelihood = running & ((latest - likelihood).abs() >= tol), latest
     return weights, means, scales, likelihood, running
 

@@ -100,9 +100,11 @@ def prepare(points: Tensor, centre: Tensor | None, *, overwrite: bool = False) -
     if centre is None:
         return Points(points, None)
     values = points.sub_(centre) if overwrite else points - centre
-    if is_tracing() or values.nbytes <= chunk_bytes(values.device):
+    # On a CPU the squares are taken in small pieces, so that the allocator reuses one buffer.
+    budget = chunk_bytes(values.device) // (8 if values.is_cpu else 1)
+    if is_tracing() or values.nbytes <= budget:
         return Points(values, squared_length(values))
-    step = chunk_bytes(values.device) // (values.shape[-1] * values.element_size())
+    step = budget // (values.shape[-1] * values.element_size())
     norms = in_chunks(squared_length, values.flatten(0, -2), step, 0)
     return Points(values, norms.view(*values.shape[:-1], 1))
 
