@@ -56,6 +56,7 @@ class AutoReliability(Stateful):
 
     def forward(self, sources: SourceSet, query: Tensor) -> Verdict:
         """The verdict on `(*batch, Q, D)`."""
+        sources.refuse_changes()
         rows = query.flatten(0, -2)
         parts = [self._asked(sources, number, rows) for number in range(len(sources))]
         if self.has_joint:
@@ -92,8 +93,9 @@ class EachTable(nn.Module):
         super().__init__()
         self.tables, self.batch, self.has_joint = nn.ModuleList(tables), batch, False
 
-    def forward(self, _: SourceSet, query: Tensor) -> Verdict:
+    def forward(self, sources: SourceSet, query: Tensor) -> Verdict:
         """The verdict on `(*batch, Q, D)`."""
+        sources.refuse_changes()
         batch = common_batch(self.batch, query.shape[:-2])
         numbers = torch.arange(len(self.tables), device="cpu").view(self.batch).expand(batch)
         queries = query.expand(*batch, -1, -1).flatten(0, -3)
@@ -190,7 +192,9 @@ def _answers(sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, Any
     source, (mass, heard) = sources.values()[number], sources.opinion(number, rows)
     speaks = torch.ones_like(rows[:, 0], dtype=torch.bool) if heard is None else heard
     if not isinstance(source, DiscriminantSource):
-        speaks = speaks & (mass.contour().amin(-1) < 1)  # Total ignorance is silence too.
+        # Total ignorance is silence too. Logarithms keep the evidence of a tiny unit.
+        logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
+        speaks = speaks & (logs.amin(-1) < 0)
     novelty = None
     # A head's default score is its conflict, which need not grow with distance.
     inherited = isinstance(source, Head) and type(source).remoteness is Head.remoteness

@@ -20,7 +20,10 @@ from belieftorch.heads.source_set import Columns, SourceSet, ask, has_novelty_sc
 from belieftorch.mass import Mass, ProductMass, SingletonMass, check_rule, combine
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import join_each
+from belieftorch.runtime.notices import warn
+from belieftorch.runtime.precision import widest_dtype
 from belieftorch.runtime.state import at_least, switch
+from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.absent import among, spread_logs
 from belieftorch.sources.adapters import as_source
 from belieftorch.sources.base import Contributions, Source
@@ -38,6 +41,7 @@ class Fusion(Head[Any]):
     Each source's mass function is discounted: it keeps the share r of every mass, and the rest goes
     to ignorance. The rule then combines them. A source whose input is NaN in a row says nothing
     about that row. `fit` fits the sources themselves, which `fusion.sources[name]` gives back.
+    A source that another fusion has fitted is copied instead.
 
     The support and the queries are each one tensor, or a dict with a tensor `(*batch, N, D_name)`
     for each source. A dict of queries may leave a source out.
@@ -155,6 +159,25 @@ class Fusion(Head[Any]):
         probabilities, reliability, weight, conflict = found
         names = self._names(fitted.state)
         return SourceReport(names, labels, probabilities, reliability, weight, conflict, prediction)
+
+    def predict(
+        self,
+        query: Any,
+        *,
+        support: Any = None,
+        labels: Tensor | None = None,
+        num_classes: int | None = None,
+    ) -> Tensor:
+        """The most probable class, `(*batch, Q)`; of tied classes, the first."""
+        found = super().predict(query, support=support, labels=labels, num_classes=num_classes)
+        checkable = support is None and isinstance(self.sources, SourceSet) and has_values(found)
+        if checkable and (count := self.sources.count_unheard(self.as_features(query))):
+            warn(
+                f"No source can use {count} of the rows, which have NaN among every source's "
+                "columns, so their predictions mean nothing. Fill in the missing values, or use a "
+                "source that takes them, such as AttributeFusion."
+            )
+        return found
 
     def options(self) -> dict[str, Any]:
         """As for any head, with the sources as a dict."""
@@ -362,6 +385,11 @@ def _alike(parts: list[Any], what: str) -> list[Tensor]:
             f"{[tuple(part.shape) for part in parts]}. Flatten each row's features to one "
             "dimension, and fill a row with NaN where a source is missing."
         )
+    if len(dtypes := {part.dtype for part in parts}) > 1:
+        # Joined in the narrowest common type, one source's values would be rounded to another's.
+        wide = any(d.itemsize == 8 or d == torch.int32 for d in dtypes)
+        dtype = widest_dtype(parts[0].device) if wide else torch.float32
+        parts = [part.to(dtype) for part in parts]
     return [part.to(parts[0].device) for part in parts]
 
 

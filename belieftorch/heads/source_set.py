@@ -13,7 +13,7 @@ from belieftorch.heads.base import Head
 from belieftorch.mass import Mass, ProductMass
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import Stateful
-from belieftorch.runtime.tracing import has_values, is_cheap_to_read
+from belieftorch.runtime.tracing import has_values, is_cheap_to_read, is_tracing
 from belieftorch.sources.absent import Present, compacted, spread_mass
 from belieftorch.sources.base import Source
 from belieftorch.support import Support, as_support, common_batch
@@ -52,6 +52,8 @@ class SourceSet(Stateful):
         # By position, since a name such as "x.1" or "values" cannot be a submodule's.
         self.members = nn.ModuleList(sources.values())
         self.auto: Any = None
+        # A fitted member carries this, so that another fusion does not fit it over again.
+        self._token = object()
         self.register_buffer("counts", torch.empty(0, dtype=torch.int64))
         self.register_buffer("reads", torch.empty(0, dtype=torch.int64))
         self.register_load_state_dict_post_hook(SourceSet._read_buffers)
@@ -105,12 +107,48 @@ class SourceSet(Stateful):
     def take_over(self, fitted: "SourceSet") -> None:
         """Give the user's own source objects the state of their fitted copies."""
         for number, (source, twin) in enumerate(zip(self.values(), fitted.values(), strict=True)):
-            if type(source) is type(twin):
+            if type(source) is type(twin) and not self._is_anothers(source):
                 vars(source).update(vars(twin))
             else:
                 self.members[number] = twin
         self.counts, self.reads, self.auto = fitted.counts, fitted.reads, fitted.auto
+        self._claim()
         self._read_buffers()
+
+    def refuse_changes(self) -> None:
+        """Raise if a member is no longer the one that `auto` learned about."""
+        if self.auto is None or not self._revisions or is_tracing():
+            return
+        for name, then, now in zip(self.names, self._revisions, self._stamps(), strict=True):
+            if then != now:
+                raise ValueError(
+                    f"The source {name!r} was changed after reliability='auto' had learned how far "
+                    "to trust it. Call fit again."
+                )
+
+    def _stamps(self) -> list[Any]:
+        return [
+            (source.revision, round(source.temperature, 4)) if isinstance(source, Head) else None
+            for source in self.values()
+        ]
+
+    def _is_anothers(self, source: Source) -> bool:
+        return vars(source).get("_fused_by", self._token) is not self._token
+
+    def _claim(self) -> None:
+        for source in self.values():
+            vars(source)["_fused_by"] = self._token
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.refuse_changes()
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:  # type: ignore[override]
+        for number, source in enumerate(self.values()):
+            if self._is_anothers(source):
+                self.members[number] = copy.deepcopy(source)
+        self._claim()
+        super()._load_from_state_dict(*args, **kwargs)
 
     def widths(self) -> list[int]:
         """How many columns each source reads."""
@@ -123,6 +161,15 @@ class SourceSet(Stateful):
         if is_cheap_to_read(heard) and heard.all():
             return own, None
         return own.where(heard[..., None], 0), heard
+
+    def count_unheard(self, query: Tensor) -> int:
+        """The rows that have values, but a missing one for every source."""
+        unheard = ~query.isnan().all(-1)
+        for number in range(len(self)):
+            if (heard := self.input_of(number, query)[1]) is None:
+                return 0
+            unheard &= ~heard
+        return int(unheard.sum())
 
     def opinions(self, query: Tensor) -> list[Opinion]:
         """What each source says about `(*batch, Q, D)`."""
@@ -160,7 +207,10 @@ class SourceSet(Stateful):
 
     def _read_buffers(self, _: Any = None) -> None:
         """Keep on the host what shapes and branches depend on."""
-        reads = [sorted((p, c) for c, p in enumerate(row) if p >= 0) for row in self.reads.tolist()]
+        rows = self.reads.tolist() if self.reads.numel() else []
+        reads = [sorted((p, c) for c, p in enumerate(row) if p >= 0) for row in rows]
+        watched = rows and self.auto is not None and not is_tracing()
+        self._revisions = self._stamps() if watched else []
         self._columns = [_simplest([column for _, column in row]) for row in reads]
         self._seen, self._lacks = [0] * len(self), [False] * len(self)
         self.has_empty_class = True
@@ -221,6 +271,8 @@ def fitted_copy(source: Source, support: Support) -> Source:
     """A fitted copy. While gradients are on, they flow through its fit."""
     source = source.source if isinstance(source, EachEpisode) else source
     shared = [*source.parameters(), source.transform if isinstance(source, Head) else None]
+    if is_tracing():  # Buffers that were made under torch.func cannot be copied.
+        shared += source.buffers()  # type: ignore[arg-type]
     twin = copy.deepcopy(source, {id(part): part for part in shared if part is not None})
     twin = twin.to(support.features.device)
     differentiable = torch.is_grad_enabled()

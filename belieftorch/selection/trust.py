@@ -135,7 +135,8 @@ class Trust(Stateful):
     def _calibrate(self, logs: Tensor, speaks: Tensor, labels: Tensor) -> None:
         behind = _behind(logs)
         losing = (behind > 0) & behind.isfinite() & speaks[..., None]
-        self.scale = behind.where(losing, 0).log1p().sum((0, 2)).div(losing.sum((0, 2))).expm1()
+        # The geometric mean of the losers' distances takes the source's unit out.
+        self.scale = behind.where(losing, 1).log().sum((0, 2)).div(losing.sum((0, 2))).exp()
         self.scale = self.scale.where(self.scale > 0, 1)
         terms = self._terms(logs).where(speaks[..., None, None], 0).transpose(0, 1)
         found = fit_weights(terms, labels, logs.new_tensor([1, 0, 0]), _CALIBRATION_STIFFNESS)

@@ -1,5 +1,7 @@
 """Fusion with reliability="auto"."""
 
+import copy
+
 import pytest
 import torch
 from sklearn.naive_bayes import GaussianNB
@@ -91,3 +93,61 @@ def test_options_changed_after_the_fit_take_effect_or_are_refused():
         with pytest.raises(ValueError, match="reliability was changed"):
             head(query)
         assert_close(head.fit(support, labels)(query), fitted(reliability=reliability)(query))
+
+
+@pytest.mark.parametrize("reliability", [1, "auto"])
+def test_two_fusions_can_be_made_of_the_same_sources(reliability):
+    (support, labels), sources = draw(40), {"near": BEKNN(), "mine": Mean()}
+    first, second, third = (Fusion(sources, reliability=reliability) for _ in range(3))
+    expected = first.fit(support["a"], labels)(support["b"])
+    assert first.sources["near"] is sources["near"]
+    second.fit(support["a"], (labels + 1) % 4)
+    third.load_state_dict(second.state_dict())
+    assert torch.equal(first(support["b"]), expected)
+    assert torch.equal(third(support["b"]), second(support["b"]))
+
+
+def test_inputs_of_different_types_keep_their_digits():
+    whole, labels = 10**9 + torch.arange(8)[:, None], torch.arange(8) // 4
+    inputs = {"count": whole, "coarse": torch.zeros(8, 1, dtype=torch.bfloat16)}
+    head = Fusion({name: BEKNN(1) for name in inputs}, reliability=1).fit(inputs, labels)
+    assert torch.equal(head.predict(inputs), labels)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e15])
+def test_the_unit_of_the_features_does_not_matter(unit):
+    (support, labels), query = draw(60), draw(20)[0]["a"]
+    head = Fusion({"near": BEKNN(), "mean": Prototype()})
+    expected = head.fit(support["a"], labels)(query).exp()
+    assert_close(
+        head.fit(support["a"] * unit, labels)(query * unit).exp(), expected, atol=0.01, rtol=0
+    )
+
+
+@pytest.mark.parametrize(("name", "value"), [("metric", "cosine"), ("temperature", 3.0)])
+def test_a_source_that_changed_after_the_fit_is_refused(name, value):
+    support, labels = draw(40)
+    head = Fusion({key: BEKNN() for key in support}).fit(support, labels)
+    copy.deepcopy(head).double().eval()(support)
+    setattr(head.sources["b"], name, value)
+    for call in (lambda: head(support), head.state_dict):
+        with pytest.raises(ValueError, match=r"'b' was changed.*fit again"):
+            call()
+    assert accuracy(head.fit(support, labels), support, labels) > 0.9
+
+
+def test_a_row_that_no_source_can_use_is_pointed_out():
+    support, labels = draw(40)
+    head, query = Fusion({"near": BEKNN(), "mine": Mean()}).fit(support["a"], labels), support["b"]
+    query[:2, 0], query[5] = torch.nan, torch.nan
+    with pytest.warns(UserWarning, match="No source can use 2 of the rows"):
+        head.predict(query)
+
+
+def test_a_fusion_can_be_made_under_torch_func():
+    def loss(support):
+        head = Fusion({"near": BEKNN(), "mean": Prototype()}, reliability=1)
+        return head(torch.zeros(2, 4), support=support)[:, 0].sum()
+
+    support = torch.randn(3, 5, 4, requires_grad=True)
+    assert_close(torch.func.grad(loss)(support), torch.autograd.grad(loss(support), support)[0])
