@@ -143,7 +143,11 @@ class _Sample:
     def differs_from_data(self, i: int) -> bool:
         """Whether a row is a header although it has no words above numbers."""
         row, below = self.rows[i], self.rows[i + 1 :]
-        if any(map(_is_missing, row[1 : self.width])) or self._only_gaps(row):
+        width = self.width
+        # A separator at the end of every line makes a last column that is empty throughout.
+        if below and not any(_column(self.rows[i:], width - 1)):
+            width -= 1
+        if any(map(_is_missing, row[1:width])) or self._only_gaps(row):
             return False
         texts = [c for c, cell in enumerate(row) if cell and not is_number(cell)]
         recurring = self._recurring(i)

@@ -29,7 +29,9 @@ def sentences(path, text=None):
 
 
 @pytest.mark.parametrize("columns", [["id", "intent", "asked"], ["asked", "intent"]])
-@pytest.mark.parametrize("options", [{}, {"sep": "\t"}, {"sep": ";"}, {"header": False}])
+@pytest.mark.parametrize(
+    "options", [{}, {"sep": "\t"}, {"sep": ";"}, {"header": False}, {"lineterminator": ",\n"}]
+)
 def test_the_sentences_and_labels_are_found(tmp_path, columns, options):
     FRAME[columns].to_csv(path := tmp_path / "t.csv", index=False, **options)
     found = texts(path)
