@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from belieftorch.runtime.notices import withheld
 from belieftorch.runtime.precision import working_dtype
@@ -95,7 +95,8 @@ def _tuned_once(head: Any, support: Support) -> Any:
     if head.keeps_support or support.labels.ndim > 1 or not hasattr(head, "refit"):
         return None
     judge = copy.deepcopy(head)
-    nn.Module.__setattr__(judge, "trust_labels", True)
+    judge._keeper.forget()
+    judge.trust_labels = True
     with withheld():
         judge._keeper.fit(judge, support)
     return judge

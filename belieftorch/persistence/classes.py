@@ -87,7 +87,7 @@ def register(kind: Kind, *, name: str | None = None) -> Kind:
 
 def check_restorable(model: Any, options: dict[str, Any]) -> None:
     """Refuse a registered class's instance that its options and `state_dict` would not restore."""
-    kind = type(model)
+    kind = model.__class__
     if lost := sorted(option_defaults(kind).keys() - options.keys()):
         raise ValueError(
             f"Cannot save this {kind.__name__}: keep its constructor's argument {lost[0]} in an "

@@ -6,6 +6,7 @@ Prints Markdown. The wrong labels are put in by the benchmark, uniformly over th
 """
 
 import argparse
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -93,8 +94,8 @@ def episodes(data: Sequence[str], *, count: int) -> str:
     for name in data:
         splits = load(*name.split("/", 1))
         trusting = BestHead().adapt(*(split and split[:2] for split in (splits.base, splits.val)))
-        doubting = BestHead(**trusting.options() | {"trust_labels": False})
-        doubting.load_state_dict(trusting.state_dict())
+        doubting = copy.deepcopy(trusting)
+        doubting.trust_labels = False
         cells = []
         for wrong in range(3):
             heads = {"trusting": trusting, "doubting": doubting}
