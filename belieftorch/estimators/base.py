@@ -38,8 +38,8 @@ class EvidentialClassifier(DeciderEstimator):
     Example:
         >>> from belieftorch import BEKNNClassifier
         >>> model = BEKNNClassifier().fit([[0], [1], [8], [9]], ["low", "low", "high", "high"])
-        >>> isinstance(model, EvidentialClassifier), model.predict([[7]]).tolist()
-        (True, ['high'])
+        >>> model.classes_.tolist(), model.predict([[7]]).tolist()
+        (['high', 'low'], ['high'])
     """
 
     @property
