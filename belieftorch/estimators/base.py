@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.decision import Assessment, Explanation
+from belieftorch.estimators.columns import Matrix
 from belieftorch.estimators.fitted import DeciderEstimator, as_tensor
 from belieftorch.estimators.labels import encode_labels, learn_labels
 from belieftorch.estimators.soft_labels import as_evidence, is_soft, soft_labels
@@ -227,6 +228,8 @@ class EvidentialClassifier(DeciderEstimator):
         """
         if X is None and y is not None:
             raise ValueError("y was given without X. Pass both, or neither.")
+        if X is None and self.trust_labels and not self.head_.keeps_support:
+            raise ValueError(f"This {type(self).__name__} keeps no samples. Pass X and y.")
         given = () if X is None else self._labelled(X, y, None)[:2]
         found = self._decider().audit(*given, threshold=threshold)
         rows, stated, suggested, doubt = (part.numpy(force=True) for part in found)
@@ -244,9 +247,12 @@ class EvidentialClassifier(DeciderEstimator):
     def _explained_by(self) -> str:
         return "source"
 
+    def _matrix(self, X: Any) -> Matrix:
+        return self._columns.encode(X)
+
     def _whole(self, X: Any) -> Tensor:
         device = self._decider().device
-        return as_tensor(self._columns.encode(X), device)
+        return as_tensor(self._matrix(X), device)
 
     def _labelled(self, X: Any, y: Any, groups: Any) -> tuple[Tensor, Any, Tensor | None]:
         features = self._whole(X)
@@ -262,7 +268,7 @@ class EvidentialClassifier(DeciderEstimator):
     def _in_chunks(self, answer: Callable[[Tensor], Any], X: Any, join: Any) -> Any:
         device = self.decider_.device
         step = max(_LEAST_ROWS, chunk_bytes(device) // (8 * len(self.classes_)))
-        return in_chunks(answer, as_tensor(self._columns.encode(X)), step, join, device=device)
+        return in_chunks(answer, as_tensor(self._matrix(X)), step, join, device=device)
 
     def _map(self, answer: Callable[[Tensor], Tensor], X: Any) -> np.ndarray:
         """`answer` for every row, a chunk at a time."""

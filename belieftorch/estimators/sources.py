@@ -13,12 +13,13 @@ from torch import Tensor, nn
 
 from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
-from belieftorch.estimators.columns import Columns
+from belieftorch.estimators.columns import Columns, Matrix
 from belieftorch.estimators.fitted import DeciderEstimator
 from belieftorch.estimators.weights import repeated_rows
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.report import SourceReport
+from belieftorch.runtime.notices import warn
 from belieftorch.selection.folds import row_hashes
 from belieftorch.sources import DiscriminantSource, EstimatorSource, Source
 from belieftorch.sources.adapters import as_source
@@ -122,6 +123,17 @@ class FusionClassifier(EvidentialClassifier):
             seed=seed or 0,
             trust_labels=self.trust_labels,
         )
+
+    def _matrix(self, X: Any) -> Matrix:
+        """A data frame may lack all the columns of some sources, which then say nothing."""
+        names = self._columns.names
+        if names and isinstance(X, pd.DataFrame) and 0 < X.columns.isin(names).sum() < len(names):
+            for source, (_, given) in self._specifications().items():
+                own = [names[j] for j in _positions(source, given, self._columns)]
+                if not X.columns.isin(own).any():
+                    warn(f"X has no column of the source {source!r}, so that is taken as missing.")
+                    X = X.reindex(columns=[*X.columns, *own])
+        return super()._matrix(X)
 
     def _specifications(self) -> dict[str, tuple[Any, Any]]:
         """Each source's model, or None, and its columns."""

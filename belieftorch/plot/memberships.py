@@ -33,7 +33,7 @@ def plot_memberships(
     Six classes get a colour and a name, those that best fit the sample, and the rest are grey.
 
     On a heavy-tailed attribute the axis is linear near the narrowest class and logarithmic far from
-    it, and the densities are per unit of that axis. Their ratios at any value stay the same.
+    it, and the densities are on a logarithmic axis too.
 
     Args:
         model: A fitted `AttributeFusionClassifier`, or an `AttributeFusion` head.
@@ -62,8 +62,6 @@ def plot_memberships(
     else:
         grid, logs, compression = _log_densities(head, column, value)
         table = np.exp(logs)
-        if compression is not None:
-            table = table * np.hypot(grid - compression[0], compression[1])
         fit = logs[:, np.searchsorted(grid, value)] if math.isfinite(value) else np.zeros(count)
     chosen = np.sort(np.argsort(-fit, kind="stable")[: len(COLORS)])
     styles = {
@@ -81,11 +79,15 @@ def plot_memberships(
         handles = _curves(ax, grid, table, styles, value)
         if compression is not None:
             _compress(ax, grid, *compression)
+            peaks = table[chosen].max(1)
+            ax.set_yscale("log")
+            ax.set_ylim(peaks[peaks > 0].min() / 100, 2 * peaks.max())
             title += " (compressed axis)"
     note = f"{len(chosen)} of {count} classes" if len(chosen) < count else None
     canvas.legend(ax, handles, loc="best", title=note, title_fontsize="small")
     ax.set(xlabel=title, ylabel="frequency" if categorical else "density")
-    ax.set_ylim(bottom=0)
+    if ax.get_yscale() == "linear":
+        ax.set_ylim(bottom=0)
     return ax
 
 
@@ -194,7 +196,11 @@ def _bars(
         for rank, (i, style) in enumerate(styles.items())
     ]
     for place in places[shown == value]:
-        handles.append(ax.axvspan(place - 0.5, place + 0.5, color="0.9", zorder=0, label="sample"))
+        handles.append(
+            ax.axvspan(
+                place - 0.5, place + 0.5, facecolor="0.9", edgecolor="0.5", zorder=0, label="sample"
+            )
+        )
     labels = [literal(categories[i], 16) for i in shown]
     ax.set_xticks(places, labels, rotation=30, ha="right", rotation_mode="anchor")
     if len(shown) < len(categories):

@@ -36,7 +36,8 @@ def plot_neighbors(
     farther. The predicted class has solid blue frames, and the others dashed orange ones.
 
     Args:
-        explanation: From the `explain` of a neighbour model.
+        explanation: From the `explain` of a neighbour model, or of a `FewShotClassifier`, whose
+            most similar examples are then shown.
         images: One for each support row, in order: paths, PIL images, arrays or tensors, or a data
             set of `(image, label)` pairs. Only those that are shown are read.
         labels: The class of each support row, as given to `fit`.
@@ -46,23 +47,30 @@ def plot_neighbors(
         ax: Where to draw.
     """
     sample = canvas.one_row(explanation, row)
-    if sample.index is None:
+    if sample.index is not None:
+        index = as_array(sample.index)
+    elif hasattr(explanation, "examples") and hasattr(explanation, "counterexamples"):
+        named = explanation.examples[row] + explanation.counterexamples[row]
+        index = np.array([one.row for one in sorted(named, key=lambda one: -one.similarity)])
+    else:
         raise ValueError(
             "This model's sources are not support rows. Explain with BEKNN or EKNN, or use "
             "plot_evidence."
         )
-    index, labels = as_array(sample.index), as_array(labels)
+    labels = as_array(labels)
     if len(images) != len(labels) or index.max() >= len(labels):
         raise ValueError(
             f"There are {len(images)} images and {len(labels)} labels, and the explanation names "
             f"row {index.max()}. Give one of each for every row that the model was fitted on."
         )
-    rows, evidence = index[index >= 0], as_array(sample.evidence)[index >= 0]
-    own = _positions(labels, sample.classes)[rows]
-    is_own = own[:, None] == np.arange(len(sample.classes))
-    best_other = np.where(is_own, -np.inf, evidence).max(-1)
-    with np.errstate(invalid="ignore"):
-        order = np.argsort(best_other - evidence[is_own], kind="stable")
+    rows = index[index >= 0]
+    own, order = _positions(labels, sample.classes)[rows], np.arange(len(rows))
+    if sample.index is not None:
+        evidence = as_array(sample.evidence)[index >= 0]
+        is_own = own[:, None] == np.arange(len(sample.classes))
+        best_other = np.where(is_own, -np.inf, evidence).max(-1)
+        with np.errstate(invalid="ignore"):
+            order = np.argsort(best_other - evidence[is_own], kind="stable")
 
     predicted = int(sample.prediction)
     tiles = [] if query is None else [(query, "query", "", "black", "-")]

@@ -147,6 +147,16 @@ def test_it_saves_and_loads(petal, tmp_path):
     pd.testing.assert_frame_equal(loaded.report(query).to_frame(), model.report(query).to_frame())
 
 
+def test_a_frame_may_lack_a_whole_source_but_not_part_of_one():
+    X, y = flowers()
+    model = FusionClassifier({"rest": ["sl", "sw", "bed"], "petal": ["pl", "pw"]}).fit(X, y)
+    with pytest.warns(UserWarning, match="no column of the source 'rest'"):
+        found = model.predict_proba(X[["pw", "pl"]])
+    np.testing.assert_allclose(found, model.predict_proba(X.assign(sl=None, sw=None, bed=None)))
+    with pytest.raises(ValueError, match="lacks the columns"):
+        model.predict(X.drop(columns="pw"))
+
+
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_units_do_not_matter(scale):
     X, y = load_iris(return_X_y=True)

@@ -17,6 +17,7 @@ from belieftorch import (
     AttributeFusionClassifier,
     BEKNNClassifier,
     EKNNClassifier,
+    FewShotClassifier,
     FusionClassifier,
     ProductMass,
 )
@@ -225,7 +226,8 @@ def test_a_heavy_tailed_attribute_shows_its_narrow_and_its_wide_class():
     narrow, wide = (line.get_xydata() for line in ax.lines[-2:])
     places = ax.transLimits.transform(ax.transScale.transform(narrow))[:, 0]
     assert np.ptp(places[narrow[:, 1] > narrow[:, 1].max() / 10]) > 0.05
-    assert wide[:, 1].max() > narrow[:, 1].max() / 10
+    assert ax.get_yscale() == "log"
+    assert ax.get_ylim()[0] < wide[:, 1].max() / 10
     near = np.abs(narrow[:, 0] - 5) < 3
     densities = [norm(X[y == c].mean(), X[y == c].std(ddof=1)).pdf(narrow[near, 0]) for c in (0, 1)]
     np.testing.assert_allclose(narrow[near, 1] / wide[near, 1], np.divide(*densities), rtol=1e-4)
@@ -246,3 +248,10 @@ def test_sources_are_drawn_with_their_reliabilities_and_conflicts():
     assert ["conflicts with" in note for note in notes] == [False, False, True, False]
     assert notes[3] == "says nothing"
     assert texts(plot_sources(report, max_sources=2).get_yticklabels()) == ["plain", "last"]
+
+
+def test_a_few_shot_classifiers_examples_are_its_neighbours():
+    labels = list("aabb")
+    model = FewShotClassifier(None).fit([[9, 0], [9, 1], [0, 9], [1, 9]], labels)
+    ax = plot_neighbors(model.explain([[8, 2]]), np.zeros((4, 2, 2)), labels, count=3)
+    assert texts(ax.texts) == ["a\nrow 1", "a\nrow 0", "b\nrow 3"]
