@@ -10,10 +10,11 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import Fitted
 from belieftorch.mass import DenseMass, Mass, ProductMass, check_rule, combine
 from belieftorch.mixture import Mixtures
-from belieftorch.mixture.starts import STARTS, draw_seed
+from belieftorch.mixture.starts import STARTS
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import widened, widest_dtype, working_dtype
+from belieftorch.runtime.seeds import draw_seed, seed_of
 from belieftorch.runtime.state import at_least, one_of
 from belieftorch.runtime.tracing import has_values, is_transforming
 from belieftorch.sources import attribute_checks as checks
@@ -155,10 +156,7 @@ class AttributeFusion(Head[Densities]):
 
     def options(self) -> dict[str, Any]:
         """As for any head, with a generator given as its seed."""
-        seed = self.generator
-        if isinstance(seed, torch.Generator):
-            seed = seed.initial_seed()
-        return super().options() | {"generator": None if seed is None else int(seed)}
+        return super().options() | {"generator": seed_of(self.generator)}
 
     def refit(self, support: Tensor, labels: Tensor) -> "AttributeFusion":
         """A new head fitted on other rows, with this one's classes and component count."""

@@ -18,10 +18,11 @@ from belieftorch.mixture.gaussian import (
     widen,
 )
 from belieftorch.mixture.samples import Samples, recording_step, standardize
-from belieftorch.mixture.starts import STARTS, draw_seed, start
+from belieftorch.mixture.starts import STARTS, start
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks
 from belieftorch.runtime.compiling import compilable, unrolled, wants_compiling
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.seeds import draw_seed
 from belieftorch.runtime.state import at_least
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values, tracks_grad

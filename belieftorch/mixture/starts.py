@@ -5,24 +5,12 @@ from torch import Tensor
 
 from belieftorch.mixture.gaussian import Mixtures
 from belieftorch.mixture.samples import Samples
+from belieftorch.runtime.seeds import uniform
 from belieftorch.runtime.sums import sum_by_index
 
 STARTS = ("even", "random", "kmeans")
 _LLOYD_STEPS = 10
 _TICKS = 2.0**60
-
-
-def draw_seed(generator: torch.Generator | int | None) -> int:
-    """A seed from a generator, which advances. None is 0: the global generator is never used."""
-    if isinstance(generator, torch.Generator):
-        return int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    return int(generator or 0)
-
-
-def uniform(count: int, seed: int, device: torch.device) -> Tensor:
-    """The first ``count`` numbers in [0, 1) of the seed's sequence, the same on every device."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.rand(count, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
 
 def start(samples: Samples, n_components: int, init: str, seed: int) -> Mixtures:

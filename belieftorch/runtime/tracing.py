@@ -5,6 +5,7 @@ This is the only module that may use private parts of PyTorch.
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -52,6 +53,12 @@ def is_cheap_to_read(tensor: Tensor) -> bool:
 def is_plain_cpu(tensor: Tensor) -> bool:
     """Whether NumPy and oneDNN can work on the tensor's memory. This guards faster CPU kernels."""
     return not is_tracing() and type(tensor) is Tensor and tensor.is_cpu
+
+
+def unwrapped_array(tensor: Tensor) -> np.ndarray:
+    """The values under the wrappers of ``torch.func``. ``vmap`` adds its own dimensions to them."""
+    with torch._C._DisableFuncTorch():
+        return torch.func.debug_unwrap(tensor).cpu().numpy()
 
 
 def vary_sizes(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:

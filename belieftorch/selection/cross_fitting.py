@@ -4,10 +4,10 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from belieftorch.runtime.notices import withheld
+from belieftorch.runtime.seeds import permutation
 from belieftorch.selection.folds import assign_folds
 
 # This many scores fix a rate of 5% to within 0.2 points; more would only cost time.
@@ -39,8 +39,7 @@ def cross_fitted(
         groups: `(N,)` integers. The rows of a group share a fold.
         most: The most rows to score.
     """
-    generator = torch.Generator().manual_seed(0)
-    order = torch.randperm(len(labels), generator=generator, device="cpu").to(labels.device)
+    order = permutation(len(labels), 0, labels.device)
     fold_of = assign_folds(
         labels, folds, priority=order.argsort(), groups=groups, features=features
     )

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.seeds import integers
 
 # Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
 _WIDEST_BY_CHANCE = 64
@@ -63,9 +64,7 @@ def row_hashes(features: Tensor) -> Tensor:
     """`(N,)`: 64-bit hashes of the rows of `(N, D)`. Equal rows of one dtype get equal hashes."""
     dtype = features.dtype if features.dtype == torch.float64 else torch.float32
     words = features.shape[-1] * dtype.itemsize // 4
-    generator = torch.Generator().manual_seed(0)
-    factors = torch.randint(2**62, (words,), generator=generator, device="cpu") * 2 + 1
-    factors = factors.to(features.device)
+    factors = integers(words, 2**62, 0, features.device) * 2 + 1
 
     def hashed(rows: Tensor) -> Tensor:
         # Adding 0 turns -0.0 into 0.0, and every NaN is given the same bits.

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
+from belieftorch.runtime.seeds import permutation
 from belieftorch.selection.folds import assign_folds, class_order
 from belieftorch.support import class_counts
 
@@ -41,8 +41,7 @@ class Splits:
         seed: int = 0,
     ) -> "Splits":
         """Shuffled folds, in which a group, or else the copies of a row, stay together."""
-        generator = torch.Generator().manual_seed(seed)
-        priority = torch.randperm(len(labels), generator=generator, device="cpu").to(labels.device)
+        priority = permutation(len(labels), seed, labels.device)
         folds = assign_folds(labels, FOLDS, priority=priority, groups=groups, features=features)
         counts = class_counts(labels, num_classes)
         place = class_order(labels, priority).argsort() - (counts.cumsum(0) - counts)[labels]

@@ -10,6 +10,7 @@ from torch import Tensor
 from belieftorch.mass import Mass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import widest_dtype
+from belieftorch.runtime.seeds import permutation
 from belieftorch.runtime.streaming import constant
 
 _TOLERANCE = 1e-3
@@ -50,8 +51,7 @@ def fit_temperature(mass: Mass, labels: Tensor) -> float:
     most = max(_FEWEST_SAMPLES, _MOST_CELLS // mass.num_classes)
     if labels.numel() > most:
         real = (labels >= 0).nonzero()
-        order = torch.randperm(len(real), generator=torch.Generator().manual_seed(0), device="cpu")
-        some = real[order[:most].to(real.device)].unbind(1)
+        some = real[permutation(len(real), 0, real.device)[:most]].unbind(1)
         mass, labels = mass[some], labels[some]
     return float(search_temperature(mass, labels).temperature)
 

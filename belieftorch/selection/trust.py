@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from belieftorch.runtime.seeds import integers
 from belieftorch.runtime.state import Stateful
 from belieftorch.selection.reliability import ordinary_range, typicality
 from belieftorch.selection.weights import fit_weights
@@ -208,6 +209,5 @@ def _of_another_class(labels: Tensor) -> Tensor:
     """`(n,)`: for each row a fixed, scattered choice of a row of another class, if there is one."""
     ordered, order = labels.sort(stable=True)
     start, end = (torch.searchsorted(ordered, labels, right=side) for side in (False, True))
-    generator = torch.Generator().manual_seed(0)
-    draws = torch.randint(2**31, labels.shape, generator=generator, device="cpu").to(labels.device)
+    draws = integers(len(labels), 2**31, 0, labels.device)
     return order[(end + draws % (len(labels) - end + start).clamp_min(1)) % max(1, len(labels))]

@@ -12,9 +12,10 @@ from belieftorch.mixture import Mixtures
 from belieftorch.mixture.em import Stopping, run_em
 from belieftorch.mixture.gaussian import either, widen
 from belieftorch.mixture.samples import recording_step, rounding, standardize, tally
-from belieftorch.mixture.starts import start, uniform
+from belieftorch.mixture.starts import start
 from belieftorch.neighbors.groups import Block, class_blocks
 from belieftorch.runtime.chunks import chunk_bytes, join_each
+from belieftorch.runtime.seeds import uniform
 from belieftorch.selection.folds import assign_folds, class_order, interleaved
 from belieftorch.sources.categories import Categories
 from belieftorch.sources.memberships import Memberships

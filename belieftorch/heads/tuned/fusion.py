@@ -10,9 +10,9 @@ from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.tuned.search import search
 from belieftorch.heads.tuned.sources import Table, WeightedSources
 from belieftorch.mass import ProductMass
+from belieftorch.runtime.seeds import seed_of
 from belieftorch.runtime.state import at_least, switch
 from belieftorch.sources.absent import spread_logs
-from belieftorch.sources.points.rows import seed_of
 from belieftorch.support import Support, as_support, check_query
 
 

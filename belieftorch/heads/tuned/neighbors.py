@@ -11,12 +11,13 @@ from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.eknn import EKNN
 from belieftorch.heads.tuned.neighbor_search import RULES, search_neighbors
 from belieftorch.mass import Mass
+from belieftorch.runtime.seeds import seed_of
 from belieftorch.runtime.state import one_of
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.points.embedding import ROWS_TO_FIT, Embedding, fit_coordinates
-from belieftorch.sources.points.rows import Rows, seed_of, shuffled
+from belieftorch.sources.points.rows import Rows, shuffled
 from belieftorch.support import Support, as_support, check_query
 
 Inner = BEKNN | EKNN

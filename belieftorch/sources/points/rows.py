@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.mixture.starts import draw_seed, uniform
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.seeds import draw_seed, uniform
 from belieftorch.sources.absent import compacted
 from belieftorch.support import Support, as_support, class_counts
 
@@ -85,10 +85,3 @@ def shuffled(support: Support, generator: torch.Generator | int | None) -> Rows:
 def varying(features: Tensor) -> Tensor:
     """`(D,)`: whether each column of `(N, D)` holds two different values, not counting NaN."""
     return features.nan_to_num(-torch.inf).amax(0) > features.nan_to_num(torch.inf).amin(0)
-
-
-def seed_of(generator: torch.Generator | int | None) -> int | None:
-    """A generator as an option that can be saved."""
-    if isinstance(generator, torch.Generator):
-        return generator.initial_seed()
-    return None if generator is None else int(generator)

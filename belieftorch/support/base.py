@@ -1,0 +1,94 @@
+"""The samples that a head learns from, with their class counts and class means."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.runtime.sums import sum_by_index
+
+
+@dataclass(frozen=True)
+class Support:
+    """The samples that a head learns from.
+
+    Attributes:
+        features: ``(*batch, N, D)``, in the dtype that they came in.
+        labels: ``(*batch, N)`` in ``0..C-1``, with -1 for padding.
+        sizes: For each class, the most samples that it has anywhere in the batch. These are known
+            on the host, so shapes can depend on them.
+        shot: The size of every class when the rows run class by class with no padding, else None.
+        padded: Whether any label may be -1.
+        shards: The processes that hold the rest of the samples, if any do.
+        plausibility: `(*batch, N, C)`, for set-valued or soft labels: how plausible each label
+            leaves each class, with 1 for the best. `labels` then holds a first guess.
+        posterior: `(*batch, N, C)`: each row's class probabilities, once a head has reviewed the
+            labels. `labels` then holds the most probable classes.
+        groups: `(N,)` integers: rows of one group must share a fold.
+        widths: For features that were joined from one tensor for each source, each one's width.
+    """
+
+    features: Tensor
+    labels: Tensor
+    sizes: tuple[int, ...]
+    shot: int | None = None
+    padded: bool = True
+    shards: Any = None
+    plausibility: Tensor | None = None
+    posterior: Tensor | None = None
+    groups: Tensor | None = None
+    widths: tuple[int, ...] = ()
+
+    @property
+    def regular(self) -> bool:
+        """Whether each class has all of its ``sizes`` everywhere in the batch."""
+        return not self.padded and sum(self.sizes) == self.labels.shape[-1]
+
+    @property
+    def num_classes(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def has_empty_class(self) -> bool:
+        """Whether some class may have no sample somewhere in the batch."""
+        return min(self.sizes) == 0 or (self.labels.ndim > 1 and not self.regular)
+
+    @property
+    def counts(self) -> Tensor:
+        """``(*batch, C)``: the number of samples of each class."""
+        return class_counts(self.labels, self.num_classes)
+
+    def membership(self, dtype: torch.dtype) -> Tensor:
+        """``(*batch, N, C)``: one-hot labels, all 0 for padding."""
+        return one_hot(self.labels + 1, self.num_classes + 1)[..., 1:].to(dtype)
+
+
+def class_counts(labels: Tensor, num_classes: int) -> Tensor:
+    """Count ``(*batch, N)`` labels into ``(*batch, C)``, leaving out the padding."""
+    counts = labels.new_zeros(*labels.shape[:-1], num_classes + 1)
+    return counts.scatter_add_(-1, labels + 1, torch.ones_like(labels))[..., 1:]
+
+
+def class_means(support: Support) -> Tensor:
+    """``(*batch, C, D)``, and 0 for an empty class. Padding must be finite."""
+    features, count = support.features, support.num_classes
+    if (weights := support.posterior) is not None:
+        with full_precision(features.device):
+            return (weights / weights.sum(-2, keepdim=True).clamp_min(1e-20)).mT @ features
+    if support.shot is not None:
+        return features.unflatten(-2, (count, support.shot)).mean(-2)
+    sums = sum_by_index(features, (support.labels + 1)[..., None], count + 1, -2)[..., 1:, :]
+    return sums / support.counts.clamp_min(1)[..., None]
+
+
+def as_working(support: Support) -> Support:
+    """The support in float32 or float64, with a real row in place of each row of padding."""
+    features = support.features.to(working_dtype(support.features))
+    if support.padded:
+        real = (support.labels >= 0)[..., None]
+        first = real.to(torch.uint8).argmax(-2, keepdim=True)
+        features = features.where(real, features.take_along_dim(first, -2))
+    return replace(support, features=features)
