@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.geometry import SHARES
-from belieftorch.heads.trial import QUERIES, Learner, Split, Trial, recipe
+from belieftorch.heads.trial import QUERIES, Learner, Split, Trial
+from belieftorch.heads.trial import recipe as recipe
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.streaming import constant
 from belieftorch.selection.temperature import search_temperature
 from belieftorch.selection.weights import fit_weights
 from belieftorch.support import labelled_rows
 from belieftorch.transforms import Compose
-
-__all__ = ["Adaptation", "Split", "adapt", "as_splits", "recipe"]
 
 Option = TypeVar("Option")
 

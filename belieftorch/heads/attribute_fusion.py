@@ -312,9 +312,7 @@ class AttributeFusion(Head[Densities]):
         refuse_non_finite(query, "query", allow_nan=True)
         batch = common_batch(query.shape[:-2], model.present.shape[:-1])
         dtype = working_dtype(query, model.means)
-        model = Memberships(
-            *(part.to(dtype) if part.is_floating_point() else part for part in model)
-        )
+        model = model.to(dtype)
         budget = chunk_bytes(query.device)
         if self.bpa == "belief" and self.rule in _CLOSED_RULES:
             cost = width * classes * components * dtype.itemsize

@@ -192,7 +192,8 @@ def _answers(sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, Any
     source, (mass, heard) = sources.values()[number], sources.opinion(number, rows)
     speaks = torch.ones_like(rows[:, 0], dtype=torch.bool) if heard is None else heard
     if not isinstance(source, DiscriminantSource):
-        # Total ignorance is silence too. Logarithms keep the evidence of a tiny unit.
+        # A source that leaves every class fully plausible says nothing. This is tested on the
+        # logarithms, since a plausibility just under 1 would be rounded to 1.
         logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
         speaks = speaks & (logs.amin(-1) < 0)
     novelty = None

@@ -20,6 +20,7 @@ from belieftorch.runtime.sums import sum_by_index
 from belieftorch.sources.absent import among
 from belieftorch.sources.base import Contributions
 from belieftorch.support import Support, as_working, class_means
+from belieftorch.transforms.base import largest_size
 
 # α stays below this, so that no prototype is ever certain and every logarithm is finite.
 _MOST_ALPHA = 0.99
@@ -122,8 +123,7 @@ class ENN(Head[Layer]):
     def learn(self, support: Support) -> Layer:
         support = as_working(support)
         # Work in units of the largest value, so that no square overflows or underflows.
-        unit = support.features.detach().abs().amax((-2, -1), keepdim=True)
-        unit = unit.masked_fill(unit == 0, 1)
+        unit = largest_size(support.features, (-2, -1))
         support = replace(support, features=support.features / unit)
         centres, in_use = _kmeans_by_class(support, self.prototypes_per_class, self.seed)
         prototypes, count = centres.flatten(-3, -2) * unit, support.num_classes

@@ -20,7 +20,7 @@ from belieftorch.runtime.tracing import is_capturing, is_transforming
 from belieftorch.sources.absent import Present
 from belieftorch.sources.base import Source
 from belieftorch.support import Support, as_support, check_query, refuse_non_finite, soft_support
-from belieftorch.transforms import Transform
+from belieftorch.transforms.base import Transform, fit_counts
 
 if TYPE_CHECKING:
     from belieftorch.heads.base import Head
@@ -220,7 +220,7 @@ class Keeper(Generic[State]):
 
     def restamp(self, head: "Head[State]") -> None:
         """Record the transform and the stored rows as they are now."""
-        self._stamp, self._fits = stamp(head.transform), _fits(head.transform)
+        self._stamp, self._fits = stamp(head.transform), fit_counts(head.transform)
         self._versions = [version(tensor) for tensor in self._stamp.tensors]
         rows = [] if self.store is None else [head.support, head.labels]
         self._rows = [(tensor, version(tensor)) for tensor in rows]
@@ -252,7 +252,7 @@ class Keeper(Generic[State]):
 
     def _graph_needs_support(self, head: "Head[State]") -> bool:
         """Whether a graph being recorded must pass the support through the transform too."""
-        if head.transform is None or _fits(head.transform) != self._fits:
+        if head.transform is None or fit_counts(head.transform) != self._fits:
             return head.transform is not None
         if torch.compiler.is_dynamo_compiling():  # it would miss an optimiser's later steps
             return any(weight.requires_grad for weight in head.transform.parameters())
@@ -313,11 +313,6 @@ def _for_inference(transform: Any) -> Any:
     """Dropout and batch statistics would map the support and the queries differently."""
     has_no_modes = transform is None or isinstance(transform, Transform)
     return transform if has_no_modes else in_eval_mode(transform)
-
-
-def _fits(transform: nn.Module | None) -> list[int]:
-    parts = [] if transform is None else transform.modules()
-    return [part._fits for part in parts if isinstance(part, Transform)]
 
 
 def _converted(store: SupportStore, fn: Callable[[Tensor], Tensor]) -> Tensor:

@@ -12,6 +12,7 @@ from belieftorch.mass.logspace import ignorant_if_empty, one_minus_exp
 from belieftorch.mass.mixture import MixtureMass, check_components
 from belieftorch.mass.product import ProductMass
 from belieftorch.mass.sparse import SparseMass
+from belieftorch.runtime.state import at_least
 
 
 def keep_largest(mass: Mass, k: int) -> SparseMass:
@@ -30,8 +31,7 @@ def keep_largest(mass: Mass, k: int) -> SparseMass:
         SparseMass(classes=4, {0}: 0.5, {1}: 0.25, {2, 3}: 0.25, conflict=0)
     """
     check_compatible([mass])
-    if not isinstance(k, int) or isinstance(k, bool) or k < 1:
-        raise ValueError(f"k must be a whole number, at least 1, not {k!r}.")
+    k = at_least(1, "k", k)
     size = mass.num_classes
     is_listed = not isinstance(mass, ProductMass) and (
         size <= subsets.MAX_CLASSES or mass._lists_sets()

@@ -9,6 +9,7 @@ from belieftorch.mass.logspace import ignorant_if_empty
 from belieftorch.mass.mixture import MixtureMass
 from belieftorch.mass.product import ProductMass
 from belieftorch.mass.singleton import SingletonMass
+from belieftorch.runtime.state import at_least
 
 
 def sample(mass: Mass, n: int, *, generator: torch.Generator | None = None) -> Tensor:
@@ -29,8 +30,7 @@ def sample(mass: Mass, n: int, *, generator: torch.Generator | None = None) -> T
         [[1, 0, 1], [1, 0, 1]]
     """
     check_compatible([mass])
-    if not isinstance(n, int) or isinstance(n, bool) or n < 1:
-        raise ValueError(f"n must be a whole number, at least 1, not {n!r}.")
+    n = at_least(1, "n", n)
     if generator is not None and generator.device.type != "cpu":
         raise ValueError("generator must be on the CPU: pass torch.Generator().manual_seed(seed).")
     size = mass.num_classes

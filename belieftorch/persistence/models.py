@@ -19,7 +19,7 @@ def save(model: Any, path: FilePath, *, metadata: dict[str, Any] | None = None) 
     Args:
         model: Fitted or not.
         path: Any name; ``.safetensors`` is the usual suffix.
-        metadata: JSON values of your own, which :func:`read_metadata` returns.
+        metadata: JSON values of your own, which `read_metadata` returns.
     """
     if isinstance(model, str | os.PathLike):
         raise ValueError("save takes the model first and the path second.")
@@ -30,7 +30,7 @@ def save(model: Any, path: FilePath, *, metadata: dict[str, Any] | None = None) 
 
 
 def load(path: FilePath, *, device: str | torch.device = "cpu") -> Any:
-    """Read what :func:`save` wrote. Nothing in the file is run or imported.
+    """Read what `save` wrote. Nothing in the file is run or imported.
 
     Args:
         path: The file.
@@ -66,7 +66,7 @@ def load(path: FilePath, *, device: str | torch.device = "cpu") -> Any:
 
 
 def read_metadata(path: FilePath) -> dict[str, Any]:
-    """The ``metadata`` that was given to :func:`save`, after the same checks of the file."""
+    """The ``metadata`` that was given to `save`, after the same checks of the file."""
     return container.read(path)[0]["metadata"]
 
 

@@ -48,7 +48,7 @@ def encode(value: Any, other: Callable[[Any], Any]) -> Any:
 
 
 def decode(node: Any, other: Callable[[str, Any], Any]) -> Any:
-    """The inverse of :func:`encode`, with ``other(tag, content)`` for the tags not known here."""
+    """The inverse of `encode`, with ``other(tag, content)`` for the tags not known here."""
     if isinstance(node, list):
         return [decode(item, other) for item in node]
     if not isinstance(node, dict):

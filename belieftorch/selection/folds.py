@@ -6,6 +6,7 @@ from torch import Tensor
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.seeds import integers
+from belieftorch.support import class_counts
 
 # Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
 _WIDEST_BY_CHANCE = 64
@@ -50,6 +51,18 @@ def assign_folds(
     first = _first_of_each(groups)
     leads = first == torch.arange(len(first), device=first.device)
     return class_order(labels.where(leads, -1), priority).argsort()[first] % folds
+
+
+def class_ranks(labels: Tensor, counts: Tensor, priority: Tensor | None = None) -> Tensor:
+    """`(N,)`: each row's place within its class in `class_order`, given the class sizes `(C,)`."""
+    return class_order(labels, priority).argsort() - (counts.cumsum(0) - counts)[labels]
+
+
+def class_in_other_folds(labels: Tensor, fold_of: Tensor, num_classes: int, folds: int) -> Tensor:
+    """`(N,)`: whether a model fitted without a row's fold has seen the row's class."""
+    cells = labels * folds + fold_of
+    in_own_fold = class_counts(cells, num_classes * folds)[cells]
+    return class_counts(labels, num_classes)[labels] > in_own_fold
 
 
 def interleaved(fold_of: Tensor, folds: int) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from belieftorch.runtime.seeds import permutation
-from belieftorch.selection.folds import assign_folds, class_order
+from belieftorch.selection.folds import assign_folds, class_in_other_folds, class_ranks
 from belieftorch.support import class_counts
 
 FOLDS = 5
@@ -44,7 +44,7 @@ class Splits:
         priority = permutation(len(labels), seed, labels.device)
         folds = assign_folds(labels, FOLDS, priority=priority, groups=groups, features=features)
         counts = class_counts(labels, num_classes)
-        place = class_order(labels, priority).argsort() - (counts.cumsum(0) - counts)[labels]
+        place = class_ranks(labels, counts, priority)
         scored = (place / counts[labels]).argsort(stable=True)[:MOST_SCORED].sort().values
         return cls(labels, num_classes, folds, scored)
 
@@ -59,9 +59,7 @@ class Splits:
     @property
     def fair(self) -> Tensor:
         """`(n,)`: whether the other folds have a row of the scored row's class."""
-        cells = self.labels * FOLDS + self.folds
-        own = class_counts(cells, self.num_classes * FOLDS)[cells]
-        return (class_counts(self.labels, self.num_classes)[self.labels] > own)[self.scored]
+        return class_in_other_folds(self.labels, self.folds, self.num_classes, FOLDS)[self.scored]
 
     def only(self, rows: Tensor) -> "Splits":
         """The folds of the rows where the mask `(N,)` is True."""

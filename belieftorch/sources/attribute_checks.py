@@ -6,18 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from belieftorch.runtime.notices import warn
-from belieftorch.support import refuse_non_finite
 
 
 class MissingAttributeWarning(UserWarning):
     """Some classes have no value for an attribute. ``pairs`` lists them as (column, class)."""
 
     pairs: Sequence[tuple[int, int]] = ()
-
-
-def refuse_infinity(columns: Tensor) -> None:
-    """Raise if `(*batch, A, N)` columns hold an infinity."""
-    refuse_non_finite(columns.mT, "table", allow_nan=True)
 
 
 def column_indices(categorical: Any) -> tuple[int, ...]:

@@ -59,6 +59,10 @@ class Memberships(NamedTuple):
     def mixtures(self) -> Mixtures:
         return Mixtures(self.weights, self.means, self.scales)
 
+    def to(self, dtype: torch.dtype) -> "Memberships":
+        """The same densities in another floating-point type."""
+        return Memberships(*(part.to(dtype) if part.is_floating_point() else part for part in self))
+
     def piece(self, index: Index) -> "Memberships":
         """The data sets that ``index`` picks from a batch to which these broadcast."""
         rank = self.present.ndim - 1

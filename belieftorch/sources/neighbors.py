@@ -39,7 +39,7 @@ def neighbor_evidence(distances: Tensor, *, complete: bool) -> Tensor:
 
 
 def fuse_neighbors(distances: Tensor, *, complete: bool) -> ProductMass:
-    """The mass function, of batch shape ``(..., Q)``, of :func:`neighbor_evidence`."""
+    """The mass function, of batch shape ``(..., Q)``, of `neighbor_evidence`."""
     evidence = neighbor_evidence(distances, complete=complete)
     return ProductMass(evidence.sum(-2).mT, validate_args=False)
 

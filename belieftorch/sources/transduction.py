@@ -8,6 +8,7 @@ from torch import Tensor
 
 from belieftorch.runtime.chunks import in_chunks
 from belieftorch.runtime.precision import full_precision
+from belieftorch.sources.possibility import relative
 from belieftorch.sources.soft_means import gram_if_faster, soft_mean_cosines
 
 NAMES = ("support", "soft class means", "class shares")
@@ -72,7 +73,7 @@ class Transduction:
     ) -> None:
         self.rows, self.membership, self.gram = rows, membership, gram_if_faster(rows)
         self.empty = membership.sum(-1, keepdim=True) == 0
-        self.inductive = _relative(inductive).masked_fill(self.empty, 0)
+        self.inductive = relative(inductive).masked_fill(self.empty, 0)
         # Softer than the support's own opinion, so that its mistakes can still be undone.
         self.start = (inductive / 2).softmax(-2)
         self.to_support = self._cosines(torch.zeros_like(self.start))
@@ -109,7 +110,7 @@ class Transduction:
             weights = labels * torch.sigmoid((1 - scale * novelty) / 2)
         terms = torch.stack(torch.broadcast_tensors(fixed, scale * cosines, shares), -3)
         terms = terms.masked_fill(self.empty[..., None, :, :], -math.inf)
-        return Verdict(_relative(terms), novelty[..., 0, :])
+        return Verdict(relative(terms), novelty[..., 0, :])
 
     def _cosines(self, weights: Tensor) -> Tensor:
         """`(..., C, Q)`: each query's cosine with each class's mean of all the other rows."""
@@ -155,8 +156,3 @@ class Transduction:
             counts = (logits + offsets).softmax(-2).sum(-1, keepdim=True)
             offsets = offsets - counts.clamp_min(torch.finfo(counts.dtype).eps).log()
         return offsets
-
-
-def _relative(logs: Tensor) -> Tensor:
-    """Logarithms `(..., C, Q)`, shifted so that each query's best class has 0."""
-    return logs - logs.amax(-2, keepdim=True)

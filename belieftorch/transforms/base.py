@@ -124,9 +124,6 @@ class Compose(Transform):
     def extra_repr(self) -> str:
         return ""
 
-    # Counts the fits, by which a compiled or exported head notices a new one.
-    _fits = 0
-
     @property
     def fitted_on(self) -> tuple[str, ...]:
         """The splits that the last step with a preference asks for."""
@@ -147,6 +144,12 @@ class Compose(Transform):
         for step in self:
             features = step(features)
         return features
+
+
+def fit_counts(module: nn.Module | None) -> list[int]:
+    """How many times each `Transform` in the module has been fitted."""
+    parts = [] if module is None else module.modules()
+    return [part._fits for part in parts if isinstance(part, Transform)]
 
 
 def row_mean(values: Tensor, labels: Tensor | None) -> Tensor:

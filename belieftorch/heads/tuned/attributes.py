@@ -67,8 +67,7 @@ def rows_at_once(rows: Rows, folds: Folds) -> int:
 
 def _log_density(fit: Densities, features: Tensor) -> Tensor:
     dtype = torch.promote_types(features.dtype, fit.model.means.dtype)
-    model = Memberships(*(p.to(dtype) if p.is_floating_point() else p for p in fit.model))
-    return log_density(features.mT.contiguous().to(dtype), model, fit.categories)
+    return log_density(features.mT.contiguous().to(dtype), fit.model.to(dtype), fit.categories)
 
 
 def _fit_each(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.streaming import constant
-from belieftorch.selection.folds import assign_folds
+from belieftorch.selection.folds import assign_folds, class_in_other_folds
 from belieftorch.sources.points.rows import Rows
 from belieftorch.support import class_counts
 
@@ -54,9 +54,7 @@ def make_folds(rows: Rows, *, copies: bool = True) -> Folds | None:
     fold = assign_folds(
         labels, _FOLDS, groups=rows.groups, features=rows.features if copies else None
     )
-    cell = labels * _FOLDS + fold
-    alone = class_counts(cell, rows.num_classes * _FOLDS)[cell] == rows.counts[labels]
-    fold = fold.masked_fill(alone, -1)
+    fold = fold.where(class_in_other_folds(labels, fold, rows.num_classes, _FOLDS), -1)
     sizes = class_counts(fold, _FOLDS).tolist()
     room = max(32, _MOST_HELD_OUT_CELLS // rows.num_classes)
     lengths: dict[int, int] = {}

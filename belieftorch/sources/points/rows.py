@@ -7,6 +7,7 @@ from torch import Tensor
 
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.seeds import draw_seed, uniform
+from belieftorch.selection.folds import class_ranks
 from belieftorch.sources.absent import compacted
 from belieftorch.support import Support, as_support, class_counts
 
@@ -73,7 +74,7 @@ def shuffled(support: Support, generator: torch.Generator | int | None) -> Rows:
     real = (labels >= 0).nonzero()[:, 0]
     order = real[uniform(len(real), draw_seed(generator), labels.device).argsort(stable=True)]
     own, counts = labels[order], support.counts
-    rank = own.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[own]
+    rank = class_ranks(own, counts)
     place = rank * len(own) // counts[own]
     early = place.minimum(rank * 2 * support.num_classes)
     order = order[early.where(rank < _EARLY_ROWS, place).argsort(stable=True)]
