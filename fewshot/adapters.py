@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from belieftorch import Head, Source, as_head
 from belieftorch.mass import Mass
-from belieftorch.runtime import widest_dtype
+from belieftorch.runtime import moved
 
 # Scores `(E, Q, way)` or labels `(E, Q)`, and novelty scores `(E, Q)` or None.
 Reply = tuple[Tensor, Tensor | None]
@@ -97,7 +97,4 @@ def _labelled(support: Tensor) -> tuple[Tensor, Tensor]:
 
 def _like(values: Any, query: Tensor) -> Tensor:
     """A head's output as a tensor on the queries' device, in a dtype that the device has."""
-    values = torch.as_tensor(values)
-    if values.dtype == torch.float64:
-        values = values.to(widest_dtype(query.device))
-    return values.to(query.device)
+    return moved(torch.as_tensor(values), query.device)

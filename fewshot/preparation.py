@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.heads import BestHead, Head, NeighborHead
-from belieftorch.runtime import widest_dtype
+from belieftorch.runtime import moved
 from belieftorch.support import labelled_rows
 
 Split = tuple[Tensor, Tensor]
@@ -80,13 +80,8 @@ def checked_splits(
         if pair is not None:
             features, labels = labelled_rows(f"{name} features", pair[0], pair[1])
             _warn_of_shared_rows(name, features, pool)
-            splits[name] = _moved(features, device), torch.from_numpy(labels).to(device)
-    return _moved(pool, device), splits
-
-
-def _moved(features: Tensor, device: torch.device) -> Tensor:
-    narrow = widest_dtype(device) == torch.float32
-    return (features.float() if narrow else features).to(device)
+            splits[name] = moved(features, device), torch.from_numpy(labels).to(device)
+    return moved(pool, device), splits
 
 
 def _warn_of_shared_rows(name: str, features: Tensor, pool: Tensor) -> None:

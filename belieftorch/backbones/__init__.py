@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         is_model_folder,
         pretrained_on_imagenet,
     )
-    from belieftorch.backbones.pretrained import Backbone, is_text_backbone, load_backbone
+    from belieftorch.backbones.pretrained import Backbone, load_backbone
 
 __all__ = [
     "ALIASES",
@@ -29,7 +29,6 @@ __all__ = [
     "embed_batches",
     "embed_images",
     "is_model_folder",
-    "is_text_backbone",
     "load_backbone",
     "pretrained_on_imagenet",
 ]
@@ -40,7 +39,7 @@ _MODULES = {
     "examples": ("Example", "ExampleExplanation"),
     "few_shot": ("FewShotClassifier",),
     "names": ("ALIASES", "cache_name", "is_model_folder", "pretrained_on_imagenet"),
-    "pretrained": ("Backbone", "is_text_backbone", "load_backbone"),
+    "pretrained": ("Backbone", "load_backbone"),
 }
 
 __getattr__, __dir__ = lazy_exports(__name__, _MODULES)

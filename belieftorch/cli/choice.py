@@ -94,7 +94,7 @@ def _kind(args: Namespace) -> Kind:
         return kind
     if not args.backbone:
         raise ValueError("--text needs a backbone to read the sentences: --backbone minilm.")
-    from belieftorch.backbones import is_text_backbone
+    from belieftorch.backbones.pretrained import is_text_backbone
 
     if not all(map(is_text_backbone, _backbones(args.backbone))):
         raise ValueError(

@@ -6,7 +6,8 @@ import pytest
 import torch
 from PIL import Image
 
-from belieftorch.backbones import embed_images, is_text_backbone, load_backbone
+from belieftorch.backbones import embed_images, load_backbone
+from belieftorch.backbones.pretrained import is_text_backbone
 from belieftorch.backbones.storage import pack, unpack
 from tests.backbones.tiny import write_text_model
 

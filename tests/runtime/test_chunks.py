@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from belieftorch.runtime import in_chunks
-from belieftorch.runtime.chunks import map_chunks, spans
+from belieftorch.runtime.chunks import in_chunks, map_chunks, spans
 
 
 @given(length=st.integers(1, 99), step=st.integers(0, 120))
