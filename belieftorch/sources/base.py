@@ -109,5 +109,11 @@ class Source(nn.Module, ABC):
         load_any_shape(self, state_dict, prefix, *rest)
 
 
+def not_fitted(source: Source) -> RuntimeError:
+    """The error for a source that is asked for evidence before it is fitted."""
+    name = type(source).__name__
+    return RuntimeError(f"This {name} is not fitted. Call fit(support, labels) first.")
+
+
 def _after_loading(source: Source, _: Any) -> None:
     source.rebuild()

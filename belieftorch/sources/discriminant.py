@@ -13,7 +13,7 @@ from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import switch
 from belieftorch.selection.splits import Splits
 from belieftorch.selection.weights import fit_weights
-from belieftorch.sources.base import Source
+from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.linear import PRIOR_ROWS, kernel_ridge, linear_discriminants
 from belieftorch.sources.standard import (
     StandardPoints,
@@ -139,9 +139,7 @@ class DiscriminantSource(Source):
 
     def _each(self, function: Callable[[Tensor], Tensor], query: Tensor) -> Tensor:
         if len(self.weights) == 0:
-            raise RuntimeError(
-                "This DiscriminantSource is not fitted. Call fit(support, labels) first."
-            )
+            raise not_fitted(self)
         step = chunk_bytes(query.device) // (8 * max(self.anchors.shape))
         with full_precision(query.device):
             return in_chunks(lambda rows: function(self.points(rows)), query, step, 0)

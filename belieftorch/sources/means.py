@@ -11,6 +11,7 @@ from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.distances import choose_centre, prepare, squared_distances
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import switch
+from belieftorch.sources.base import not_fitted
 from belieftorch.sources.neighbors import DistanceSource
 from belieftorch.support import Support, check_query, class_means
 from belieftorch.transforms.base import largest_size
@@ -50,6 +51,8 @@ class ClassMean(DistanceSource):
 
     def distances(self, query: Tensor) -> Tensor:
         """`(*batch, C, Q)` from queries `(*batch, Q, D)`, and infinite for an empty class."""
+        if self.means.ndim < 2:
+            raise not_fitted(self)
         check_query(query, self.means.shape[-1])
         query = (query.to(working_dtype(query, self.means)) - self.origin) / self.unit
         found = safe_root(self._squared(query).clamp_min(0)) * self.unit

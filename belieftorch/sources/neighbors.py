@@ -12,7 +12,7 @@ from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.neighbors.per_class import ClassIndex
 from belieftorch.runtime.state import at_least
-from belieftorch.sources.base import Source
+from belieftorch.sources.base import Source, not_fitted
 from belieftorch.support import Support, as_support, as_working, check_query
 
 
@@ -138,6 +138,8 @@ class Neighbors(DistanceSource):
 
     def distances(self, query: Tensor) -> Tensor:
         """`(*batch, C, Q)` from queries `(*batch, Q, D)`, and infinite for an empty class."""
+        if self.points.ndim < 2:
+            raise not_fitted(self)
         check_query(query, self.points.shape[-1])
         nearest = self._index.nearest(query, self.k_per_class)
         if self._index.metric == "cosine":  # which is half the squared distance

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.sources.base import Source
+from belieftorch.sources.base import Source, not_fitted
 from belieftorch.support import as_support
 
 
@@ -47,6 +47,6 @@ class Prior(Source):
     def evidence(self, query: Tensor) -> ProductMass:
         """The same mass function for each row of `(*batch, Q, D)`."""
         if not self.counts.numel():
-            raise RuntimeError("This Prior is not fitted. Call fit(support, labels) first.")
+            raise not_fitted(self)
         logs = prior_evidence(self.counts.to(working_dtype(query)))[..., None, :]
         return ProductMass(logs + logs.new_zeros(*query.shape[:-1], 1), validate_args=False)

@@ -12,7 +12,7 @@ from belieftorch.runtime.state import one_of
 from belieftorch.runtime.streaming import moved
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.attribute_checks import column_indices
-from belieftorch.sources.base import Source
+from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import count_categories
 from belieftorch.sources.points.embedding import SCALINGS, Embedding, fit_coordinates
 from belieftorch.sources.points.rows import Rows, shuffled
@@ -74,8 +74,7 @@ class PointSource(Source):
     def checked(self, query: Tensor) -> Tensor:
         """The queries as rows `(Q, D)` on the source's device, if it can answer them."""
         if not self._shape:
-            name = type(self).__name__
-            raise RuntimeError(f"This {name} is not fitted. Call fit(support, labels) first.")
+            raise not_fitted(self)
         check_query(query, self._shape[0])
         refuse_non_finite(query, "query", allow_nan=True)
         return moved(query, self.classes.device).flatten(0, -2)
