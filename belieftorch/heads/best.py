@@ -26,6 +26,7 @@ from belieftorch.transforms.base import row_mean
 _DEFAULT_WEIGHT = 5.0
 # Cosines with soft means are multiplied by this share of the weights' sum, chosen on val classes.
 _REVIEW_SHARE = 0.5
+_LARGE_CLASS = 20
 _SUPPORT_ALONE = "so the head uses each support alone, and is not calibrated."
 
 
@@ -187,7 +188,12 @@ class BestHead(Fusion):
         return ProductMass((evidence * weights).movedim(-1, -3), validate_args=False), None
 
     def review(self, support: Support, *, trust: bool) -> Tensor:
-        """Judge each row by its cosine with each class's soft mean, with the row left out of it."""
+        """Judge each row by its cosine with each class's soft mean, with the row left out of it.
+
+        Larger classes may be more than one cluster, so they are cross-validated as in any head.
+        """
+        if sum(support.sizes) >= _LARGE_CLASS * sum(size > 0 for size in support.sizes):
+            return super().review(support, trust=trust)
         given, rows = given_plausibility(support).mT, support.features
         if self._adapted:
             weight = self.weights.sum().to(rows)

@@ -22,8 +22,8 @@ _LEAST_RELIABILITY, _MOST_RELIABILITY = 0.3, 0.95
 # No class is so improbable that a label could not outweigh that.
 _LOG_FLOOR = -12.0
 # The soft loop starts from this reliability, which then counts as much as this many rows.
-_USUAL_RELIABILITY, _USUAL_ROWS = 0.625, 2
-_SOFT_ROUNDS = 10
+_USUAL_RELIABILITY, _USUAL_ROWS = 0.5, 2
+_SOFT_ROUNDS = 20
 
 
 def likelihood(plausibility: Tensor, reliability: Tensor | float, dim: int = -1) -> Tensor:
