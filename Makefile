@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 eval: $(VENV)/.base
 	$(BIN)/python -m fewshot.eval $(ARGS)
 
-test: lint
+test: lint docs
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
@@ -29,7 +29,7 @@ check-gpu:
 	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu $(ARGS)
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -11,12 +11,17 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-_BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# A block of code, and the block of output that may follow it.
+_BLOCK = re.compile(
+    r"^```(python|py|bash)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL
+)
 
 
 def by_name(paths):
-    return pytest.mark.parametrize("path", paths, ids=[path.name for path in paths])
+    return pytest.mark.parametrize(
+        "path", paths, ids=[p.relative_to(ROOT).as_posix() for p in paths]
+    )
 
 
 @pytest.fixture
@@ -27,11 +32,16 @@ def new_user(monkeypatch, tmp_path):
 
 
 @by_name([page for page in PAGES if _BLOCK.search(page.read_text(encoding="utf-8"))])
-def test_snippets_run(path, new_user):
+def test_snippets_run_and_print_what_is_shown(path, new_user, capsys):
     namespace = {"__name__": "__main__"}
-    for language, code in _BLOCK.findall(path.read_text(encoding="utf-8")):
-        if language == "python":
+    for language, code, shown in _BLOCK.findall(path.read_text(encoding="utf-8")):
+        if language == "py":  # It needs the reader's own files.
+            compile(code, path.name, "exec")
+        elif language == "python":
             exec(compile(code, path.name, "exec"), namespace)
+            printed = capsys.readouterr().out
+            if shown:
+                assert printed.split() == shown.split()
         else:
             done = subprocess.run(
                 ["bash", "-ec", code], capture_output=True, text=True, check=False
@@ -47,6 +57,13 @@ def test_links_lead_to_files_and_headings(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_index_links_to_every_page_and_notebook():
+    linked = set(re.findall(r"\]\(([^)#]*)", (ROOT / "docs/index.md").read_text("utf-8")))
+    pages = {path.name for path in (ROOT / "docs").glob("*.md")} - {"index.md"}
+    notebooks = {f"../notebooks/{path.name}" for path in (ROOT / "notebooks").glob("*.ipynb")}
+    assert (pages | notebooks) - linked == set()
 
 
 @by_name(sorted((ROOT / "notebooks").glob("*.ipynb")))

@@ -10,7 +10,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MODULES = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+MODULES = [
+    module
+    for page in sorted((ROOT / "docs/api").glob("*.md"))
+    for module in re.findall(r"^::: (\S+)", page.read_text("utf-8"), re.MULTILINE)
+]
 HEAVY = {"sklearn", "scipy", "pandas", "matplotlib", "timm", "torchvision", "sympy", "requests"}
 
 
@@ -43,3 +47,15 @@ def test_the_wheel_runs_the_evaluation_from_another_folder_without_heavy_imports
 def test_every_public_name_exists_and_is_documented(name):
     module = import_module(name)
     assert [public for public in module.__all__ if not getattr(module, public).__doc__] == []
+
+
+def test_every_package_with_public_names_is_in_the_api_reference():
+    exporting = {
+        ".".join(path.parent.relative_to(ROOT).parts)
+        for package in ("belieftorch", "fewshot")
+        for path in (ROOT / package).rglob("__init__.py")
+        if "__all__" in path.read_text("utf-8")
+    }
+    assert exporting - set(MODULES) == {"belieftorch", "belieftorch.cli"}  # re-exports; the command
+    covered = {public for name in MODULES for public in import_module(name).__all__}
+    assert set(import_module("belieftorch").__all__) <= covered
