@@ -16,8 +16,9 @@ from belieftorch.plot.canvas import COLORS, NEUTRAL, as_array, literal
 
 _POINTS = 300
 _MOST_CATEGORIES = 12
-# The axis is compressed when the densities span more than this many times the narrowest class.
-_MOST_SPREADS = 40
+# The axis is compressed when it would span more than this many times the spread of the median
+# class, or of the narrowest.
+_MOST_SPREADS = (40, 200)
 
 
 def plot_memberships(
@@ -144,7 +145,7 @@ def _log_densities(
     even, compression = np.linspace(near.min(), near.max(), _POINTS), None
     main = mixtures.weights.argmax(-1, keepdim=True)
     centres, spreads = (as_array(part.gather(-1, main)[used.any(-1)]) for part in mixtures[1:])
-    if np.ptp(near) > _MOST_SPREADS * spreads.min():
+    if (np.ptp(near) > np.multiply(_MOST_SPREADS, [np.median(spreads), spreads.min()])).any():
         compression = centre, unit = centres.flat[spreads.argmin()], 2 * spreads.min()
         ends = np.arcsinh((even[[0, -1]] - centre) / unit)
         even = centre + unit * np.sinh(np.linspace(ends[0], ends[1], _POINTS))
