@@ -48,7 +48,7 @@ nav:
       - When to use something else: peers.md
   - Guides:
       - Photos and text: photos-and-text.md
-      - Tables in Python: estimators.md
+      - Estimators for tables: estimators.md
       - Several sources: sources.md
       - Decisions: decisions.md
       - Doubtful labels: labels.md
