@@ -13,6 +13,7 @@ from belieftorch.cli.spreadsheet import spell_set
 from belieftorch.cli.terminal import say, say_json, tabulate
 from belieftorch.decision import Explanation
 from belieftorch.estimators import BEKNNClassifier
+from belieftorch.heads import SourceReport
 
 _SHOWN_CLASSES, _SHOWN_SOURCES, _SHOWN_EXAMPLES = 8, 20, 3
 _DOUBT = "Each neighbour counts against its own class, by how much farther it is than the nearest."
@@ -46,9 +47,7 @@ def run(args: Namespace) -> None:
         **_examples(model, explanation, chunk.features),
     }
     if model.has_sources:
-        frame = model.estimator.report(inputs).to_frame().reset_index()
-        frame = frame.drop(columns="row").astype(object)
-        report["reports"] = frame.where(frame.notna(), None).to_dict("records")
+        report["reports"] = _reports(model.estimator.report(inputs))
     if args.json:
         say_json(report)
         return
@@ -98,6 +97,14 @@ def _example_tables(report: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _reports(found: SourceReport) -> list[dict[str, Any]]:
+    """What each source said about the row, and its conflict with its opponent if it has one."""
+    pairs = zip(found.conflict[0].tolist(), found.opponent[0].tolist(), strict=True)
+    frame = found.to_frame().reset_index().drop(columns="row")
+    frame["conflict"] = [conflicts[other] if other >= 0 else None for conflicts, other in pairs]
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
 def _report_table(reports: list[dict[str, Any]]) -> list[str]:
     rows = [("source", "says", "probability", "reliability", "conflicts most with")]
     for one in reports:
@@ -108,7 +115,7 @@ def _report_table(reports: list[dict[str, Any]]) -> list[str]:
                 "nothing" if silent else one["says"],
                 "" if silent else f"{one['probability']:.3f}",
                 f"{one['reliability']:.3f}",
-                f"{other} ({one['conflict']:.2f})" if other and one["conflict"] >= 0.005 else "",
+                f"{other} ({one['conflict']:.2f})" if other else "",
             )
         )
     return tabulate(rows, "<<>><")

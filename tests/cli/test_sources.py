@@ -41,3 +41,16 @@ def test_the_views_of_a_file_are_its_sources(cli, iris):
     model = belieftorch.load("m")
     assert model.sources == {"view1": ["view1_1", "view1_2"], "view2": ["view2_1", "view2_2"]}
     assert (model.rule, model.reliability) == ("yager", 0.9)
+
+
+def test_explain_names_the_source_that_one_conflicts_with(cli, iris, iris_csv):
+    options = ["--source", "sepal=1-2", "--source", "petal=3-4", "--reliability", "0.9"]
+    cli("fit", iris_csv, *options, "-o", "m")
+    X = iris.drop(columns="species")
+    mixed = X.loc[[0]].assign(petal_l=X.petal_l[120], petal_w=X.petal_w[120])
+    mixed.to_csv("mixed.csv", index=False)
+    conflict = float(belieftorch.load("m").report(mixed).conflict[0, 0, 1])
+    assert conflict > 0.5
+    shown = cli("explain", "m", "mixed.csv").out
+    assert f"petal ({conflict:.2f})" in shown
+    assert f"sepal ({conflict:.2f})" in shown
