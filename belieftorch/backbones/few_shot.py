@@ -215,9 +215,8 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         """
         embedder = self._fitted()
         examples, kept = (self._examples, None) if X is None else self._read(embedder, X, y, None)
-        rows, given, suggested, doubt = heads.audit(examples, threshold, self._device())
-        positions = rows if kept is None else np.array(kept)[rows]
-        return Audit(positions, examples.classes[given], examples.classes[suggested], doubt)
+        found = heads.audit(examples, threshold, self._device())
+        return found if kept is None else found._replace(rows=np.array(kept)[found.rows])
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy of `predict`. `X` and `y` are as for `fit`. An unreadable input is wrong."""

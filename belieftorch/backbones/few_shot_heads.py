@@ -4,13 +4,12 @@ import copy
 from itertools import accumulate, pairwise
 from typing import Any
 
-import numpy as np
 import torch
 
 from belieftorch.backbones.embedder import Embedder
 from belieftorch.backbones.examples import ExampleSet
 from belieftorch.decision import Decider
-from belieftorch.heads import BestHead, Fusion, as_head
+from belieftorch.heads import Audit, BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
 from belieftorch.sources import Kernel, Source
 
@@ -65,11 +64,12 @@ def calibrated(head: Head[Any], examples: ExampleSet, device: torch.device) -> D
     return decider.conformalize(features, codes, cv=folds) if len(codes) > 1 else decider
 
 
-def audit(examples: ExampleSet, threshold: float, device: torch.device) -> list[np.ndarray]:
-    """The fields of an `Audit` of the examples. `BestHead` judges, whatever head predicts."""
+def audit(examples: ExampleSet, threshold: float, device: torch.device) -> Audit:
+    """An audit in arrays, with the classes by name. `BestHead` judges, whatever head predicts."""
     features, codes = examples.features.to(device), examples.codes.to(device)
     found = BestHead().to(device).audit(features, codes, threshold=threshold)
-    return [field.numpy(force=True) for field in found]
+    rows, given, suggested, doubt = (field.numpy(force=True) for field in found)
+    return Audit(rows, examples.classes[given], examples.classes[suggested], doubt)
 
 
 def _default() -> Head[Any]:

@@ -3,15 +3,12 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-import torch
-
 from belieftorch.cli.choice import DEFAULTS, Job, prepare
 from belieftorch.cli.data import inform
 from belieftorch.cli.files import kind_of
 from belieftorch.cli.spreadsheet import csv_output, opened
 from belieftorch.cli.terminal import working
-from belieftorch.heads import Audit, BestHead
+from belieftorch.heads import Audit
 from belieftorch.io.escaping import csv_cell
 from belieftorch.io.tables.records import count
 from belieftorch.runtime.devices import resolve_device
@@ -54,10 +51,9 @@ def _audit(args: Namespace, job: Job) -> Audit:
         return job.model.estimator.audit(features, job.data.labels, threshold=args.threshold)
     if job.name != "best":
         raise ValueError("the labels of text are judged by --model best. Leave --model out.")
-    # This is the judge of `FewShotClassifier.audit`, without the cost of fitting the classifier.
-    classes, codes = np.unique(job.data.labels, return_inverse=True)
-    device = resolve_device(args.device)
-    rows, labels = job.model.inputs(features).features.to(device), torch.tensor(codes).to(device)
-    found = BestHead().to(device).audit(rows, labels, threshold=args.threshold)
-    positions, given, suggested, doubt = (field.numpy(force=True) for field in found)
-    return Audit(positions, classes[given], classes[suggested], doubt)
+    from belieftorch.backbones.examples import ExampleSet
+    from belieftorch.backbones.few_shot_heads import audit
+
+    # As `FewShotClassifier.audit` does, but without the cost of fitting the classifier.
+    examples = ExampleSet.of(job.model.inputs(features).features, job.data.labels, [])
+    return audit(examples, args.threshold, resolve_device(args.device))

@@ -21,6 +21,7 @@ from belieftorch.selection.trust import Opinions, Trust
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.base import Source
 from belieftorch.sources.discriminant import DiscriminantSource
+from belieftorch.sources.possibility import log_scores
 from belieftorch.sources.standard import NearestRows
 from belieftorch.support import Support, as_support, common_batch
 
@@ -194,8 +195,7 @@ def _answers(sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, Any
     if not isinstance(source, DiscriminantSource):
         # A source that leaves every class fully plausible says nothing. This is tested on the
         # logarithms, since a plausibility just under 1 would be rounded to 1.
-        logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
-        speaks = speaks & (logs.amin(-1) < 0)
+        speaks = speaks & (log_scores(mass).amin(-1) < 0)
     novelty = None
     # A head's default score is its conflict, which need not grow with distance.
     inherited = isinstance(source, Head) and type(source).remoteness is Head.remoteness

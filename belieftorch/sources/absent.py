@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import Mass, ProductMass, SingletonMass
+from belieftorch.sources.possibility import log_scores
 from belieftorch.support import Support
 
 
@@ -56,8 +57,7 @@ def spread_mass(mass: Mass, present: Present | None) -> Mass:
             singletons, mass.ignorance, weight_of_conflict=conflict, validate_args=False
         )
         return among(whole, present.mask())
-    logs = mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
-    return ProductMass(spread_logs(logs, present), validate_args=False)
+    return ProductMass(spread_logs(log_scores(mass), present), validate_args=False)
 
 
 def among(mass: SingletonMass, present: Tensor) -> SingletonMass:

@@ -2,7 +2,13 @@
 
 from torch import Tensor
 
+from belieftorch.mass import Mass, ProductMass
 from belieftorch.mass.logspace import log1p
+
+
+def log_scores(mass: Mass) -> Tensor:
+    """`(..., C)`: the log-plausibilities, up to a constant for each mass function."""
+    return mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()
 
 
 def relative(scores: Tensor) -> Tensor:
