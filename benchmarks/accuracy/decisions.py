@@ -22,6 +22,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
 from belieftorch.decision import u65
 from belieftorch.runtime.optional import require
+from benchmarks.markdown import pipe_table
 from benchmarks.paper.data import Table, load_table
 
 TABLES = (
@@ -122,9 +123,8 @@ def markdown(frame: pd.DataFrame, decimals: Callable[[str], int]) -> str:
             return value
         return "" if np.isnan(value) else f"{value:.{decimals(column)}f}"
 
-    lines = [list(frame.columns), ["---"] * frame.shape[1]]
-    lines += [[cell(*item) for item in row.items()] for _, row in frame.iterrows()]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    rows = [[cell(*item) for item in row.items()] for _, row in frame.iterrows()]
+    return pipe_table(list(frame.columns), rows)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

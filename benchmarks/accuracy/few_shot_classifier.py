@@ -23,6 +23,7 @@ from belieftorch import BEKNN, FewShotClassifier
 from belieftorch.backbones import Embedded
 from belieftorch.decision import expected_calibration_error, reliability_bins
 from belieftorch.io import ImageFolder
+from benchmarks.markdown import pipe_table
 
 SHOT, FALSE_RATE, COVERAGE = 5, 0.05, 0.9
 _TIMED_INPUTS = 256
@@ -112,7 +113,7 @@ def report(title: str, draws: int, trial: Callable[[int], dict[str, float]]) -> 
         f"{mean:.{2 if mean < 1 else 1}f}" + (f" ± {1.96 * error:.1f}" if draws > 1 else "")
         for mean, error in zip(table.mean(), table.sem(), strict=True)
     ]
-    print(f"\n{title}\n\n| {' | '.join(table)} |\n{'|---' * len(cells)}|\n| {' | '.join(cells)} |")
+    print(f"\n{title}\n\n{pipe_table(list(table), [cells])}")
 
 
 def photos(root: Path, names: Sequence[str], draws: int, cache: Path | None) -> None:

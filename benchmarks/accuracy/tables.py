@@ -34,6 +34,7 @@ from belieftorch.heads.tuned.sources import Choices, WeightedSources
 from belieftorch.heads.tuned.sources import Table as TrainingRows
 from belieftorch.heads.tuned.view import SOURCES, VIEWS
 from belieftorch.support import as_support
+from benchmarks.markdown import pipe_table
 from benchmarks.paper.data import Table, load_table
 
 PAPER = ("haberman", "sonar", "iris", "wine", "seeds", "phoneme", "htru2", "pageblocks")
@@ -144,7 +145,7 @@ def by_table(results: pd.DataFrame) -> str:
         for name in ("fitting", "predicting"):
             ratios = means[name] / means[name][FOREST]
             lines.append([f"{name} time / forest's", *(f"{value:.2f}" for value in ratios)])
-    return _markdown(["accuracy, %", *methods], lines)
+    return pipe_table(["accuracy, %", *methods], lines)
 
 
 def by_method(results: pd.DataFrame) -> str:
@@ -157,7 +158,7 @@ def by_method(results: pd.DataFrame) -> str:
         ]
         for method in results.index.unique("method")
     ]
-    return _markdown(["accuracy, % / log-loss", *means], lines)
+    return pipe_table(["accuracy, % / log-loss", *means], lines)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -237,11 +238,6 @@ def _groups(results: pd.DataFrame) -> Iterator[tuple[str, Any]]:
     groups = {name: list(tables) for name, tables in GROUPS.items() if names >= set(tables)}
     for name, tables in (groups or {"all": sorted(names)}).items():
         yield f"{name} ({len(tables)})", results.loc[tables].groupby("method", sort=False)
-
-
-def _markdown(header: list[str], lines: list[list[str]]) -> str:
-    rule = ["---", *["--:"] * (len(header) - 1)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in (header, rule, *lines))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from belieftorch.io.atomic import atomic_path
+from benchmarks.markdown import pipe_table
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,11 @@ class Comparison:
 
     def markdown(self) -> str:
         """A heading, the table and the note."""
-        lines = [["paper / ours", *self.columns], ["---", *["---:"] * len(self.columns)]]
+        lines = []
         for row, paper, ours in zip(self.rows, self.paper, self.ours, strict=True):
             pairs = zip(paper, ours, strict=True)
             lines.append([row, *(f"{self._text(a)} / {self._text(b)}" for a, b in pairs)])
-        table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        table = pipe_table(["paper / ours", *self.columns], lines)
         return f"## {self.title}\n\n{table}\n\n{self.note}".strip()
 
     def _text(self, value: Any) -> str:

@@ -15,6 +15,7 @@ from sklearn.datasets import make_classification
 from belieftorch import BEKNN, EKNN, KNN, AttributeFusion, BestHead
 from belieftorch.heads.tuned import TunedFusion
 from belieftorch.mixture import fit_mixtures
+from benchmarks.markdown import pipe_table
 from benchmarks.speed.episodes import available_datasets
 from benchmarks.speed.harness import Settings
 from fewshot import datasets, evaluate
@@ -44,9 +45,8 @@ def run(settings: Settings) -> list[Count]:
 
 def table(counts: list[Count]) -> str:
     """The counts in Markdown, or nothing if there are none."""
-    lines = [f"| {work} | {launches:,} | {waits:,} |" for work, launches, waits in counts]
-    header = "| work on a GPU | launches | waits |\n|---|--:|--:|"
-    return "\n".join([header, *lines]) if lines else ""
+    rows = [(work, f"{launches:,}", f"{waits:,}") for work, launches, waits in counts]
+    return pipe_table(["work on a GPU", "launches", "waits"], rows) if rows else ""
 
 
 def _jobs(settings: Settings) -> dict[str, Callable[[], Any]]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from benchmarks.markdown import pipe_table
 from benchmarks.speed.harness import Row
 
 HEADER = (
@@ -39,14 +40,13 @@ def line(row: Row) -> str:
 
 def compile_times(rows: list[Row]) -> str:
     """A table of what compiling costs and saves, or nothing if no row was compiled."""
-    lines = {
-        row.work: f"| {row.work} | {_seconds(row.ours_seconds)} | "
-        f"{_seconds(row.compiled_seconds)} | {_seconds(row.first_compiled_seconds)} |"
+    times = {
+        row.work: (row.ours_seconds, row.compiled_seconds, row.first_compiled_seconds)
         for row in rows
         if row.compiled_seconds is not None and row.first_compiled_seconds is not None
     }
-    header = "| work | eager | compiled | first compiled call |\n|---|--:|--:|--:|"
-    return "\n".join([header, *lines.values()]) if lines else ""
+    lines = [(work, *map(_seconds, each)) for work, each in times.items()]
+    return pipe_table(["work", "eager", "compiled", "first compiled call"], lines) if lines else ""
 
 
 def describe_machine(device: torch.device) -> str:
