@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.base import Head
-from belieftorch.mass import ProductMass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.sources.base import Contributions
+from belieftorch.sources.possibility import log_scores
 
 _BACKGROUND_ROWS = 8
 _SAMPLED_ROWS = 1024
@@ -44,13 +44,13 @@ def column_contributions(head: Head, query: Tensor, background: Tensor) -> Contr
     turns = torch.rand(count // 2, width, generator=generator, device="cpu").argsort()
     # turns[p, j] is the step at which path p takes column j. Each order is also run backwards.
     turns = torch.cat([turns, width - 1 - turns]).to(query.device)
-    start = _log_plausibility(head, background.to(working_dtype(query, background)))
+    start = log_scores(head.evidence(background.to(working_dtype(query, background))))
     impossible, cells = (start == -torch.inf).all(0), chunk_bytes(query.device) // 4
 
     def shares(rows: Tensor) -> Tensor:
         def after(steps: Tensor) -> Tensor:
             mixed = rows[:, None, None].where(turns[:, None] <= steps, background[:, None])
-            return _log_plausibility(head, mixed.flatten(0, 2)).unflatten(0, mixed.shape[:3])
+            return log_scores(head.evidence(mixed.flatten(0, 2))).unflatten(0, mixed.shape[:3])
 
         steps = torch.arange(width, device=rows.device)[:, None]
         path = in_chunks(after, steps, cells // (len(rows) * turns.numel()), -2)
@@ -63,8 +63,3 @@ def column_contributions(head: Head, query: Tensor, background: Tensor) -> Contr
     step = cells // (turns.numel() * max(width, start.shape[1]))
     names = (*(f"attribute {j}" for j in range(width)), "average row")
     return Contributions(in_chunks(shares, query, step, 0), names=names)
-
-
-def _log_plausibility(head: Head, rows: Tensor) -> Tensor:
-    mass = head.evidence(rows)
-    return mass.log_possibility if isinstance(mass, ProductMass) else mass.log_contour()

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from belieftorch.mass import Mass, ProductMass, SingletonMass
+from belieftorch.mass.independence import before
 from belieftorch.mass.logspace import one_minus_exp
-from belieftorch.runtime.chunks import chunk_bytes, concatenate, in_chunks
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.state import one_of
 
 
 def expected_cost(mass: Mass, costs: Any, *, criterion: str = "pignistic") -> Tensor:
@@ -33,8 +34,7 @@ def expected_cost(mass: Mass, costs: Any, *, criterion: str = "pignistic") -> Te
         >>> expected_cost(mass, [[0, 1], [4, 0]], criterion="worst")
         tensor([2., 1.])
     """
-    if criterion not in ("pignistic", "worst"):
-        raise ValueError(f"criterion must be 'pignistic' or 'worst', not {criterion!r}.")
+    one_of("criterion", criterion, ("pignistic", "worst"))
     if isinstance(costs, Tensor):
         costs = costs.detach().cpu().double().numpy()
     costs = np.array(costs, np.float64)
@@ -73,7 +73,7 @@ def _worst_of_product(mass: ProductMass, costs: Tensor) -> Tensor:
 
     def worst(chunk: Tensor) -> Tensor:
         plausibility, excluded = chunk.chunk(2, -1)
-        none_earlier = pad(excluded[:, order[:, :-1]], (1, 0), value=1).cumprod(-1)
+        none_earlier = before(excluded[:, order])
         return (plausibility[:, order] * none_earlier * ranked).sum(-1)
 
     step = chunk_bytes(mass.device) // (costs.numel() * costs.element_size())
@@ -102,4 +102,4 @@ def _choquet_integral(mass: Mass, costs: Tensor) -> Tensor:
 
     size = max(1, chunk_bytes(mass.device) // (8 * len(costs) * count * max(1, batch.numel())))
     actions = torch.arange(costs.shape[1], device=mass.device)
-    return levels[0] + concatenate(map(paid, actions.split(size)), -1, len(actions))
+    return levels[0] + in_chunks(paid, actions, size, -1, dim=0)

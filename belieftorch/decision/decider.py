@@ -251,9 +251,7 @@ class Decider(ScoredHead):
             per_class: Reach the coverage for each class, not just on average. A class with too
                 few held-out samples (under 9 for 0.9) is then in every set.
         """
-        if method not in ("conformal", "dominance"):
-            raise ValueError(f"method must be 'conformal' or 'dominance', not {method!r}.")
-        if method == "conformal":
+        if one_of("method", method, ("conformal", "dominance")) == "conformal":
             mass = self._weighted(self.head, query)
             return self._sets(query, mass, mass.log_pignistic(), coverage, allow_empty, per_class)
         if per_class:

@@ -12,7 +12,7 @@ from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.tracing import has_values
 from belieftorch.selection.cross_fitting import MAX_SCORED, cross_fitted
 from belieftorch.selection.folds import row_hashes
-from belieftorch.support import as_support
+from belieftorch.support import as_support, grouped
 
 
 class Samples(NamedTuple):
@@ -30,16 +30,9 @@ class Samples(NamedTuple):
     @classmethod
     def of(cls, features: Tensor, labels: Any, groups: Any = None) -> "Samples":
         """Check the samples, and drop the padding of a single table."""
-        checked = as_support(features, labels, None)
+        checked = grouped(as_support(features, labels, None), groups)
         features, labels = checked.features.detach(), checked.labels
-        if groups is not None:
-            groups = torch.as_tensor(groups).to(labels.device)
-            if groups.is_floating_point() or groups.ndim != 1 or groups.shape != labels.shape:
-                raise ValueError(
-                    f"groups must be one integer for each row of one table (N, D), but it is "
-                    f"{groups.dtype} {tuple(groups.shape)} for {tuple(features.shape)}."
-                )
-        samples = cls(features, labels, groups, checked.plausibility)
+        samples = cls(features, labels, checked.groups, checked.plausibility)
         return samples._only(labels >= 0) if checked.padded else samples
 
     def with_one_class(self) -> "Samples":

@@ -19,8 +19,6 @@ from belieftorch.estimators.categories import Category, category_codes, find_cat
 from belieftorch.io.tables.identifiers import is_identifier
 from belieftorch.io.tables.records import quote_some
 
-__all__ = ["Category", "Columns", "Matrix", "RowNumberWarning"]
-
 Matrix = np.ndarray | Tensor
 Table: TypeAlias = Matrix | pd.DataFrame
 

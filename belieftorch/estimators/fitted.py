@@ -219,6 +219,11 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
                 )
 
 
+def encoded(estimator: DeciderEstimator, X: Any) -> Matrix:
+    """The rows as the fitted estimator's head sees them, with codes in place of categories."""
+    return estimator._columns.encode(X)
+
+
 def as_tensor(matrix: Matrix, device: torch.device | None = None) -> Tensor:
     """The matrix as a tensor that shares its memory where it can, and on `device` if given."""
     if isinstance(matrix, np.ndarray):

@@ -37,9 +37,9 @@ def linear_discriminants(points: Tensor, labels: Tensor, num_classes: int) -> Te
     gram = residuals @ residuals.mT if wide else residuals.mT @ residuals
     factor = cholesky_ex(gram + ridge * _identity(gram)).L
     if wide:
-        slopes = (means.mT - residuals.mT @ _solve(factor, residuals @ means.mT)) / ridge
+        slopes = (means.mT - residuals.mT @ solve_cholesky(factor, residuals @ means.mT)) / ridge
     else:
-        slopes = _solve(factor, means.mT)
+        slopes = solve_cholesky(factor, means.mT)
     slopes = slopes * (freedom + prior)
     intercepts = counts.clamp_min(1).log() - (means.mT * slopes).sum(-2, keepdim=True) / 2
     return torch.cat([slopes, intercepts], -2).contiguous()
@@ -66,11 +66,13 @@ def kernel_ridge(
     targets = targets - targets.mean(0)
     kernel.diagonal().add_(_RIDGE)
     factor = cholesky_ex(kernel).L
-    coefficients, held_out = _solve(factor, targets), torch.zeros_like(targets)
+    coefficients, held_out = solve_cholesky(factor, targets), torch.zeros_like(targets)
     root = _inverse_of_triangle(factor) if folds else factor
     for rows in folds:
         part = root[:, rows]
-        held_out[rows] = targets[rows] - _solve(cholesky_ex(part.mT @ part).L, coefficients[rows])
+        held_out[rows] = targets[rows] - solve_cholesky(
+            cholesky_ex(part.mT @ part).L, coefficients[rows]
+        )
     return coefficients.contiguous(), held_out
 
 
@@ -84,7 +86,8 @@ def _inverse_of_triangle(lower: Tensor) -> Tensor:
     return inverse
 
 
-def _solve(lower: Tensor, right: Tensor) -> Tensor:
+def solve_cholesky(lower: Tensor, right: Tensor) -> Tensor:
+    """`(L Lᵀ)⁻¹ right`, from the Cholesky factor L."""
     half = torch.linalg.solve_triangular(lower, right, upper=False)
     return torch.linalg.solve_triangular(lower.mT, half, upper=True)
 

@@ -15,6 +15,7 @@ from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
+from belieftorch.sources.linear import solve_cholesky
 from belieftorch.sources.points.nearest import for_distances, to_distances
 from belieftorch.sources.points.rows import Rows
 
@@ -130,5 +131,4 @@ def _cholesky(gram: Tensor, ridge: float) -> Tensor:
 
 
 def _solve(gram: Tensor, targets: Tensor) -> Tensor:
-    root = _cholesky(gram, _RIDGE)
-    return solve_triangular(root.mT, solve_triangular(root, targets, upper=False), upper=True)
+    return solve_cholesky(_cholesky(gram, _RIDGE), targets)
