@@ -9,6 +9,8 @@ ALIASES = {
     "dinov2": "facebook/dinov2-small",
     "minilm": "sentence-transformers/all-MiniLM-L6-v2",
 }
+"""The short names that `load_backbone` takes, and the models that they stand for."""
+
 
 _SAW_IMAGENET = re.compile(
     r"torchvision/.*"  # All of its classifiers.

@@ -62,6 +62,20 @@ class EvidentialClassifier(DeciderEstimator):
             }
         return chosen
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Learn from the rows of `X` and their labels.
+
+        Args:
+            X: `(n, D)`.
+            y: `(n,)`, of any type. Labels that say "one of these" are a boolean `(n, C)`, whose
+                columns may name the classes, and soft labels are a `Mass`.
+            sample_weight: `(n,)`: how many times each row counts. Weights that are not whole
+                numbers are scaled to average 1 and rounded.
+            groups: `(n,)`, such as each row's patient. The rows of a group share a fold in every
+                cross-validation inside the model.
+        """
+        return self._fit(X, y, sample_weight, groups)
+
     def predict(self, X: Any) -> np.ndarray:
         """The most probable label, `(n,)`; of tied classes, the first."""
         positions = self._map(self._decider().predict, X)

@@ -30,7 +30,7 @@ _CALIBRATION_FOLDS = 5
 
 
 class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
-    """A scikit-learn estimator whose `fit` makes a `Decider`. Subclasses say which head it has."""
+    """A scikit-learn estimator whose `_fit` makes a `Decider`. Subclasses say which head it has."""
 
     random_state: Any
     device: str | torch.device
@@ -45,20 +45,6 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
     def _head(self, columns: Columns) -> Head:
         """The unfitted head that the parameters describe."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Learn from the rows of `X` and their labels.
-
-        Args:
-            X: `(n, D)`.
-            y: `(n,)`, of any type. Labels that say "one of these" are a boolean `(n, C)`, whose
-                columns may name the classes, and soft labels are a `Mass`.
-            sample_weight: `(n,)`: how many times each row counts. Weights that are not whole
-                numbers are scaled to average 1 and rounded.
-            groups: `(n,)`, such as each row's patient. The rows of a group share a fold in every
-                cross-validation inside the model.
-        """
-        return self._fit(X, y, sample_weight, groups)
-
     def _fit(
         self,
         X: Any,
@@ -67,7 +53,7 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
         groups: Any = None,
         classes: np.ndarray | None = None,
     ) -> Self:
-        """`fit`, with the classes given apart if `y` may lack some."""
+        """`EvidentialClassifier.fit`, with the classes given apart if `y` may lack some."""
         for switch in ("tune", "standardize", "joint", "trust_labels"):
             if not isinstance(value := getattr(self, switch, False), bool | np.bool_):
                 raise ValueError(f"{switch} must be True or False, not {value!r}.")

@@ -33,6 +33,8 @@ _STACKED: dict[str, Callable[[Mass, Tensor], Mass]] = {
     "pcr6": rules.pcr6,
 }
 RULES = tuple(_STACKED)
+"""The built-in rules that give a normalised result. `rule_names` lists every rule."""
+
 # The rules under which a type stays what it is.
 _CLOSED = {
     "product": ("dempster", "cautious"),
