@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from belieftorch.estimators.fitted import encoded
 from belieftorch.heads import AttributeFusion
 from belieftorch.mixture import Mixtures
 from belieftorch.plot import canvas
@@ -120,7 +119,11 @@ def _value(model: Any, sample: Any, column: int, width: int) -> float:
         sample = sample.to_frame().T
     elif np.ndim(sample) == 1:
         sample = sample[None] if hasattr(sample, "shape") else [sample]
-    rows = as_array(sample if isinstance(model, AttributeFusion) else encoded(model, sample))
+    if not isinstance(model, AttributeFusion):
+        from belieftorch.estimators.fitted import encoded  # which imports scikit-learn
+
+        sample = encoded(model, sample)
+    rows = as_array(sample)
     if rows.shape != (1, width):
         raise ValueError(f"sample must be one row of {width} values, but it is {rows.shape}.")
     return float(rows[0, column])
