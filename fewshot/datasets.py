@@ -25,7 +25,7 @@ _SUFFIXES = (
 _PAPER = ("s2m2", SECOND_COPY)
 _PRETRAINED = (
     "This backbone was pretrained on ImageNet, which has classes like the novel ones, so these "
-    "figures cannot be set beside published few-shot results."
+    "figures are not comparable with published few-shot results."
 )
 _NOVEL_ONLY = "This copy of the paper's features has only the novel classes."
 

@@ -75,7 +75,8 @@ def audit(examples: ExampleSet, threshold: float, device: torch.device) -> Audit
 def _default() -> Head[Any]:
     """`BestHead` looks at one class at a time. Kernel regression learns what sets them apart.
 
-    An adapted `BestHead` goes without it, since on its untransformed features it is the weaker.
+    After `adapt`, `BestHead` is used alone: the kernel would see untransformed features, and so be
+    the weaker source.
     """
     kernel = Kernel("gaussian", scaling="raw", centres=_CENTRES, sharpness=_SHARPNESS)
     return Fusion({"distances": BestHead(), "kernel": kernel}, reliability=1)

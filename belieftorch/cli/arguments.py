@@ -262,9 +262,7 @@ def _whole(least: int) -> Callable[[str], int]:
 
 
 def _rate(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 < float(text) < 1:
             return float(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1, such as 0.9 or 0.05")

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _KEY, _VERSION = "belieftorch.cli", 1
 _FOLDS = 10
-# Each fit of a FusionClassifier cross-validates too, which makes a fold dear.
+# Each fit of a FusionClassifier cross-validates too, so each fold is slow.
 _FUSION_FOLDS = 5
 #: With fewer rows than this, a fitted temperature is noise.
 LEAST_TO_CALIBRATE = 20

@@ -39,7 +39,8 @@ _OPTIONS = {
 _MARGIN = 0.005
 _LEAST_SHARE = 0.1
 
-# Bounds on the work: rows to fit on, and rows in all the episodes, to compare and then to finish.
+# The most rows to fit a transform on, and the most rows to draw over all the episodes. The first of
+# each pair applies while settings are compared, and the second to the chosen settings.
 _SEARCH_ROWS, _FINAL_ROWS = 4_000, 30_000
 _SEARCH_DRAWS, _FINAL_DRAWS = 20_000, 60_000
 _MOST_WAYS = 100
@@ -229,9 +230,9 @@ def _descend(options: Sequence[Option], start: int, loss: Callable[[Option], flo
     """Walk from the start for as long as the loss falls, and stay there if it fell by enough."""
     place = start
     for step in (1, -1):
-        while 0 <= place + step < len(options) and loss(options[place + step]) < loss(
-            options[place]
-        ):
+        while 0 <= place + step < len(options):
+            if not loss(options[place + step]) < loss(options[place]):
+                break
             place += step
     enough = loss(options[place]) < loss(options[start]) * (1 - _MARGIN)
     return options[place if enough else start]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -220,11 +221,11 @@ def _fit_held_out(
     features: Tensor,
     heard: Tensor,
     splits: Splits,
-    *categorical: list[int],
+    categorical: Sequence[int] = (),
 ) -> tuple[Tensor, ...]:
     logs, novelty, _ = _blank(splits, features)
     speaks = heard[splits.scored]
-    found = source.fit_held_out(features[heard], splits.only(heard), *categorical)
+    found = source.fit_held_out(features[heard], splits.only(heard), categorical)
     logs[speaks], novelty[speaks] = found
     return logs, novelty, speaks
 

@@ -93,9 +93,9 @@ class Head(Source, Generic[State]):
     support: Tensor
     labels: Tensor
     class_sizes: Tensor
-    # Two buffers that most heads go without: soft or set-valued labels, with a stored support,
-    # and the classes that a stored state has, if empty ones were left out of it.
+    # The stored support's soft or set-valued labels `(*batch, N, C)`, if it has any.
     label_plausibility: Tensor | None
+    # `(C,)`: which classes a stored state covers, if the empty ones were left out of it.
     class_mask: Tensor | None
 
     def __init__(
@@ -360,7 +360,7 @@ class Head(Source, Generic[State]):
         inner = [m for m in self.modules() if isinstance(m, Head) and m is not self]
         return self._keeper.revision, [(h.revision, round(h.temperature, 4)) for h in inner]
 
-    # PyTorch's ways of changing a module, each of which the keeper must hear of.
+    # PyTorch loads, moves and copies a module through these methods. Each updates the `Keeper`.
 
     def rebuild(self) -> None:
         """Learn again from the stored support, or take up the stored state."""

@@ -1,4 +1,4 @@
-"""The search for the temperature that makes a mass function's probabilities honest."""
+"""The search for the temperature that calibrates a mass function's probabilities."""
 
 import math
 from collections.abc import Callable

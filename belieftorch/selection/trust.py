@@ -25,7 +25,8 @@ _SOURCE_FAULT_ODDS = 0.25
 _ROW_FAULT_ODDS = 0.45
 _WEIGHT_STIFFNESS = 10.0
 _CALIBRATION_STIFFNESS = 0.05
-# A class that a source rules out counts as this many times as unlikely as its usual loser.
+# A class's log-score is taken to be at most this many typical gaps behind the best class's. A class
+# that a source rules out then has a finite score too.
 _RULED_OUT = 30.0
 
 
@@ -136,7 +137,8 @@ class Trust(Stateful):
     def _calibrate(self, logs: Tensor, speaks: Tensor, labels: Tensor) -> None:
         behind = _behind(logs)
         losing = (behind > 0) & behind.isfinite() & speaks[..., None]
-        # The geometric mean of the losers' distances takes the source's unit out.
+        # Each source's typical gap: the geometric mean of how far the other classes are behind its
+        # best one. Dividing by it makes sources of any unit comparable.
         self.scale = behind.where(losing, 1).log().sum((0, 2)).div(losing.sum((0, 2))).exp()
         self.scale = self.scale.where(self.scale > 0, 1)
         terms = self._terms(logs).where(speaks[..., None, None], 0).transpose(0, 1)
@@ -156,7 +158,7 @@ class Trust(Stateful):
     def _weigh(self, probabilities: Tensor, speaks: Tensor, labels: Tensor, joint: bool) -> None:
         count = probabilities.shape[1] - joint
         evidence = (self.reliability[:, None] * (probabilities - 1)).log1p() * speaks[..., None]
-        # Faults are rehearsed: each row has one source replaced by that of a row of another class.
+        # Simulate faults: in each row, one source's evidence comes from a row of another class.
         rows = torch.arange(len(labels), device=labels.device)
         faulty = (rows % count)[:, None] == torch.arange(count, device=labels.device)
         other = _of_another_class(labels)
@@ -174,7 +176,7 @@ class Trust(Stateful):
         usual = merit / merit.sum() if joint else merit
         together = fit_weights(evidence[whole], labels[whole], usual, _WEIGHT_STIFFNESS)
         self.weights = torch.stack([pad(apart, (0, int(joint))), together])
-        # Logistic regression tells the sound rows from the rehearsed ones by their agreement.
+        # Logistic regression tells the sound rows from the simulated ones by their agreement.
         agreement = self._agreement(with_faults(probabilities))
         one, usable = torch.ones_like(agreement), torch.cat([whole, whole & whole[other]])
         terms = pad(torch.stack([agreement, one, -one], 1)[..., None], (0, 1))
@@ -189,7 +191,7 @@ class Trust(Stateful):
         self.gate = torch.stack([slope, up - down - odds.log().to(slope.dtype)])
 
     def _agreement(self, probabilities: Tensor) -> Tensor:
-        """`(n,)`: the log-odds that the sources are about one object, against all but one are.
+        """`(n,)`: the log-odds that all the sources describe one object, and not all but one.
 
         For source s against the rest, the likelihood ratio is `Σ_i p_s(i) · p_rest(i) / prior(i)`.
         """

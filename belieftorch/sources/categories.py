@@ -16,7 +16,8 @@ from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.sums import sum_by_index
 from belieftorch.support import Support
 
-# Or four times the rows, which lets a fold keep its table's codes. More is a raw identifier.
+# A code must be below this number, or below four times the number of rows, so that a fold accepts
+# the codes of its whole table. A column with larger values probably holds identifiers.
 _MOST_CATEGORIES = 2**12
 
 

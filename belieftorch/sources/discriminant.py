@@ -23,7 +23,8 @@ from belieftorch.sources.standard import (
 )
 
 _LINEAR = 2 * len(PRIOR_ROWS)
-# Without held-out rows to go by, the most shrunk discriminant speaks alone, and softly.
+# The weights when there are no held-out rows: 1 for the heavy-tailed form of the discriminant with
+# the most shrinkage, and 0 for the other parts.
 _USUAL = (*[0.0] * (_LINEAR - 1), 1.0, 0.0)
 # The kernel's scores lie within about 0 to 1, so its weight must be free to grow larger.
 _STIFFNESS = (*[1.0] * _LINEAR, 0.05)
@@ -83,9 +84,8 @@ class DiscriminantSource(Source):
             Their log-probabilities `(n, C)` and their novelty scores `(n,)`.
         """
         labels, classes = splits.labels, splits.num_classes
-        points = self.points.fit(support, sorted({*categorical, *(self.categorical or ())}))(
-            support
-        )
+        categorical = sorted({*categorical, *(self.categorical or ())})
+        points = self.points.fit(support, categorical)(support)
         self.anchors, truth = points[splits.scored], labels[splits.scored]
         scores = points.new_zeros(len(truth), _LINEAR + 1, classes)
         # The ridge keeps the kernel well conditioned, and float32 halves the main cost of a fit.

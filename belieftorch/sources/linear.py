@@ -70,9 +70,8 @@ def kernel_ridge(
     root = _inverse_of_triangle(factor) if folds else factor
     for rows in folds:
         part = root[:, rows]
-        held_out[rows] = targets[rows] - solve_cholesky(
-            cholesky_ex(part.mT @ part).L, coefficients[rows]
-        )
+        errors = solve_cholesky(cholesky_ex(part.mT @ part).L, coefficients[rows])
+        held_out[rows] = targets[rows] - errors
     return coefficients.contiguous(), held_out
 
 

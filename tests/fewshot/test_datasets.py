@@ -77,7 +77,7 @@ def test_one_cache_keeps_data_sets_and_backbones_apart():
     for offset, name in enumerate(["owner/model", "timm/resnet18.a1_in1k", "s2m2"]):
         splits = load("cub", name)
         assert np.array_equal(splits.novel.features, X + offset)
-        assert ("cannot be set beside" in (splits.note or "")) == name.startswith("timm")
+        assert ("are not comparable with" in (splits.note or "")) == name.startswith("timm")
     assert "50 novel classes, and the standard split" in load("miniimagenet").note
 
 

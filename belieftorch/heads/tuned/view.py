@@ -20,7 +20,7 @@ from belieftorch.support import Support
 
 # Three scalings that fail on different tables, each with the kernel that suits it.
 VIEWS = {"discriminant": "gaussian", "relevance": "laplace", "standard": "laplace"}
-# Saved models rely on the next four. The sources of one stage are computed together.
+# Saved models rely on these four constants. The sources of one stage are computed together.
 SOURCES = ("pooled covariance", "class covariance", "nearest row", "nearest rows", "all rows")
 STAGES = {"densities": (0, 1), "search": (2, 3), "kernel": (4,)}
 _NEIGHBORS = 3
