@@ -33,8 +33,8 @@ _SUPPORT_ALONE = "so the head uses each support alone, and is not calibrated."
 class BestHead(Fusion):
     """Fuses a class's nearest samples, mean and affine hull by Dempster's rule.
 
-    Each distance d becomes a possibility ``exp(-w (d - d_min))`` as in :class:`BEKNN`, after the
-    support is whitened by its own classes. :meth:`adapt` learns a transform and the weights w from
+    Each distance d becomes a possibility ``exp(-w (d - d_min))`` as in `BEKNN`, after the
+    support is whitened by its own classes. `adapt` learns a transform and the weights w from
     other classes; without it the head uses what the support alone allows. A query's answer never
     depends on the other queries. The novelty score is the distance to the nearest hull.
 
@@ -42,7 +42,7 @@ class BestHead(Fusion):
 
     Args:
         k_per_class: The neighbours taken from each class.
-        resolved: The record of an earlier :meth:`adapt`, when restoring a head.
+        resolved: The record of an earlier `adapt`, when restoring a head.
         transform: This and the later options are those of `Head`. `adapt` makes the transform
             itself.
 
