@@ -75,6 +75,10 @@ class Model:
     def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
         recipe = self.recipe if self.uses_neighbors else replace(self.recipe, origins=None)
         metadata = {**(metadata or {}), _KEY: {"version": _VERSION, **asdict(recipe)}}
+        if recipe.missing and isinstance(self.estimator, EvidentialClassifier):
+            # So that Python, given the same file by pandas, takes the same values as missing.
+            state = self.estimator.fitted_state()
+            self.estimator.restore(**state | {"missing": tuple(recipe.missing)})
         persistence.save(self.estimator, path, metadata=metadata)
 
     @classmethod

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.mass import Mass, ProductMass, SingletonMass
+from belieftorch.mass import Mass, MixtureMass, ProductMass, SingletonMass
 from belieftorch.mass.independence import before
 from belieftorch.mass.logspace import one_minus_exp
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
@@ -54,6 +54,10 @@ def expected_cost(mass: Mass, costs: Any, *, criterion: str = "pignistic") -> Te
             return mass.pignistic() @ table
         if isinstance(mass, SingletonMass):
             return mass.singletons @ table + mass.ignorance[..., None] * table.amax(0)
+        if isinstance(mass, MixtureMass):  # an expectation is linear in the mass function
+            singletons, shares, logs = mass.components()
+            each = _worst_of_product(ProductMass(logs, validate_args=False), table)
+            return singletons @ table + (shares[..., None] * each).sum(-2)
     if isinstance(mass, ProductMass):
         return _worst_of_product(mass, table)
     return _choquet_integral(mass, table)

@@ -43,6 +43,7 @@ class Columns:
         categories: The values of each categorical column, by its position. A value's code is its
             place in that list.
         mixed: Whether categories and missing values are allowed.
+        missing: Marks of a missing value in a numeric column, such as ``"-999"``.
     """
 
     owner: str
@@ -50,6 +51,7 @@ class Columns:
     names: tuple[str, ...] | None
     categories: dict[int, list[Category]]
     mixed: bool
+    missing: tuple[str, ...] = ()
 
     @classmethod
     def learn(cls, X: Any, *, owner: str, mixed: bool, categorical: Any = None) -> Self:
@@ -96,6 +98,8 @@ class Columns:
         An array or tensor that is already so is checked and returned, not copied.
         """
         table = self._aligned(_as_table(X))
+        if self.missing:
+            table = self._without_marks(_as_frame(table))
         if self.categories or not _is_numeric(table):
             frame = _as_frame(table)
             matrix: Matrix = np.stack(
@@ -112,6 +116,11 @@ class Columns:
     def describe(self, j: int) -> str:
         """Column j as a message names it."""
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
+
+    def _without_marks(self, frame: pd.DataFrame) -> pd.DataFrame:
+        marks = [*self.missing, *(float(mark) for mark in self.missing if _is_number(mark))]
+        numeric = ~np.isin(np.arange(self.width), list(self.categories))
+        return frame.mask(frame.isin(marks) & numeric)
 
     def _positions(self, chosen: Any) -> set[int]:
         if chosen is None:

@@ -116,6 +116,8 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
             "names": self._columns.names,
             "categories": self._columns.categories,
         }
+        if self._columns.missing:
+            state["missing"] = self._columns.missing
         return state if self._rows is None else state | {"rows": self._rows}
 
     def restore(
@@ -126,11 +128,12 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
         names: tuple[str, ...] | None,
         categories: dict[int, list[Category]],
         rows: Tensor | None = None,
+        missing: tuple[str, ...] = (),
     ) -> Self:
         """Take on a `fitted_state`. The argument names are part of the saved format."""
         self.decider_ = decider
         self.classes_ = classes
-        self._columns = Columns(type(self).__name__, width, names, categories, self._mixed)
+        self._columns = Columns(type(self).__name__, width, names, categories, self._mixed, missing)
         # The user's row behind each row of the head's support, unless they are the same.
         self._rows = rows
         self._fitted_with = self.get_params(deep=False)

@@ -86,6 +86,11 @@ class MixtureMass(Mass):
         """The number of components, K."""
         return self._fields[1].shape[-1]
 
+    def components(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The classes' own masses `(..., C)`, the shares `(..., K)` and `log π` `(..., K, C)`."""
+        log_singles, log_shares, logs = self._parts()
+        return log_singles.exp(), log_shares.exp(), logs
+
     def argmax(self) -> Tensor:
         return first_largest(self._log_pignistic())
 

@@ -65,3 +65,13 @@ def test_folders_of_splits_are_not_classes(cli):
         Path("photos", split, "cat", "1.png").touch()
     error = cli("fit", "photos", "--backbone", "resnet18", "-o", "m").error
     assert str(Path("photos", "train")) in error
+
+
+@pytest.mark.parametrize("mark", ["-999", "x"])
+def test_python_takes_the_commands_marks_as_missing(mark, cli):
+    rows = [f"{i % 2 * 5 + i / 50},{i % 2 * 3 + i % 7 / 9},{'ab'[i % 2]}" for i in range(30)]
+    Path("train.csv").write_text("\n".join(["u,v,kind", f"{mark},0.2,a", *rows]))
+    assert cli("fit", "train.csv", f"--missing={mark}", "-o", "m").status == 0
+    model, marked = belieftorch.load("m"), pd.read_csv("train.csv")[["u", "v"]]
+    blank = pd.read_csv("train.csv", na_values=[mark])[["u", "v"]]
+    assert (model.predict_proba(marked) == model.predict_proba(blank)).all()

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from belieftorch.decision import costs as costs_module
 from belieftorch.decision import expected_cost, u65, u80
 from belieftorch.decision.sets import conformal_set, undominated
-from belieftorch.mass import DenseMass, ProductMass, SingletonMass
+from belieftorch.mass import DenseMass, MixtureMass, ProductMass, SingletonMass, combine
 
 SUBSETS = [list(s) for size in range(1, 5) for s in combinations(range(4), size)]
 
@@ -133,3 +133,12 @@ def test_utilities_are_the_published_ones(score, pair, triple):
         score(sets, ["x"] * 5)
     with pytest.raises(ValueError, match="boolean"):
         score(sets.float(), [0] * 5)
+
+
+def test_the_worst_case_of_a_mixture_is_that_of_its_dense_form():
+    product = ProductMass(-torch.rand(3, 11, dtype=torch.float64)).discount(0.7)
+    mass = combine([product, SingletonMass(torch.rand(3, 11, dtype=torch.float64) / 11)])
+    assert isinstance(mass, MixtureMass)
+    costs = torch.rand(11, 4)
+    found, expected = (expected_cost(m, costs, criterion="worst") for m in (mass, mass.to_dense()))
+    torch.testing.assert_close(found, expected)
