@@ -34,6 +34,7 @@ plugins:
           options:
             extensions: [docs/docstrings.py]
             filters: ["!^_"]
+            inherited_members: [forward, novelty_score]
             members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true
