@@ -56,6 +56,7 @@ def test_every_package_with_public_names_is_in_the_api_reference():
         for path in (ROOT / package).rglob("__init__.py")
         if "__all__" in path.read_text("utf-8")
     }
-    assert exporting - set(MODULES) == {"belieftorch", "belieftorch.cli"}  # re-exports; the command
+    internal = {"belieftorch.cli", "belieftorch.support"}
+    assert exporting - set(MODULES) - internal == {"belieftorch"}  # which only re-exports
     covered = {public for name in MODULES for public in import_module(name).__all__}
     assert set(import_module("belieftorch").__all__) <= covered
