@@ -197,7 +197,8 @@ def _source_table(report: dict[str, Any], *, neighbors: bool) -> list[str]:
             if e == max(evidence)
         ]
         remark = ""
-        if source["disagrees"]:
+        # A preference too slight to show in the printed digits is none.
+        if source["disagrees"] and max(evidence) - min(evidence) >= 5e-4:
             remark = f"prefers {favourites[0]}" if len(favourites) == 1 else "disagrees"
         rows.append((source["name"], shown, f"{source['margin']:+.3f}", remark))
     if rest := sources[listed:]:

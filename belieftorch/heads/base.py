@@ -384,7 +384,7 @@ class Head(Source, Generic[State]):
         if keeper and name != "temperature" and name in option_defaults(self.__class__):
             if keeper.fitted:
                 return keeper.set_option(self, name, value)
-            keeper.has_unchecked_options |= hasattr(self, name)
+            keeper.has_unchecked_options |= getattr(self, name, value) is not value
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
