@@ -59,7 +59,6 @@ nav:
       - Batch inference: inference.md
       - Few-shot evaluation: few-shot.md
       - Features: features.md
-      - Your own source, rule or head: extending.md
   - Concepts:
       - Belief, plausibility and conflict: beliefs.md
       - The maths: maths.md
