@@ -78,7 +78,8 @@ class Model:
         if recipe.missing and isinstance(self.estimator, EvidentialClassifier):
             # So that Python, given the same file by pandas, takes the same values as missing.
             state = self.estimator.fitted_state()
-            self.estimator.restore(**state | {"missing": tuple(recipe.missing)})
+            state["missing"] = tuple(recipe.missing)
+            self.estimator.restore(**state)
         persistence.save(self.estimator, path, metadata=metadata)
 
     @classmethod
