@@ -23,7 +23,9 @@ Focal = dict[frozenset[int], float]
 def run(settings: Settings) -> list[Row]:
     """Time 10,000 combinations of two sources, with shared focal sets and with each row's own."""
     rows, peer_rows = (200, 4) if settings.quick else (10_000, 500)
-    peers = {"py_dempster_shafer": _pyds, "torchbelief": _torchbelief}
+    peers = {"py_dempster_shafer": _pyds}
+    if find_spec("torchbelief"):
+        peers["torchbelief"] = _torchbelief
     if find_spec("evtools"):
         peers["evtools-dst"] = _evtools
     found = []
