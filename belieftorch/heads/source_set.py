@@ -13,7 +13,7 @@ from belieftorch.heads.base import Head
 from belieftorch.mass import Mass, ProductMass
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import Stateful
-from belieftorch.runtime.tracing import has_values, is_cheap_to_read, is_tracing
+from belieftorch.runtime.tracing import has_values, is_cheap_to_read, is_tracing, unwrapped_array
 from belieftorch.sources.absent import Present, compacted, spread_mass
 from belieftorch.sources.base import Source
 from belieftorch.support import Support, as_support, common_batch
@@ -207,7 +207,7 @@ class SourceSet(Stateful):
 
     def _read_buffers(self, _: Any = None) -> None:
         """Keep on the host what shapes and branches depend on."""
-        rows = self.reads.tolist() if self.reads.numel() else []
+        rows = unwrapped_array(self.reads).tolist() if self.reads.numel() else []
         reads = [sorted((p, c) for c, p in enumerate(row) if p >= 0) for row in rows]
         watched = rows and self.auto is not None and not is_tracing()
         self._revisions = self._stamps() if watched else []

@@ -377,7 +377,7 @@ class Mass(ABC):
         return self._scaled(values[..., None])[..., 0] + self.conflict() * ~mask.any(-1)
 
     def _reliability(self, reliability: float | Tensor, validate_args: bool | None) -> Tensor:
-        if isinstance(reliability, int | float):
+        if isinstance(reliability, (int, float)):
             reliability = torch.tensor(reliability, dtype=self.dtype)
         reliability = as_tensor(reliability)
         check_range("reliability", reliability, 0, 1, "from 0 to 1", validate_args)

@@ -32,7 +32,7 @@ def as_frame(names: Names | None, num_classes: int | None = None) -> Frame | Non
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise ValueError(f"A frame is a list of class names, such as ['a', 'b'], not {names!r}.")
     listed = [_plain(name) for name in _plain(names)]
-    if isinstance(names, set | frozenset):
+    if isinstance(names, (set, frozenset)):  # torch.compile 2.9 cannot trace a union here
         listed.sort(key=None if len(set(map(type, listed))) == 1 else repr)
     try:
         repeated = [name for name, count in Counter(listed).items() if count > 1]
@@ -102,7 +102,7 @@ def as_mask(subset: Subset, num_classes: int, device: torch.device, frame: Frame
     given: Any = subset
     if not (isinstance(subset, Tensor) and subset.dtype == torch.bool):
         given = _plain(subset)
-        if isinstance(given, list | tuple) and _holds_booleans(given):
+        if isinstance(given, (list, tuple)) and _holds_booleans(given):
             given = torch.tensor(given)
     if isinstance(given, Tensor):
         if given.shape[-1:] != (num_classes,):
@@ -111,7 +111,7 @@ def as_mask(subset: Subset, num_classes: int, device: torch.device, frame: Frame
                 f"{tuple(given.shape)}."
             )
         return given.to(device)
-    if isinstance(given, list | tuple):
+    if isinstance(given, (list, tuple)):
         _check_is_no_mask([_plain(member) for member in given], num_classes, is_array)
     (members,) = class_indices([given], num_classes, frame)
     indices = torch.tensor(members, dtype=torch.long, device=device)
