@@ -1,6 +1,7 @@
 """What the baselines share: how they are called, and a few small formulas."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from belieftorch.transforms import UnitLength
 unit_length = UnitLength()
 
 
-class Baseline(nn.Module):
+class Baseline(nn.Module, ABC):
     """A published method that classifies the queries of a batch of episodes.
 
     A subclass implements `classify`, and `prepare` if its paper does more to the features than to
@@ -76,12 +77,12 @@ class Baseline(nn.Module):
         """
         return None
 
+    @abstractmethod
     def classify(self, query: Tensor, support: Tensor) -> Tensor:
         """Logits ``(E, way, Q)`` for unit queries ``(E, Q, D)`` and support ``(E, way, shot, D)``.
 
         The classes come before the queries because a softmax over a short last dimension is slow.
         """
-        raise NotImplementedError
 
 
 def _to_unit_length_in_place(rows: Tensor) -> Tensor:
