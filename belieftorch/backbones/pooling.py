@@ -9,6 +9,7 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from belieftorch.backbones.encoders import encode, encoder_of
+from belieftorch.runtime.precision import requested_precision
 
 Pool = Literal["auto", "mean", "cls"]
 
@@ -32,7 +33,8 @@ def pooled_features(backbone: nn.Module, inputs: Any, pool: Pool = "auto") -> Te
     """
     inputs = moved_to(backbone, inputs)
     named = inputs if isinstance(inputs, Mapping) else {"pixel_values": inputs}
-    features = _select(encode(backbone, inputs), backbone, pool)
+    with requested_precision(backbone):
+        features = _select(encode(backbone, inputs), backbone, pool)
     if features.ndim == 2:
         return features
     if _channel_axis(features, backbone, named.get("pixel_values")) == 1:

@@ -1,12 +1,13 @@
 """Which floating-point type the work is done in."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from belieftorch.runtime.tracing import is_capturing
 
@@ -35,10 +36,21 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     kind = device.type
     if is_capturing():
         return torch.autocast(kind, enabled=False)
-    flags = _FLAGS.get(kind)
+    flags = _PRODUCTS if kind in ("cpu", "cuda") else None
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         return _without_autocast(kind, flags)
     return nullcontext() if flags is None or flags.are_untouched() else flags.at_full_precision()
+
+
+def requested_precision(module: nn.Module) -> AbstractContextManager[Any]:
+    """Let a module's convolutions on CUDA use TF32 only if it was allowed for matrix products.
+
+    PyTorch's default gives cuDNN TF32, which keeps three of float32's seven digits.
+    """
+    if is_capturing() or not any(weight.is_cuda for weight in module.parameters()):
+        return nullcontext()
+    allowed = _backends.cuda.matmul.fp32_precision == "tf32"
+    return nullcontext() if allowed or _CUDNN.are_untouched() else _CUDNN.at_full_precision()
 
 
 @contextmanager
@@ -48,53 +60,70 @@ def _without_autocast(kind: str, flags: "_Flags | None") -> Iterator[None]:
 
 
 class _Flags:
-    """The ``fp32_precision`` settings of one kind of device.
+    """Some ``fp32_precision`` settings, and the older switch that stands for them.
 
-    A setting of ``"none"`` inherits from its parent, and reading it gives the inherited value.
-    Writing that value back would pin it, so it is read with the parents set aside.
+    PyTorch raises an error on reading a switch that disagrees with its settings, so both change.
+
+    Args:
+        switch_off: Turns the switch off, and returns the function that puts it back.
     """
 
-    def __init__(self, settings: list[Any], parents: list[Any]) -> None:
-        self.settings, self.parents = settings, parents
-        self.lock, self.users = threading.Lock(), 0
-        self.saved: list[tuple[Any, str]] = []
+    def __init__(self, settings: list[Any], switch_off: Callable[[], Callable[[], None]]) -> None:
+        self.settings, self.switch_off = settings, switch_off
+        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
 
     def are_untouched(self) -> bool:
-        """Whether products are at full precision, and not only for as long as a thread needs it."""
+        """Whether the precision is full, and not only for as long as a thread needs it."""
         with self.lock:
-            return not (self.users or self._reduced())
+            full = all(each.fp32_precision in ("ieee", "none") for each in self.settings)
+            return full and not self.users
 
     @contextmanager
     def at_full_precision(self) -> Iterator[None]:
         with self.lock:
             if not self.users:
-                self.saved = [(setting, self._own_value(setting)) for setting in self._reduced()]
-                for setting, _ in self.saved:
+                for setting in self.settings:
+                    self.undo.callback(setattr, setting, "fp32_precision", _own_value(setting))
                     setting.fp32_precision = "ieee"
+                self.undo.callback(self.switch_off())
             self.users += 1
         try:
             yield
         finally:
             with self.lock:
                 self.users -= 1
-                for setting, value in [] if self.users else self.saved:
-                    setting.fp32_precision = value
+                if not self.users:
+                    self.undo.close()
 
-    def _reduced(self) -> list[Any]:
-        return [each for each in self.settings if each.fp32_precision not in ("ieee", "none")]
 
-    def _own_value(self, setting: Any) -> str:
-        with ExitStack() as stack:
-            for parent in self.parents:
-                if (value := parent.fp32_precision) != "none":
-                    stack.callback(setattr, parent, "fp32_precision", value)
-                    parent.fp32_precision = "none"
-            return setting.fp32_precision
+def _own_value(setting: Any) -> str:
+    """Reading ``"none"`` gives the inherited value, and writing that back would pin it."""
+    with ExitStack() as stack:
+        for parent in (_backends, _backends.cudnn):
+            if (value := parent.fp32_precision) != "none":
+                stack.callback(setattr, parent, "fp32_precision", value)
+                parent.fp32_precision = "none"
+        return setting.fp32_precision
+
+
+def _switch_off_products() -> Callable[[], None]:
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    return partial(torch.set_float32_matmul_precision, before)
+
+
+def _switch_off_cudnn() -> Callable[[], None]:
+    cudnn, before = _backends.cudnn, True
+    with suppress(RuntimeError):  # The settings are off by now, so the error means that it is on.
+        before = cudnn.allow_tf32
+    cudnn.allow_tf32 = False
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
+    return partial(setattr, cudnn, "allow_tf32", before)
 
 
 _backends: Any = torch.backends
-_FLAGS = {
-    "cuda": _Flags([_backends.cuda.matmul], [_backends, _backends.cudnn]),
-    # Large products on a CPU run as convolutions.
-    "cpu": _Flags([_backends.mkldnn.matmul, _backends.mkldnn.conv], [_backends]),
-}
+# Large products on a CPU run as convolutions.
+_PRODUCTS = _Flags(
+    [_backends.cuda.matmul, _backends.mkldnn.matmul, _backends.mkldnn.conv], _switch_off_products
+)
+_CUDNN = _Flags([_backends.cudnn.conv, _backends.cudnn.rnn], _switch_off_cudnn)
