@@ -18,6 +18,7 @@ from torch import Tensor
 from belieftorch.estimators.categories import Category, category_codes, find_categories
 from belieftorch.io.tables.identifiers import is_identifier
 from belieftorch.io.tables.records import quote_some
+from belieftorch.runtime.precision import widened
 
 Matrix = np.ndarray | Tensor
 Table: TypeAlias = Matrix | pd.DataFrame
@@ -106,7 +107,7 @@ class Columns:
                 [self._encode_column(frame.iloc[:, j], j) for j in range(self.width)], axis=1
             )
         elif isinstance(table, Tensor):
-            matrix = table if table.dtype == torch.float32 else table.double()
+            matrix = table if table.dtype == torch.float32 else widened(table)
         else:
             matrix = table if isinstance(table, np.ndarray) else table.to_numpy()
             matrix = matrix if matrix.dtype in _FLOATS else matrix.astype(np.float64)
@@ -276,7 +277,7 @@ def _in_native_order(X: Any) -> Any:
 
 def _as_frame(table: Table) -> pd.DataFrame:
     if isinstance(table, Tensor):
-        table = (table if table.dtype == torch.bool else table.double()).numpy(force=True)
+        table = (table if table.dtype == torch.bool else table.cpu().double()).numpy(force=True)
     return table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
 
 

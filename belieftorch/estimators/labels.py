@@ -65,7 +65,7 @@ def _as_labels(y: Any, rows: int) -> np.ndarray:
     if y is None:
         raise ValueError("This classifier requires y to be passed, but the target y is None.")
     if isinstance(y, Tensor):
-        y = (y.double() if y.is_floating_point() else y).numpy(force=True)
+        y = (y.cpu().double() if y.is_floating_point() else y).numpy(force=True)
     labels = np.asarray(y)
     if not labels.dtype.isnative:
         labels = labels.astype(labels.dtype.newbyteorder("="))
