@@ -87,7 +87,9 @@ class OnDistances:
 
     def __call__(self, batch: Batch) -> dict[str, Answers]:
         query, known = batch.query, batch.known
-        table, answers = self.pool.table(batch.support, query), {}
+        asked = [head.table_options(batch.sampler.way) for head in self.heads.values()]
+        most = {name: max(own.get(name, 0) for own in asked) for name in ("per_class", "overall")}
+        table, answers = self.pool.table(batch.support, query, **most), {}
         # A GPU pays for each launch, so there the mass functions of one type are decided together.
         # On a CPU that would only cost a copy.
         groups: dict[Any, dict[str, Mass]] = {}

@@ -20,6 +20,8 @@ if os.environ.get("BELIEFTORCH_DATA"):
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 os.environ["MPLBACKEND"] = "Agg"
+# Triton reads this on import. With a card it would also stop torch.compile, so there it stays off.
+os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
 torch.set_num_threads(1)
 
 

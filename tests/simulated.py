@@ -113,6 +113,7 @@ def simulated(kind="cuda"):
 
         for name, answer in answers.items():
             patch(torch.cuda, name, answer)
+        patches.setenv("BELIEFTORCH_KERNELS", "torch")  # Triton would ask the real driver.
         patches.setattr(torch.cuda, "Stream", _Stream)
         patch(torch.backends.mps, "is_available", kind == "mps")
         patch(torch.mps, "synchronize", None)

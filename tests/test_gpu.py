@@ -99,3 +99,26 @@ def test_without_a_gpu_the_check_says_so_and_fails(monkeypatch, capsys):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     assert check.main([]) != 0
     assert "no usable GPU" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.int64, torch.float32])
+@pytest.mark.parametrize("categorical", [None, [0]])
+def test_an_estimator_takes_any_tensors_on_a_gpu(gpu, dtype, categorical):
+    y = torch.arange(60) % 3
+    X = (torch.randint(4, (60, 3)) + 3 * y[:, None]).to(dtype)
+
+    def answers(device):
+        model = bt.AttributeFusionClassifier(categorical=categorical, device=str(device))
+        weights = torch.ones(60, device=device)
+        model.fit(X.to(device), y.float().to(device), sample_weight=weights)
+        return model.predict_proba(X.to(device)), model.score(X.to(device), y.half().to(device))
+
+    torch.testing.assert_close(
+        answers(gpu.device), answers(CPU), atol=1e-3, rtol=0, check_dtype=False
+    )
+
+
+def test_options_may_be_tensors_on_a_gpu(gpu):
+    x, y, gamma = torch.randn(30, 4), torch.arange(30) % 3, torch.tensor([1.0, 2.0, 3.0])
+    head = bt.EKNN(gamma=gamma.to(gpu.device)).fit(x.to(gpu.device), y)
+    torch.testing.assert_close(head(x).cpu(), bt.EKNN(gamma=gamma).fit(x, y)(x))

@@ -7,11 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import cosine_similarity
 
 from belieftorch.decision import Explanation
 from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.heads.neighbor import on_sphere
+from belieftorch.neighbors.distances import Space
+from belieftorch.neighbors.index import Index
 from belieftorch.runtime.chunks import chunk_bytes, spans
+from belieftorch.support import as_support
 
 
 class Example(NamedTuple):
@@ -111,15 +115,16 @@ class ExampleSet(NamedTuple):
         return self.of(self.features[torch.from_numpy(keep)], self.labels[keep], sources)
 
     def most_similar(self, queries: Tensor, codes: Tensor, count: int) -> list[list[Example]]:
-        """For each query, up to `count` examples of the class that `codes` gives it."""
-        known, labels = normalize(self.features), self.labels.tolist()
-        found = []
-        for part in spans(len(queries), chunk_bytes(known.device) // (4 * len(known))):
-            cosines = normalize(queries[part]) @ known.mT
-            cosines.masked_fill_(codes[part, None] != self.codes, -torch.inf)
-            best = cosines.topk(min(count, len(known)))
-            for rows, values in zip(best.indices.tolist(), best.values.tolist(), strict=True):
-                pairs = [pair for pair in zip(rows, values, strict=True) if pair[1] > -torch.inf]
+        """For each query, up to `count` examples of its class in `codes`, or none for -1."""
+        known = as_support(on_sphere(self.features), self.codes, len(self.classes))
+        index, labels = Index(known, Space.of(known.features, "cosine")), self.labels.tolist()
+        found, each = [], 8 * count * (len(self.classes) + queries.shape[1])
+        for part in spans(len(queries), chunk_bytes(codes.device) // each):
+            own = index.nearest_rows(on_sphere(queries[part]), count)
+            own = own[codes[part], :, torch.arange(own.shape[-1])].where(codes[part, None] >= 0, -1)
+            cosines = cosine_similarity(self.features[own], queries[part, None], -1)
+            for rows, values in zip(own.tolist(), cosines.tolist(), strict=True):
+                pairs = [pair for pair in zip(rows, values, strict=True) if pair[0] >= 0]
                 found.append([Example(row, labels[row], self.sources[row], v) for row, v in pairs])
         return found
 

@@ -67,13 +67,14 @@ class AutoReliability(Stateful):
             parts.append((logs, self.joint.novelty_score(own), _all_heard(sources, rows)))
         opinions = self._opinions(parts, working_dtype(query))
         probabilities, reliability, weight = self.trust(opinions, joint=self.has_joint)
+        per_class = self.counts.sum().to(weight.dtype) / len(self.classes)
         found = Verdict(
             spread_logs(probabilities, Present(self.classes, len(self.counts)), 0),
             reliability,
             weight,
             opinions.speaks,
             self.trust.novelty(opinions),
-            experience(self.counts.sum().to(weight.dtype) / len(self.classes)).expand(len(rows)),
+            experience(per_class).expand(rows.shape[:1]),
         )
         return Verdict(*(part.unflatten(0, query.shape[:-1]) for part in found))
 

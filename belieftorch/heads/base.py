@@ -30,6 +30,8 @@ from belieftorch.support import (
 )
 
 State = TypeVar("State")
+
+_OPTIONAL_BUFFERS = ("label_plausibility", "class_mask")
 Result = TypeVar("Result")
 
 # Fewer queries than this at a time would slow the matrix products.
@@ -125,8 +127,7 @@ class Head(Source, Generic[State]):
             self.register_buffer("support", torch.empty(0))
             self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
             self.register_buffer("class_sizes", torch.empty(0, dtype=torch.int64))
-        self.register_buffer("label_plausibility", None)
-        self.register_buffer("class_mask", None)
+        self.label_plausibility = self.class_mask = None
         self._keeper: Keeper[State] = Keeper()
 
     # What a head writes.
@@ -218,7 +219,7 @@ class Head(Source, Generic[State]):
         """Log pignistic probabilities, `(*batch, Q, C)`."""
 
         def log_probabilities(queries: Tensor, fitted: Fitted) -> Tensor:
-            found = self._log_pignistic(queries, fitted.state)
+            found = self.tempered(self.weigh(queries, fitted.state)).log_pignistic()
             return spread_logs(found, fitted.present).contiguous()
 
         return self._each(log_probabilities, query, self._given(support, labels, num_classes), -2)
@@ -372,7 +373,7 @@ class Head(Source, Generic[State]):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         self._keeper.forget()
-        for name in ("label_plausibility", "class_mask"):
+        for name in _OPTIONAL_BUFFERS:
             if prefix + name in state_dict:
                 setattr(self, name, self.log_temperature.new_empty(0))
             elif prefix + "log_temperature" in state_dict:
@@ -380,6 +381,11 @@ class Head(Source, Generic[State]):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OPTIONAL_BUFFERS:  # torch.export miscounts the buffers that follow a None.
+            if hasattr(self, name):
+                delattr(self, name)
+            if value is not None:
+                return self.register_buffer(name, value)
         keeper = self.__dict__.get("_keeper")
         if keeper and name != "temperature" and name in option_defaults(self.__class__):
             if keeper.fitted:
@@ -394,9 +400,6 @@ class Head(Source, Generic[State]):
         # A shallow copy would otherwise write its next fit into the original's buffers.
         super().__setstate__({**state, "_buffers": dict(state["_buffers"])})
         self._keeper.restamp(self)
-
-    def _log_pignistic(self, query: Tensor, state: State) -> Tensor:
-        return self.tempered(self.weigh(query, state)).log_pignistic()
 
     def _as_support(self, support: Any, labels: Tensor | None, num_classes: int | None) -> Support:
         if self._keeper.has_unchecked_options:

@@ -5,20 +5,15 @@ from torch import Tensor, nn
 
 from belieftorch.heads.neighbor import NeighborHead
 from belieftorch.mass import Mass, ProductMass
-from belieftorch.neighbors.growing import GrowingIndex, extended
-from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.neighbors.per_class import ClassIndex, nearest_to_one
-from belieftorch.neighbors.table import DistanceTable
-from belieftorch.runtime.compiling import compilable, wants_compiling
+from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
+from belieftorch.neighbors.pool import DistanceTable
 from belieftorch.runtime.state import at_least
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.neighbors import fuse_neighbors, mean_distance, neighbor_evidence
 from belieftorch.support import Support
 
-Search = ClassIndex | GrowingIndex
 
-
-class BEKNN(NeighborHead[Search]):
+class BEKNN(NeighborHead[Index]):
     """Each class's k nearest samples say how possible the class is (Hu et al., 2025).
 
     A neighbour at distance d leaves its class possible to the degree ``exp(-(d - d_min))``, and
@@ -71,30 +66,18 @@ class BEKNN(NeighborHead[Search]):
         )
         self.k_per_class = at_least(1, "k_per_class", k_per_class)
 
-    def learn(self, support: Support) -> Search:
-        return ClassIndex(self._embedded(support), **self._search_options(support))
+    def learn(self, support: Support) -> Index:
+        return self._index(self._embedded(support))
 
-    def extend(self, state: Search, rows: Support) -> Search | None:
-        return extended(state, self._embedded(rows), **self._search_options(rows))
-
-    def weigh(self, query: Tensor, state: Search) -> ProductMass:
+    def weigh(self, query: Tensor, state: Index) -> ProductMass:
         distances = state.nearest(self.embed(query), self.k_per_class)
         return fuse_neighbors(distances, complete=state.is_complete(self.k_per_class))
 
-    def _log_pignistic(self, query: Tensor, state: Search) -> Tensor:
-        # A call of compiled code costs more than one query's arithmetic, so all of it is one call.
-        if wants_compiling() and type(self) is BEKNN and isinstance(state, ClassIndex):
-            point, k = self.embed(query), min(self.k_per_class, state.largest)
-            if state.answers_directly(point):
-                options = (k, self.metric, state.is_complete(k))
-                return _answer_one(point, *state.direct_terms, self.log_temperature, *options)
-        return super()._log_pignistic(query, state)
-
-    def remoteness(self, query: Tensor, state: Search) -> Tensor:
+    def remoteness(self, query: Tensor, state: Index) -> Tensor:
         """The mean distance to the neighbours of the class for which that is least."""
         return mean_distance(state.nearest(self.embed(query), self.k_per_class)).amin(-2)
 
-    def itemize(self, query: Tensor, state: Search) -> Contributions:
+    def itemize(self, query: Tensor, state: Index) -> Contributions:
         self._refuse_shards()
         query = self.embed(query)
         own = neighbor_evidence(state.nearest(query, self.k_per_class), complete=False)
@@ -103,34 +86,18 @@ class BEKNN(NeighborHead[Search]):
         rows = state.nearest_rows(query, self.k_per_class)
         return Contributions(evidence, rows.flatten(-3, -2).mT)
 
-    def values_per_query(self, state: Search, num_classes: int) -> int:
+    def values_per_query(self, state: Index, num_classes: int) -> int:
         return num_classes * self.k_per_class
 
     @property
     def needs_only_distances(self) -> bool:
         return self._is_plain
 
+    def table_options(self, num_classes: int) -> dict[str, int]:
+        return {"per_class": self.k_per_class}
+
     def evidence_from_table(self, table: DistanceTable) -> Mass:
         return self.tempered(fuse_neighbors(table.per_class(self.k_per_class), complete=True))
 
     def novelty_from_table(self, table: DistanceTable) -> Tensor:
         return mean_distance(table.per_class(self.k_per_class)).amin(-2)
-
-
-@compilable()
-def _answer_one(
-    query: Tensor,
-    points: Tensor,
-    centre: Tensor | None,
-    penalty: Tensor | None,
-    log_temperature: Tensor,
-    k: int,
-    metric: str,
-    complete: bool,
-) -> Tensor:
-    mass = fuse_neighbors(
-        nearest_to_one(query, points, centre, penalty, k, metric), complete=complete
-    )
-    return mass.temper(
-        log_temperature.neg().exp().to(query.dtype), validate_args=False
-    ).log_pignistic()

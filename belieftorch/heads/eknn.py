@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads.neighbor import NeighborHead, places
+from belieftorch.heads.neighbor import NeighborHead, neighbor_count
 from belieftorch.mass import Mass, SingletonMass
-from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.neighbors.overall import FlatIndex
-from belieftorch.neighbors.table import DistanceTable
+from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
+from belieftorch.neighbors.pool import DistanceTable
 from belieftorch.runtime.state import at_least, one_of
 from belieftorch.sources.absent import among
 from belieftorch.sources.base import Contributions
@@ -30,7 +29,7 @@ class Voters(NamedTuple):
         present: The classes that have a sample, if that may not be all of them.
     """
 
-    search: FlatIndex
+    search: Index
     reach: Tensor | None = None
     present: Tensor | None = None
 
@@ -97,7 +96,7 @@ class EKNN(NeighborHead[Voters]):
 
     def learn(self, support: Support) -> Voters:
         support = self._embedded(support)
-        index = FlatIndex(support, **self._search_options(support))
+        index = self._index(support)
         if self.variant == "paper":
             return Voters(index)
         present = support.counts > 0 if support.has_empty_class else None
@@ -107,21 +106,23 @@ class EKNN(NeighborHead[Voters]):
         return Voters(index, self._reach(support), present)
 
     def weigh(self, query: Tensor, state: Voters) -> SingletonMass:
-        votes = state.search.nearest(self.embed(query), places(self.k, len(state.search.sizes)))
+        votes = state.search.votes(
+            self.embed(query), neighbor_count(self.k, len(state.search.sizes))
+        )
         mass = fuse_doubts(votes, log_doubts(votes, state.reach, self.alpha))
         return mass if state.present is None else among(mass, state.present[..., None, :])
 
     def remoteness(self, query: Tensor, state: Voters) -> Tensor:
         """The distance to the nearest sample."""
-        return state.search.nearest(self.embed(query), 1).nearest[..., 0, :]
+        return state.search.votes(self.embed(query), 1).nearest[..., 0, :]
 
     def itemize(self, query: Tensor, state: Voters) -> Contributions:
         """The candidates of the search, with those that a query selected first."""
         self._refuse_shards()
-        query, k = self.embed(query), places(self.k, len(state.search.sizes))
-        votes = state.search.nearest(query, k)
+        query, k = self.embed(query), neighbor_count(self.k, len(state.search.sizes))
+        votes = state.search.votes(query, k)
         assert votes.labels is not None
-        rows = state.search.nearest_rows(query, k).masked_fill(votes.shares == 0, -1)
+        rows = state.search.voting_rows(query, k).masked_fill(votes.shares == 0, -1)
         doubts = log_doubts(votes, state.reach, self.alpha) / votes.whole
         order = (rows < 0).to(torch.uint8).argsort(dim=-2, stable=True)
         rows, doubts, labels = (t.gather(-2, order).mT for t in (rows, doubts, votes.labels))
@@ -145,20 +146,23 @@ class EKNN(NeighborHead[Voters]):
         return Contributions(evidence[..., :used, :], rows[..., :used])
 
     def values_per_query(self, state: Voters, num_classes: int) -> int:
-        return min(places(self.k, num_classes), sum(state.search.sizes)) + num_classes
+        return min(neighbor_count(self.k, num_classes), sum(state.search.sizes)) + num_classes
 
     @property
     def needs_only_distances(self) -> bool:
         return self.variant == "paper" and self._is_plain
 
+    def table_options(self, num_classes: int) -> dict[str, int]:
+        return {"overall": neighbor_count(self.k, num_classes)}
+
     def evidence_from_table(self, table: DistanceTable) -> Mass:
         if self.variant != "paper":
             raise self._needs_features()
-        votes = table.overall(places(self.k, table.num_classes))
+        votes = table.overall(neighbor_count(self.k, table.num_classes))
         return self.tempered(fuse_doubts(votes, log_doubts(votes, None, self.alpha)))
 
     def novelty_from_table(self, table: DistanceTable) -> Tensor:
-        return table.overall(places(self.k, table.num_classes)).nearest[..., 0, :]
+        return table.overall(neighbor_count(self.k, table.num_classes)).nearest[..., 0, :]
 
     def _reach(self, support: Support) -> Tensor:
         if self.gamma is None:
@@ -175,7 +179,7 @@ class EKNN(NeighborHead[Voters]):
 
 
 def _checked_gamma(gamma: float | Sequence[float] | Tensor) -> float | list[float]:
-    values = torch.as_tensor(gamma, dtype=torch.float64).detach()
+    values = torch.as_tensor(gamma, dtype=torch.float64, device="cpu").detach()
     if values.ndim > 1 or not ((values > 0) & (values < math.inf)).all():
         raise ValueError(f"gamma must be one positive number or one for each class, not {gamma}.")
     return values.tolist()

@@ -144,9 +144,9 @@ class ENN(Head[Layer]):
 
     def weigh(self, query: Tensor, state: Layer) -> SingletonMass:
         by_class, on_whole = _log_commonalities(query, state)
-        # Both sums go in one order, so that no class ends with less than the ignorance it includes.
-        by_class = sum_alike(by_class, -2).squeeze(-2)
-        on_whole = sum_alike(on_whole, -1).squeeze(-1)
+        on_whole = sum_alike(on_whole, -1)
+        # Rounding must not leave a class with less than the ignorance that it includes.
+        by_class, on_whole = sum_alike(by_class, -2)[..., 0, :].maximum(on_whole), on_whole[..., 0]
         mass = SingletonMass.from_log_commonality(by_class, on_whole, validate_args=False)
         return among(mass, state.in_use.any(-1)[..., None, :]) if state.has_empty_class else mass
 

@@ -2,18 +2,17 @@
 
 from torch import Tensor, nn
 
-from belieftorch.heads.neighbor import NeighborHead, places
+from belieftorch.heads.neighbor import NeighborHead, neighbor_count
 from belieftorch.mass import Mass, SingletonMass
-from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.neighbors.overall import FlatIndex
-from belieftorch.neighbors.table import DistanceTable
+from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
+from belieftorch.neighbors.pool import DistanceTable
 from belieftorch.runtime.state import at_least, switch
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.votes import count_votes
 from belieftorch.support import Support
 
 
-class KNN(NeighborHead[FlatIndex]):
+class KNN(NeighborHead[Index]):
     """The vote of the k nearest samples, as a Bayesian mass function.
 
     A class without a vote has log-probability -inf, so this head is a baseline and does not train.
@@ -59,32 +58,35 @@ class KNN(NeighborHead[FlatIndex]):
         self.k = None if k is None else at_least(1, "k", k)
         self.weighted = switch("weighted", weighted)
 
-    def learn(self, support: Support) -> FlatIndex:
-        return FlatIndex(self._embedded(support), **self._search_options(support))
+    def learn(self, support: Support) -> Index:
+        return self._index(self._embedded(support))
 
-    def weigh(self, query: Tensor, state: FlatIndex) -> SingletonMass:
-        votes = state.nearest(self.embed(query), places(self.k, len(state.sizes)))
+    def weigh(self, query: Tensor, state: Index) -> SingletonMass:
+        votes = state.votes(self.embed(query), neighbor_count(self.k, len(state.sizes)))
         return count_votes(votes, weighted=self.weighted)
 
-    def remoteness(self, query: Tensor, state: FlatIndex) -> Tensor:
+    def remoteness(self, query: Tensor, state: Index) -> Tensor:
         """The distance to the nearest sample."""
-        return state.nearest(self.embed(query), 1).nearest[..., 0, :]
+        return state.votes(self.embed(query), 1).nearest[..., 0, :]
 
-    def itemize(self, query: Tensor, state: FlatIndex) -> Contributions:
+    def itemize(self, query: Tensor, state: Index) -> Contributions:
         self._refuse_shards()
         evidence = self.weigh(query, state).log_pignistic()
         return Contributions(evidence[..., None, :], names=("vote",))
 
-    def values_per_query(self, state: FlatIndex, num_classes: int) -> int:
-        return min(places(self.k, num_classes), sum(state.sizes)) + num_classes
+    def values_per_query(self, state: Index, num_classes: int) -> int:
+        return min(neighbor_count(self.k, num_classes), sum(state.sizes)) + num_classes
 
     @property
     def needs_only_distances(self) -> bool:
         return self._is_plain
 
+    def table_options(self, num_classes: int) -> dict[str, int]:
+        return {"overall": neighbor_count(self.k, num_classes)}
+
     def evidence_from_table(self, table: DistanceTable) -> Mass:
-        votes = table.overall(places(self.k, table.num_classes))
+        votes = table.overall(neighbor_count(self.k, table.num_classes))
         return self.tempered(count_votes(votes, weighted=self.weighted))
 
     def novelty_from_table(self, table: DistanceTable) -> Tensor:
-        return table.overall(places(self.k, table.num_classes)).nearest[..., 0, :]
+        return table.overall(neighbor_count(self.k, table.num_classes)).nearest[..., 0, :]

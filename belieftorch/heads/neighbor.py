@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import transformed
 from belieftorch.mass import Mass
-from belieftorch.neighbors.distances import METRICS, choose_centre
-from belieftorch.neighbors.index import DEFAULT_MEMORY
+from belieftorch.neighbors.distances import METRICS, Space, choose_centre
+from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
+from belieftorch.neighbors.pool import DistanceTable
 from belieftorch.neighbors.shards import Shards
-from belieftorch.neighbors.table import DistanceTable
 from belieftorch.runtime.state import one_of, switch
 from belieftorch.support import Support, as_support
 from belieftorch.transforms import UnitLength
@@ -22,7 +22,14 @@ Search = TypeVar("Search")
 unit_length = UnitLength()
 
 
-def places(k: int | None, num_classes: int) -> int:
+def on_sphere(features: Tensor) -> Tensor:
+    """Points of unit length `(..., D + 1)`, with the cosines of the features `(..., D)`."""
+    # A sample of zeros gets an axis of its own, which puts it at right angles to all others.
+    blank = (features == 0).all(-1, keepdim=True).to(features.dtype)
+    return torch.cat([unit_length(features), blank], -1)
+
+
+def neighbor_count(k: int | None, num_classes: int) -> int:
     """The neighbours that vote: k, or as in the paper as many in all as BEKNN has by default."""
     return k or 3 * num_classes
 
@@ -69,11 +76,7 @@ class NeighborHead(Head[Search]):
 
     def embed(self, features: Tensor) -> Tensor:
         """Transformed features as the points that distances are taken between."""
-        if self.metric != "cosine":
-            return features
-        # A sample of zeros gets an axis of its own, which puts it at right angles to all others.
-        blank = (features == 0).all(-1, keepdim=True).to(features.dtype)
-        return torch.cat([unit_length(features), blank], -1)
+        return on_sphere(features) if self.metric == "cosine" else features
 
     def fit_shard(self, support: Tensor, labels: Tensor, *, group: Any = None) -> Self:
         """Fit on this process's part of a support that is too large for one device.
@@ -95,7 +98,7 @@ class NeighborHead(Head[Search]):
         with torch.no_grad():
             rows = (own.labels >= 0).nonzero()[:, 0]
             sample = transformed(support[rows[:: max(1, len(rows) // 3)]], self.transform)
-            centre = choose_centre(self.embed(sample), exact=self.exact)
+            centre = None if self.exact else choose_centre(self.embed(sample))
         shards = Shards.join(own.sizes, centre, group)
         whole = as_support(support, labels, len(shards.sizes))
         self._keeper.fit(self, replace(whole, shards=shards))
@@ -105,6 +108,10 @@ class NeighborHead(Head[Search]):
     def needs_only_distances(self) -> bool:
         """Whether `evidence_from_table` can answer for this head."""
         return False
+
+    def table_options(self, num_classes: int) -> dict[str, int]:
+        """The arguments of `Pool.table` that say what this head will ask of the table."""
+        return {}
 
     def evidence_from_table(self, table: DistanceTable) -> Mass:
         """The mass function, from a table of the distances between embedded samples."""
@@ -124,9 +131,8 @@ class NeighborHead(Head[Search]):
     def _embedded(self, support: Support) -> Support:
         return replace(support, features=self.embed(support.features))
 
-    def _search_options(self, support: Support) -> dict[str, Any]:
-        options = {"metric": self.metric, "exact": self.exact, "memory": self.memory}
-        return {**options, "shards": support.shards}
+    def _index(self, points: Support) -> Index:
+        return Index(points, Space.of(points.features, self.metric, self.exact), self.memory)
 
     def _refuse_shards(self) -> None:
         if self._keeper.store is not None and self._keeper.store.rows.shards is not None:

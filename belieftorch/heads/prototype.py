@@ -5,13 +5,13 @@ from torch import Tensor
 
 from belieftorch.heads.neighbor import NeighborHead, unit_length
 from belieftorch.mass import ProductMass
-from belieftorch.neighbors.per_class import ClassIndex
+from belieftorch.neighbors.index import Index
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.neighbors import fuse_neighbors
 from belieftorch.support import Support, class_means
 
 
-class Prototype(NeighborHead[ClassIndex]):
+class Prototype(NeighborHead[Index]):
     """BEKNN with each class's mean as its one neighbour: it decides as a prototypical network does.
 
     It takes the options of `BEKNN`, from `metric` on.
@@ -25,7 +25,7 @@ class Prototype(NeighborHead[ClassIndex]):
 
     skips_empty_classes = True
 
-    def learn(self, support: Support) -> ClassIndex:
+    def learn(self, support: Support) -> Index:
         if support.shards is not None:
             raise ValueError("A Prototype keeps one mean for each class. Use fit, not fit_shard.")
         means = class_means(self._embedded(support))
@@ -37,15 +37,15 @@ class Prototype(NeighborHead[ClassIndex]):
             prototypes = Support(means, labels, (1,) * count, shot=1, padded=False)
         else:
             prototypes = Support(means, labels.masked_fill(support.counts == 0, -1), (1,) * count)
-        return ClassIndex(prototypes, **self._search_options(support))
+        return self._index(prototypes)
 
-    def weigh(self, query: Tensor, state: ClassIndex) -> ProductMass:
+    def weigh(self, query: Tensor, state: Index) -> ProductMass:
         return fuse_neighbors(state.nearest(self.embed(query), 1), complete=state.is_complete(1))
 
-    def remoteness(self, query: Tensor, state: ClassIndex) -> Tensor:
+    def remoteness(self, query: Tensor, state: Index) -> Tensor:
         """The distance to the nearest mean."""
         return state.nearest(self.embed(query), 1).amin((-3, -2))
 
-    def itemize(self, query: Tensor, state: ClassIndex) -> Contributions:
+    def itemize(self, query: Tensor, state: Index) -> Contributions:
         evidence = self.weigh(query, state).log_possibility
         return Contributions(evidence[..., None, :], names=("class mean",))

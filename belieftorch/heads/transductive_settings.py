@@ -10,7 +10,7 @@ from torch import Tensor
 from belieftorch.episodes import EpisodeSampler
 from belieftorch.heads.adaptation import Split
 from belieftorch.mass import ProductMass
-from belieftorch.neighbors.pool import take
+from belieftorch.neighbors.groups import take_rows
 from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.selection.temperature import fit_temperature
 from belieftorch.sources.transduction import BOLD, CAUTIOUS, Settings, Transduction
@@ -55,8 +55,8 @@ def held_out_episodes(
         drawn = [x.to(features.device) for x in (support, pool.flatten(1).gather(1, taken), taken)]
         for part in spans(count, 4 * chunk_bytes(features.device) // (each * features[0].nbytes)):
             yield (
-                take(features, drawn[0][part]),
-                take(features, drawn[1][part]),
+                take_rows(features, drawn[0][part]),
+                take_rows(features, drawn[1][part]),
                 drawn[2][part] // room,
             )
 

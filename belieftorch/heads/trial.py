@@ -10,7 +10,7 @@ from torch import Tensor
 from belieftorch.episodes import EpisodeSampler
 from belieftorch.heads.geometry import NAMES, Geometry
 from belieftorch.neighbors.distances import products
-from belieftorch.neighbors.pool import take
+from belieftorch.neighbors.groups import take_rows
 from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.streaming import constant
 from belieftorch.sources.neighbors import distance_evidence
@@ -34,7 +34,7 @@ class Split(NamedTuple):
         if keep.all():
             return self
         index = constant(np.flatnonzero(keep), torch.int64, self.features.device)
-        return Split(take(self.features, index), self.labels[keep])
+        return Split(take_rows(self.features, index), self.labels[keep])
 
 
 def recipe(exponent: float, shrinkage: float, floor: float = 1.0) -> Compose:
@@ -115,9 +115,9 @@ class Trial:
         support, queries = (constant(usable[rows.numpy()], torch.int64, device) for rows in drawn)
         found = []
         for part in spans(count, 4 * chunk_bytes(device) // (each * features[0].nbytes)):
-            episodes = as_support(take(features, support[part]), None, None)
+            episodes = as_support(take_rows(features, support[part]), None, None)
             sources = Geometry(episodes, k=self._k, centre=False)
-            distances = sources.distances(take(features, queries[part].flatten(1)))
+            distances = sources.distances(take_rows(features, queries[part].flatten(1)))
             found.append(distance_evidence(distances))
         truth = torch.arange(way * query, device=device) // query
         return torch.cat(found).movedim(0, 2).reshape(len(NAMES), way, -1), truth.repeat(count)

@@ -13,7 +13,6 @@ from torch import Tensor
 from belieftorch.mass.logspace import log_negligible
 from belieftorch.mass.ties import sum_alike
 from belieftorch.runtime.chunks import chunk_bytes, spans
-from belieftorch.runtime.compiling import compilable
 from belieftorch.runtime.tracing import is_tracing
 
 # For each precision: the most nodes, and R. The integral stops where the integrand is exp(-R).
@@ -56,7 +55,6 @@ def log_pignistic(log_possibility: Tensor) -> Tensor:
     return result.reshape(shape)
 
 
-@compilable((0,))
 def _integrate(rows: Tensor) -> Tensor:
     # The work is (C, nodes, n) or (n, nodes, C), whichever makes the last axis long.
     num_classes = int(rows.shape[1])

@@ -4,7 +4,6 @@ Results put the queries last, ``(..., C, k, Q)``, so that every later step runs 
 """
 
 from belieftorch.neighbors.distances import pairwise_distances
-from belieftorch.neighbors.pool import Pool
-from belieftorch.neighbors.table import DistanceTable
+from belieftorch.neighbors.pool import DistanceTable, Pool
 
 __all__ = ["DistanceTable", "Pool", "pairwise_distances"]

@@ -2,9 +2,7 @@
 
 ``|a - b|² = |a|² + |b|² - 2 a·b`` loses its digits when a and b are much closer to each other than
 to the origin. So the points are first centred on the data, and a pair whose result is still small
-compared with ``|b|²`` is recomputed as a direct difference. This happens on every device. A traced
-graph cannot search for such pairs: there, a result within the rounding error becomes 0, and
-``exact=True`` is the way to avoid that.
+compared with ``|b|²`` is recomputed as a direct difference: on every device, and in graphs too.
 """
 
 from collections.abc import Callable
@@ -13,45 +11,135 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d
+from torch.nn.functional import conv2d, pad
 
 from belieftorch.mass.logspace import safe_root
-from belieftorch.neighbors.magnitude import choose_unit, from_unit, in_unit
+from belieftorch.neighbors.magnitude import choose_unit, from_unit, in_unit, largest_square
+from belieftorch.neighbors.selection import smallest
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision, working_dtype
-from belieftorch.runtime.tracing import (
-    has_values,
-    is_plain_cpu,
-    is_tracing,
-    tracks_grad,
-)
+from belieftorch.runtime.tracing import is_plain_cpu, is_tracing, tracks_grad, true_places
 
 METRICS = ("euclidean", "cosine")
+# A squared distance under this share of |b|² has lost three digits or more.
+CANCELLED = 2.0**-10
 
 # Up to this width, direct differences cost little more than the product, and keep ties exact.
 _DIRECT_WIDTH = 32
-# A squared distance under this share of |b|² has lost three digits or more.
-_CANCELLED = 2.0**-10
-_ROUNDING_UNITS = 16
+# Up to this width, a product in float64 is faster on a CPU than one in float32 that is checked.
+_FLOAT64_WIDTH = 64
 _LARGE_PRODUCT = 2**26
-
-Pair = Callable[..., tuple[Tensor, Tensor]]
 
 
 class Points(NamedTuple):
-    """Rows made ready for `squared_distances`.
+    """Rows that were placed in a `Space`.
 
     Attributes:
         values: ``(..., N, D)``.
         norms: ``(..., N, 1)``: their squared lengths, or None to take direct differences.
+        penalty: ``(..., N, 1)``: infinite for padding and otherwise 0, or None without padding.
     """
 
     values: Tensor
     norms: Tensor | None
+    penalty: Tensor | None = None
 
-    def map(self, function: Any) -> "Points":
-        """Apply the same selection or reshaping to both tensors."""
-        return Points(function(self.values), None if self.norms is None else function(self.norms))
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Points":
+        """Apply the same selection or reshaping to each tensor."""
+        return Points(*[None if part is None else function(part) for part in self])  # type: ignore[arg-type]
+
+
+class Space(NamedTuple):
+    """How the distances to one set of points are measured.
+
+    Attributes:
+        metric: ``"euclidean"``, or ``"cosine"`` for points of unit length.
+        centre: ``(..., 1, D)``: the origin of the products, or None for direct differences.
+        unit: ``(..., 1, 1)``: what the points are divided by, if anything.
+        standard: That the points are centred and of about unit size, and that distances under 1e-6
+            do not matter. A product in float64 then needs no correction.
+    """
+
+    metric: str = "euclidean"
+    centre: Tensor | None = None
+    unit: Tensor | None = None
+    standard: bool = False
+
+    @classmethod
+    def of(cls, points: Tensor, metric: str = "euclidean", exact: bool = False) -> "Space":
+        """The space that suits ``(..., N, D)``. With ``exact``, every difference is direct."""
+        unit = None if metric == "cosine" else choose_unit(points)
+        centre = None if exact else choose_centre(points)
+        return cls(metric, None if centre is None else in_unit(centre, unit), unit)
+
+    def place(self, points: Tensor, *, overwrite: bool = False) -> Points:
+        """Scale and centre ``(..., N, D)``, in place with ``overwrite``, and find the norms."""
+        values = in_unit(points, self.unit)
+        if self.centre is not None:
+            values = values.sub_(self.centre) if overwrite else values - self.centre
+        elif not self.standard:
+            return Points(values, None)
+        elif values.is_cpu and values.shape[-1] <= _FLOAT64_WIDTH:
+            values = values.double()
+        # On a CPU the squares are taken in small pieces, so that the allocator reuses one buffer.
+        budget = chunk_bytes(values.device) // (8 if values.is_cpu else 1)
+        step = 1 if is_tracing() else budget // max(1, values[..., :1, :].nbytes)
+        return Points(values, in_chunks(squared_length, values, step, -2))
+
+    def squared(self, a: Points, b: Points, budget: int = 0, part: Tensor | None = None) -> Tensor:
+        """``(..., A, B)``: the squared distances, which are infinite to padding.
+
+        Args:
+            budget: The bytes of the largest temporary, other than the result.
+            part: The pairs' `less_products`, if they are at hand. They are overwritten.
+        """
+        if a.values.dtype != b.values.dtype:
+            a, b = a.map(Tensor.double), b.map(Tensor.double)
+        budget = budget or chunk_bytes(a.values.device)
+        if a.norms is None or b.norms is None:
+            found = _direct(a.values, b.values, budget)
+        elif self.standard and a.values.dtype == torch.float64:
+            # |a - b|² = [-2a, |a|², 1] · [b, 1, |b|²] is a single product.
+            left = torch.cat([-2 * a.values, pad(a.norms, (0, 1), value=1)], -1)
+            found = left @ torch.cat([b.values, pad(b.norms, (1, 0), value=1)], -1).mT
+        else:
+            half = less_products(a.norms, products(a.values, b.values)) if part is None else part
+
+            def differences(*index: Tensor) -> Tensor:
+                first, second = (p.values.expand(*half.shape[:-2], -1, -1) for p in (a, b))
+                return first[index[:-1]] - second[(*index[:-2], index[-1])]
+
+            most = budget // (a.values.shape[-1] * a.values.element_size())
+            found = corrected(half, a.norms, b.norms.mT, differences, most)
+        for penalty in (a.penalty, None if b.penalty is None else b.penalty.mT):
+            if penalty is not None:
+                found = found + penalty if tracks_grad(found) else found.add_(penalty)
+        return found
+
+    def least(self, classes: Points, b: Points, k: int, budget: int) -> Tensor:
+        """``(..., c, k, B)``: the k least squared distances to each class of ``(..., c, n, D)``."""
+        shape, a = classes.values.shape[-3:-1], classes.map(lambda t: t.flatten(-3, -2))
+        part, plain = None, is_plain_cpu(a.values) and not tracks_grad(a.values, b.values)
+        checked = b.values.dtype == a.values.dtype and not self.standard
+        if plain and checked and a.norms is not None and b.norms is not None:
+            # |b|² does not change the order, so it is added to the chosen few alone. If any pair is
+            # too close for the product, then so is the nearest of its class.
+            norms = a.norms if a.penalty is None else a.norms + a.penalty
+            part = less_products(norms, products(a.values, b.values))
+            lengths = b.norms.mT[..., None, :, :]
+            best = smallest(part.unflatten(-2, shape), k) + lengths
+            if not _may_overflow(a.norms, lengths) and _close_pairs(best, lengths) is None:
+                return best
+        return smallest(self.squared(a, b, budget, part).unflatten(-2, shape), k)
+
+    def distances(self, squared: Tensor) -> Tensor:
+        """The metric's distances in the features' own unit, from squared ones in this space."""
+        if self.standard:  # The floor also keeps the root's gradient finite.
+            return squared.clamp_min(1e-12).sqrt_()
+        return squared / 2 if self.metric == "cosine" else from_unit(safe_root(squared), self.unit)
+
+
+STANDARD = Space(standard=True)
 
 
 def pairwise_distances(query: Tensor, support: Tensor, *, exact: bool = False) -> Tensor:
@@ -76,126 +164,20 @@ def pairwise_distances(query: Tensor, support: Tensor, *, exact: bool = False) -
         )
     dtype = working_dtype(query, support)
     query, support = query.to(dtype), support.to(dtype)
-    unit = choose_unit(support)
-    query, support = in_unit(query, unit), in_unit(support, unit)
-    centre = choose_centre(support, exact=exact)
-    squared = squared_distances(prepare(query, centre), prepare(support, centre))
-    return from_squared(squared, "euclidean", unit)
+    space = Space.of(support, exact=exact)
+    return space.distances(space.squared(space.place(query), space.place(support)))
 
 
-def choose_centre(points: Tensor, *, exact: bool) -> Tensor | None:
+def choose_centre(points: Tensor) -> Tensor | None:
     """``(..., 1, D)``: the origin to measure ``(..., N, D)`` from, or None for direct differences.
 
     It is the median of three rows: one outlier does not move it, and whole numbers stay whole.
     """
-    if exact or points.shape[-1] <= _DIRECT_WIDTH or points.shape[-2] < 3:
+    if points.shape[-1] <= _DIRECT_WIDTH or points.shape[-2] < 3:
         return None
     points, middle = points.detach(), points.shape[-2] // 2
     a, b, c = points[..., :1, :], points[..., middle : middle + 1, :], points[..., -1:, :]
     return c.clamp(a.minimum(b), a.maximum(b))
-
-
-def prepare(points: Tensor, centre: Tensor | None, *, overwrite: bool = False) -> Points:
-    """Subtract the centre from ``(..., N, D)``, in place with ``overwrite``, and find the norms."""
-    if centre is None:
-        return Points(points, None)
-    values = points.sub_(centre) if overwrite else points - centre
-    # On a CPU the squares are taken in small pieces, so that the allocator reuses one buffer.
-    budget = chunk_bytes(values.device) // (8 if values.is_cpu else 1)
-    if is_tracing() or values.nbytes <= budget:
-        return Points(values, squared_length(values))
-    step = budget // (values.shape[-1] * values.element_size())
-    norms = in_chunks(squared_length, values.flatten(0, -2), step, 0)
-    return Points(values, norms.view(*values.shape[:-1], 1))
-
-
-def squared_distances(
-    a: Points, b: Points, *, budget: int | None = None, dots: Tensor | None = None
-) -> Tensor:
-    """``(..., A, B)`` from ``(..., A, D)`` and ``(..., B, D)``, prepared with the same centre.
-
-    Args:
-        budget: The bytes of the largest temporary, other than the result.
-        dots: The `products` of the points, if they are at hand. They are overwritten.
-    """
-    if a.values.dtype != b.values.dtype:
-        a, b = a.map(Tensor.double), b.map(Tensor.double)
-    budget = budget or chunk_bytes(a.values.device)
-    if a.norms is None or b.norms is None:
-        return _direct(a.values, b.values, budget)
-    found = products(a.values, b.values) if dots is None else dots
-
-    def pair(*index: Tensor) -> tuple[Tensor, Tensor]:
-        *batch, i, j = index
-        first, second = (points.values.expand(*found.shape[:-2], -1, -1) for points in (a, b))
-        return first[(*batch, i)], second[(*batch, j)]
-
-    pairs = budget // (a.values.shape[-1] * a.values.element_size())
-    return from_products(found, a.norms, b.norms.mT, pair, pairs)
-
-
-def from_products(dots: Tensor, a: Tensor, b: Tensor, pair: Pair, pairs: int) -> Tensor:
-    """Squared distances from the products ``dots``, which are overwritten.
-
-    Args:
-        dots: Of any shape.
-        a: The squared lengths of each product's first point, which broadcast against it.
-        b: Those of its second point, likewise.
-        pair: Takes ``(n,)`` indices for each dimension, and returns both points as ``(n, D)``.
-        pairs: The most pairs to recompute at once.
-    """
-    if tracks_grad(dots):
-        squared = a - 2 * dots + b
-    else:
-        squared = torch.add(a, dots, alpha=-2, out=dots).add_(b)
-    if not is_plain_cpu(a) or _is_capped(a) or _is_capped(b):
-        squared = squared.clamp_max(_cap(a)) if tracks_grad(dots) else squared.clamp_max_(_cap(a))
-    if not has_values(squared):
-        return squared.masked_fill(squared <= b * (_ROUNDING_UNITS * torch.finfo(b.dtype).eps), 0)
-    close = _close_pairs(squared.detach(), b.detach())
-    if close is None:
-        return squared
-
-    def direct(places: Tensor) -> Tensor:
-        index = []
-        for size in squared.shape[:0:-1]:
-            index.append(places % size)
-            places = places // size
-        return squared_length(torch.sub(*pair(places, *index[::-1])))[:, 0]
-
-    exact = in_chunks(direct, close, pairs, 0, dim=0)
-    return squared.flatten().index_put_((close,), exact).view(squared.shape)
-
-
-def are_reliable(squared: Tensor, lengths: Tensor) -> bool:
-    """Whether every squared distance from a product can stand. This reads from the device.
-
-    Args:
-        lengths: The squared lengths of the second points, which broadcast against ``squared``.
-    """
-    return bool(((squared > lengths * _CANCELLED) & (lengths < _cap(lengths))).all())
-
-
-def _close_pairs(squared: Tensor, lengths: Tensor) -> Tensor | None:
-    """The flat positions of the results that are cancelled or NaN, or None if there are none."""
-    if is_plain_cpu(squared):
-        found, limits = squared.numpy(), lengths.numpy() * _CANCELLED
-        # Two reductions clear most tiles, at a fraction of the cost of comparing every pair.
-        if found.min(initial=np.inf) > limits.max(initial=0):
-            return None
-        close = torch.from_numpy(np.flatnonzero(~(found > limits)))
-    else:
-        close = (~(squared > lengths * _CANCELLED)).flatten().nonzero()[:, 0]
-    return close if len(close) else None
-
-
-def from_squared(squared: Tensor, metric: str, unit: Tensor | None = None) -> Tensor:
-    """Distances from squared Euclidean ones, which for ``cosine`` are between unit vectors.
-
-    Args:
-        unit: What the points were divided by, if anything.
-    """
-    return squared / 2 if metric == "cosine" else from_unit(safe_root(squared), unit)
 
 
 def products(a: Tensor, b: Tensor) -> Tensor:
@@ -218,29 +200,59 @@ def products(a: Tensor, b: Tensor) -> Tensor:
         return a @ b.mT
 
 
-def _direct(a: Tensor, b: Tensor, budget: int) -> Tensor:
-    if is_plain_cpu(a) and not (a.requires_grad or b.requires_grad):
-        squared = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
-        return squared.clamp_max_(_cap(squared))
-    # That kernel is slow on a GPU, has no second derivative, and is not in ONNX.
-    row_bytes = 1 if is_tracing() else max(1, b.numel()) * b.element_size()
-    return in_chunks(
-        lambda rows: squared_length(rows[..., None, :] - b[..., None, :, :])[..., 0],
-        a,
-        budget // row_bytes,
-        -2,
-    )
+def less_products(norms: Tensor, dots: Tensor) -> Tensor:
+    """``|a|² - 2 a·b``, in place of the products ``dots`` where autograd allows."""
+    return norms - 2 * dots if tracks_grad(dots) else torch.add(norms, dots, alpha=-2, out=dots)
+
+
+def corrected(part: Tensor, a: Tensor, b: Tensor, differences: Any, most: int) -> Tensor:
+    """Squared distances from `less_products` of any shape, with the close pairs recomputed.
+
+    Args:
+        a: The squared lengths of each pair's first point, which broadcast against ``part``.
+        b: Those of its second point, likewise.
+        differences: Takes ``(n,)`` indices for each dimension, and returns those ``(n, D)``.
+        most: The most pairs to recompute at once.
+    """
+    if tracks_grad(part):
+        squared = (part + b).clamp_max(largest_square(b))
+    else:
+        squared = part.add_(b)
+        squared = squared.clamp_max_(largest_square(b)) if _may_overflow(a, b) else squared
+    if (close := _close_pairs(squared.detach(), b.detach())) is None:
+        return squared
+    exact = in_chunks(lambda some: squared_length(differences(*some.unbind(1))), close, most, 0)
+    put = Tensor.index_put if is_tracing() else Tensor.index_put_
+    return put(squared, close.unbind(1), exact[:, 0])
 
 
 def squared_length(values: Tensor) -> Tensor:
     """``(..., 1)`` from ``(..., D)``. It stays finite where the squares overflow."""
-    return (values * values).sum(-1, keepdim=True).clamp_max_(_cap(values))
+    return (values * values).sum(-1, keepdim=True).clamp_max_(largest_square(values))
 
 
-def _cap(like: Tensor) -> float:
-    """The largest square. It is finite, because infinity marks padding, and leaves room to add."""
-    return torch.finfo(like.dtype).max / 8
+def _close_pairs(squared: Tensor, lengths: Tensor) -> Tensor | None:
+    """``(n, ndim)``: the places of the results that are cancelled or NaN, or None if none is."""
+    if not is_plain_cpu(squared):
+        return true_places(~(squared > lengths * CANCELLED))
+    found, limits = squared.numpy(), lengths.numpy() * CANCELLED
+    # Two reductions clear most tiles, at a fraction of the cost of comparing every pair.
+    if found.min(initial=np.inf) > limits.max(initial=0):
+        return None
+    close = np.stack(np.unravel_index(np.flatnonzero(~(found > limits)), found.shape), 1)
+    return torch.from_numpy(close) if len(close) else None
 
 
-def _is_capped(lengths: Tensor) -> bool:
-    return lengths.numpy(force=True).max(initial=0) >= _cap(lengths)
+def _direct(a: Tensor, b: Tensor, budget: int) -> Tensor:
+    if is_plain_cpu(a) and not (a.requires_grad or b.requires_grad):
+        squared = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        return squared.clamp_max_(largest_square(squared))
+    # That kernel is slow on a GPU, has no second derivative, and is not in ONNX.
+    step = 1 if is_tracing() else budget // (max(1, b.numel()) * b.element_size())
+    return in_chunks(
+        lambda rows: squared_length(rows[..., None, :] - b[..., None, :, :])[..., 0], a, step, -2
+    )
+
+
+def _may_overflow(*norms: Tensor) -> bool:
+    return any(not is_plain_cpu(t) or t.numpy().max(initial=0) >= largest_square(t) for t in norms)

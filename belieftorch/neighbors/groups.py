@@ -1,7 +1,5 @@
 """Classes of uneven size as a few rectangular blocks."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -12,17 +10,7 @@ from belieftorch.support import Support
 _WASTE = 0.04
 _FREE_ROWS = 256
 
-
-class Block(NamedTuple):
-    """c classes of similar size, each padded to n rows.
-
-    Attributes:
-        rows: ``(*batch, c, n)``: positions in the support. Padding repeats some other row.
-        real: ``(*batch, c, n)``: where there is no padding, or None if that is everywhere.
-    """
-
-    rows: Tensor
-    real: Tensor | None
+Block = tuple[Tensor, Tensor | None]
 
 
 def class_blocks(
@@ -36,8 +24,9 @@ def class_blocks(
         merge_empty: Let one empty class stand for all of them, so that the others cost nothing.
 
     Returns:
-        The blocks, and for each class its position among the blocks' classes, or None if that is
-        its own number.
+        The blocks, and each class's position among theirs, or None if that is its own number. A
+        block is c classes of similar size: their rows ``(*batch, c, n)``, padded with other rows,
+        and a mask of the real ones, or None if all are.
     """
     labels, counts = support.labels, support.counts
     sizes = support.sizes if most is None else tuple([min(size, most) for size in support.sizes])
@@ -58,7 +47,7 @@ def class_blocks(
         )
         full = regular and all(sizes[c] == width for c in group)
         rows = order.gather(-1, slots.flatten(-2)).view_as(slots)
-        blocks.append(Block(rows, None if full else place < count))
+        blocks.append((rows, None if full else place < count))
     if len(groups) == 1 and len(listed) == len(sizes):
         return blocks, None
     found = {c: place for place, c in enumerate([c for group in groups for c in group])}
@@ -67,14 +56,11 @@ def class_blocks(
 
 
 def take_rows(features: Tensor, rows: Tensor) -> Tensor:
-    """``(*batch, c, n, D)`` from ``(*batch, N, D)`` and a block's rows."""
-    if features.ndim == 2:
-        taken = features.index_select(0, rows.flatten())
-    else:
-        taken = features.gather(
-            -2, rows.flatten(-2)[..., None].expand(*rows.shape[:-2], -1, features.shape[-1])
-        )
-    return taken.unflatten(-2, rows.shape[-2:])
+    """``(*batch, ..., D)`` from ``(*batch, N, D)`` and row numbers ``(*batch, ...)``."""
+    flat, width = rows.flatten(features.ndim - 2), features.shape[-1]
+    if features.ndim == 2:  # A CPU copies several times as fast in this form as by indexing.
+        return features.index_select(0, flat).view(*rows.shape, width)
+    return features.gather(-2, flat[..., None].expand(*flat.shape, width)).view(*rows.shape, width)
 
 
 def _similar_sizes(sizes: tuple[int, ...], classes: list[int]) -> list[list[int]]:

@@ -1,112 +1,235 @@
-"""What the two searches share: a centre, a unit, a memory budget, and the loop over tiles."""
+"""The search of a support: each class's nearest samples, or the nearest of any class."""
 
+import copy
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from itertools import accumulate, repeat
+from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from belieftorch.neighbors.distances import Points, choose_centre, from_squared, prepare
-from belieftorch.neighbors.magnitude import choose_unit, in_unit
-from belieftorch.neighbors.shards import Shards
+from belieftorch.neighbors import dispatch
+from belieftorch.neighbors.distances import Points, Space, squared_length
+from belieftorch.neighbors.groups import class_blocks, take_rows
+from belieftorch.neighbors.magnitude import in_unit
+from belieftorch.neighbors.selection import smallest
+from belieftorch.neighbors.votes import Votes, last_finite, share_places
 from belieftorch.runtime.chunks import chunk_bytes, concatenate, in_chunks, spans
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.tracing import is_tracing
-from belieftorch.support import Support, common_batch
+from belieftorch.runtime.streaming import constant
+from belieftorch.runtime.sums import sum_by_index
+from belieftorch.runtime.tracing import is_plain_cpu, is_tracing
+from belieftorch.support import Support, as_support, common_batch
 
 DEFAULT_MEMORY = 2**29
 # A tile, what is made from it, and the allocator's slack come to several tiles.
 _TILES_ALIVE = 8
-
-Cut = Callable[[Tensor], Tensor]
+# Under this many queries at a time a matrix product is bound by memory, not arithmetic.
+_FEWEST_QUERIES = 128
+# For one query against so few numbers, the count of operations matters more than their arithmetic.
+_FEW_VALUES = 2**16
 
 
 class Index:
-    """A support, arranged for exact search.
+    """A support, arranged for exact search one tile of distances at a time.
+
+    The rows run class by class, in blocks of classes that are padded to one size. A class without
+    samples is neither stored nor searched.
 
     Args:
         support: Its features are float32 or float64, and finite even where they are padding.
-        metric: ``"euclidean"``, or ``"cosine"`` for points of unit length.
-        exact: Take every difference directly.
+        space: How to measure. The default is the Euclidean one that suits the features.
         memory: The bytes that a search may use on top of the index, the queries and the result.
-        shards: The processes that hold the rest of the support.
     """
 
     def __init__(
-        self,
-        support: Support,
-        *,
-        metric: str = "euclidean",
-        exact: bool = False,
-        memory: int = DEFAULT_MEMORY,
-        shards: Shards | None = None,
+        self, support: Support, space: Space | None = None, memory: int = DEFAULT_MEMORY
     ) -> None:
-        features = support.features
-        self.metric = metric
-        self.shards = shards
-        self.sizes = support.sizes if shards is None else shards.sizes
-        self.batch_shape = features.shape[:-2]
-        self.centre = choose_centre(features, exact=exact)
+        features, labels, shards = support.features, support.labels, support.shards
+        space = Space.of(features) if space is None else space
         if shards is not None:
-            self.centre = None if shards.centre is None else shards.centre.to(features)
-        self.unit = None if metric == "cosine" else choose_unit(features)
-        if self.centre is not None:
-            self.centre = in_unit(self.centre, self.unit)
-        self.dtype = features.dtype
+            centre = shards.centre
+            centre = None if centre is None else in_unit(centre.to(features), space.unit)
+            space = space._replace(centre=centre)
+        self.space, self.shards, self.memory = space, shards, memory
+        self.sizes = support.sizes if shards is None else shards.sizes
+        self.regular = support.regular and shards is None
+        self.batch_shape, self.like = features.shape[:-2], features.new_empty(0)
+        # The blocks' shapes (c, n), each class's place among theirs, and each row's in the support.
+        self.shapes, self.order = [(support.num_classes, support.shot or 0)], None
+        self.rows = torch.arange(labels.shape[-1], device=labels.device).expand_as(labels)
+        if support.shot is not None:
+            self.points = space.place(features)
+        else:
+            blocks, self.order = class_blocks(support, merge_empty=True)
+            self.shapes = [(rows.shape[-2], rows.shape[-1]) for rows, _ in blocks]
+            self.rows = torch.cat([rows.flatten(-2) for rows, _ in blocks], -1)
+            self.points = space.place(take_rows(features, self.rows), overwrite=True)
+            if any(real is not None for _, real in blocks):
+                masks = [rows >= 0 if real is None else real for rows, real in blocks]
+                padding = ~torch.cat([mask.flatten(-2) for mask in masks], -1)[..., None]
+                zeros = torch.zeros_like(padding, dtype=self.points.values.dtype)
+                self.points = self.points._replace(penalty=zeros.masked_fill(padding, math.inf))
+        self.labels = labels if support.shot is not None else labels.gather(-1, self.rows)
         self.budget = min(memory // _TILES_ALIVE, chunk_bytes(features.device))
-        self.tile = max(1, self.budget // features.element_size())
+        self.tile = max(1, self.budget // self.points.values.element_size())
+        self.is_small = (
+            not (self.batch_shape or features.requires_grad or is_tracing() or space.standard)
+            and all(part is None for part in (self.order, space.unit, shards))
+            and self.points.values.numel() <= min(_FEW_VALUES, self.tile)
+        )
 
-    def _distances(self, squared: Tensor) -> Tensor:
-        """Distances ``(*batch, m, Q)`` in the features' own unit, from what a search found."""
-        return from_squared(squared, self.metric, self.unit)
+    @classmethod
+    def of_points(cls, points: Tensor, space: Space, memory: int = DEFAULT_MEMORY) -> "Index":
+        """The index of ``(..., N, D)`` as one class."""
+        return cls(as_support(points[..., None, :, :], None, None), space, memory)
 
-    def _tiled(
-        self, search: Callable[[Points, Cut], Tensor], query: Tensor, rows: int, step: int
-    ) -> Tensor:
-        """Run ``search`` on chunks of the batch and of the queries, and join the results.
+    def is_complete(self, k: int) -> bool:
+        """Whether `nearest` is sure to return no padding."""
+        return self.regular and min(self.sizes) >= min(k, max(self.sizes))
 
-        Args:
-            search: Takes queries ``(..., q, D)`` and a function that cuts the index's tensors to
-                the same part of the batch. Returns ``(..., m, q)``.
-            query: ``(*batch, Q, D)``.
-            rows: The rows of the index.
-            step: The most queries to take at once.
+    def nearest(self, query: Tensor, k: int) -> Tensor:
+        """``(*batch, C, k, Q)``: ascending distances, infinite where a class has too few samples.
+
+        k is cut to the size of the largest class.
         """
+        k, (values, _, penalty), centre = min(k, max(self.sizes)), self.points, self.space.centre
+        one = self.is_small and is_plain_cpu(query) and query.shape[:-1] == (1,)
+        if one and not query.requires_grad and dispatch.setting(query) != "triton":
+            squared = squared_length(values - (query if centre is None else query - centre))
+            squared = squared if penalty is None else squared + penalty
+            return self.space.distances(smallest(squared.view(*self.shapes[0], 1), k))
+        step = max(math.isqrt(self.tile), self.tile // self.rows.shape[-1])
+        squared = self._tiled(Index._least, query, k, step).to(working_dtype(query, self.like))
+        found = self.space.distances(squared).unflatten(-2, (-1, k))
+        return found if self.shards is None else smallest(self.shards.gather(found), k)
 
-        def part(queries: Tensor, cut: Cut) -> Tensor:
-            centre = None if self.centre is None else cut(self.centre)
-            dtype = self.dtype if self.dtype == torch.float64 else working_dtype(queries)
-            unit = None if self.unit is None else cut(self.unit)
+    def nearest_rows(self, query: Tensor, k: int) -> Tensor:
+        """``(*batch, C, k, Q)``: the support rows behind `nearest`, or -1."""
+        k = min(k, max(self.sizes))
+        return self._tiled(Index._least_rows, query.detach(), k).unflatten(-2, (-1, k))
 
-            def answer(some: Tensor) -> Tensor:
-                return search(prepare(in_unit(some.to(dtype), unit), centre), cut)
+    def votes(self, query: Tensor, k: int) -> Votes:
+        """The votes of the k nearest samples of any class, and of all that tie with the last.
 
-            return in_chunks(answer, queries, step, -1)
+        Any number of samples can tie, yet the result has a fixed size M. It holds the k nearest
+        samples, which count only if they are strictly inside the k-th distance. Then it holds one
+        candidate for each class that has samples, which stands for that class's ties.
+        """
+        squared, counts, labels = self._tiled(Index._candidates, query, k).chunk(3, -2)
+        distances = self.space.distances(squared)
+        ranked = distances[..., : min(k, self.rows.shape[-1]), :]
+        if self.shards is not None:
+            ranked = smallest(self.shards.gather(ranked, k, math.inf), k)
+            most = k + sum(map(bool, self.sizes))
+            distances = self.shards.gather(distances, most, math.inf)
+            counts, labels = self.shards.gather(counts, most), self.shards.gather(labels, most)
+        cut, nearest = last_finite(ranked), ranked[..., :1, :]
+        shares = share_places(distances, cut, k, counts.detach())
+        return Votes(distances.minimum(cut), nearest, *shares, labels.long(), len(self.sizes))
+
+    def voting_rows(self, query: Tensor, k: int) -> Tensor:
+        """``(*batch, M, Q)``: a support row behind each candidate of `votes`, or -1."""
+        return self._tiled(partial(Index._candidates, as_rows=True), query.detach(), k)
+
+    def _tiled(self, search: Callable[..., Tensor], query: Tensor, k: int, step: int = 0) -> Tensor:
+        """Join ``search(index, queries, k)``, ``(..., m, q)``, over chunks of batch and queries.
+
+        ``step`` is the most queries to take at once. By default all their distances fit in memory.
+        """
+        rows, dtype = self.rows.shape[-1], working_dtype(query, self.like)
+        affordable = self.memory // (_TILES_ALIVE * rows * dtype.itemsize)
+        step = step or max(1, self.tile // rows, min(_FEWEST_QUERIES, affordable))
+
+        def part(index: Index, queries: Tensor) -> Tensor:
+            place = index.space.place
+            return in_chunks(lambda q: search(index, place(q.to(dtype)), k), queries, step, -1)
 
         if not self.batch_shape:
-            if query.ndim == 2:
-                return part(query, _whole)
-            flat = part(query.flatten(0, -2), _whole)
-            return flat.unflatten(-1, query.shape[:-1]).movedim(0, -2)
+            flat = part(self, query.flatten(0, -2))
+            return flat if query.ndim == 2 else flat.unflatten(-1, query.shape[:-1]).movedim(0, -2)
         batch = common_batch(self.batch_shape, query.shape[:-2])
         query = query.expand(*batch, -1, -1)
-        if is_tracing():
-            return part(query, _whole)
+        if is_tracing() or 0 in batch:
+            return part(self, query)
         each = math.prod(batch[1:]) * min(step, query.shape[-2]) * (rows + query.shape[-1])
-        count = max(1, self.tile // max(1, each))
-        if batch[0] <= count:
-            return part(query, _whole)
-        shared = len(batch) > len(self.batch_shape) or self.batch_shape[0] == 1
-        parts = (
-            part(query[s], _whole if shared else partial(_span, s)) for s in spans(batch[0], count)
-        )
-        return concatenate(parts, 0, batch[0])
+        parts = spans(batch[0], self.tile // max(1, each))
+        shared = len(parts) == 1 or len(batch) > len(self.batch_shape) or self.batch_shape[0] == 1
+        found = (part(self if shared else self._episodes(some), query[some]) for some in parts)
+        return concatenate(found, 0, batch[0])
 
+    def _episodes(self, span: slice) -> "Index":
+        """The index of a part of the batch."""
+        part, cut = copy.copy(self), itemgetter(span)
+        part.space = Space._make(cut(t) if isinstance(t, Tensor) else t for t in self.space)
+        part.points, part.rows, part.labels = self.points.map(cut), cut(self.rows), cut(self.labels)
+        return part
 
-def _whole(tensor: Tensor) -> Tensor:
-    return tensor
+    def _blocks(self, tensor: Tensor) -> list[Tensor]:
+        """Each block's ``(..., c, n, m)`` of ``(..., rows, m)``."""
+        parts = tensor.split([classes * size for classes, size in self.shapes], -2)
+        return [part.unflatten(-2, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
+    def _in_class_order(self, blocks: Iterator[Tensor], k: int, fill: float) -> Tensor:
+        """``(..., C·k, q)`` from each block's ``(..., c, ≤ k, q)``."""
+        full = (pad(b, (0, 0, 0, k - b.shape[-2]), value=fill) for b in blocks)
+        joined = concatenate(full, -3, sum(classes for classes, _ in self.shapes))
+        ordered = joined if self.order is None else joined.index_select(-3, self.order)
+        return ordered.flatten(-3, -2)
 
-def _span(span: slice, tensor: Tensor) -> Tensor:
-    return tensor[span]
+    def _least(self, queries: Points, k: int) -> Tensor:
+        def search(*parts: Any) -> Tensor:
+            block = Points(*parts)
+            sizes = (*block.values.shape[-3:-1], *queries.values.shape[:-1])
+            by_torch, rest = partial(self._scan, block, queries, k), (min(k, sizes[1]), self.tile)
+            return dispatch.search(by_torch, "in_classes", block, queries, *rest, sizes=sizes)[0]
+
+        parts = [repeat(None) if part is None else self._blocks(part) for part in self.points]
+        return self._in_class_order(map(search, *parts), k, math.inf)
+
+    def _scan(self, block: Points, queries: Points, k: int) -> list[Tensor]:
+        """``(..., c, ≤ k, q)``: a block's least squared distances, a tile at a time, by PyTorch."""
+        if is_tracing():
+            return [self.space.least(block, queries, k, self.budget)]
+        classes, size = block.values.shape[-3:-1]
+        rows = max(k, self.tile // max(1, math.prod(queries.values.shape[:-1])))
+
+        def scan(some: slice) -> Tensor:
+            tiles = (block.map(itemgetter((..., some, s, slice(None)))) for s in spans(size, rows))
+            found = (self.space.least(tile, queries, k, self.budget) for tile in tiles)
+            return reduce(lambda best, more: smallest(torch.cat([best, more], -2), k), found)
+
+        return [concatenate(map(scan, spans(classes, rows // size)), -3, classes)]
+
+    def _least_rows(self, queries: Points, k: int) -> Tensor:
+        def search(squared: Tensor, rows: Tensor) -> Tensor:
+            best, place = squared.topk(min(k, squared.shape[-2]), -2, largest=False)
+            return rows.expand_as(squared).gather(-2, place).masked_fill(best == math.inf, -1)
+
+        squared = self._blocks(self.space.squared(self.points, queries, self.budget))
+        return self._in_class_order(map(search, squared, self._blocks(self.rows[..., None])), k, -1)
+
+    def _candidates(self, queries: Points, k: int, *, as_rows: bool = False) -> Tensor:
+        """``(..., 3 M, q)``: the candidates' squares, counts and labels; or else their rows."""
+        dispatch.setting(queries.values)  # No kernel counts ties, but a bad setting is refused.
+        squared = self.space.squared(queries, self.points, self.budget)
+        best, places = squared.topk(min(k, self.rows.shape[-1]), largest=False)
+        last = last_finite(best.mT).mT
+        # A row's slot is the position of its class among those that have samples.
+        classes = constant([c for c, n in enumerate(self.sizes) if n], torch.int64, best.device)
+        counts = constant([*accumulate(map(bool, self.sizes))], torch.int64, best.device)
+        slots = (counts[self.labels] - 1).clamp_min(0)
+        slots, tied = slots[..., None, :].expand_as(squared), squared == last
+        if as_rows:
+            rows = self.rows.int()[..., None, :].expand_as(tied)
+            none = rows.new_full((*places.shape[:-1], len(classes)), -1)
+            of_ties = none.scatter_reduce(-1, slots, rows.where(tied, -1), "amax")
+            return torch.cat([rows.gather(-1, places), of_ties], -1).long().mT
+        ties = sum_by_index(tied.int(), slots, len(classes), -1)
+        labels = [classes[slots.gather(-1, places)], classes.expand_as(ties)]
+        columns = [best, last.expand_as(ties), best < last, ties, *labels]
+        return torch.cat([column.to(best.dtype) for column in columns], -1).mT

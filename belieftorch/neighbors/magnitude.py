@@ -13,39 +13,34 @@ from belieftorch.runtime.tracing import has_values
 
 
 def choose_unit(points: Tensor) -> Tensor | None:
-    """A power of two ``(..., 1, 1)`` to divide ``(..., N, D)`` by, or None if none is needed.
+    """A power of two ``(..., 1, 1)`` to divide ``(..., N, D)`` by, or None if it is known to be 1.
 
-    This reads from the device once.
-
-    Raises:
-        ValueError: If the distances themselves would be too large for the dtype.
+    This reads from the device once. It refuses points whose distances the dtype cannot hold.
     """
-    if not has_values(points) or points.numel() == 0:
+    if points.numel() == 0:
         return None
     # The thresholds are shares of the exponent's range: 2**-32 and 2**48 in float32.
-    largest = torch.finfo(points.dtype).max
-    exponent = math.frexp(largest)[1]
+    limits, exponent = torch.finfo(points.dtype), 1024 if points.dtype == torch.float64 else 128
     small, large = 2.0 ** -(exponent // 4), 2.0 ** (3 * exponent // 8)
     points = points.detach()
     width = (points.amax(-2, keepdim=True) - points.amin(-2, keepdim=True)).amax(-1, keepdim=True)
-    known = width.numpy(force=True)
-    if not ((known > large) | ((known < small) & (known > 0))).any():
-        return None
-
-    # This is rare, so it is done on the host, where there is always float64.
-    width, sizes = width.cpu().double(), points.abs().amax(-1, keepdim=True).cpu().double()
+    if has_values(points):
+        known = width.numpy(force=True)
+        if not ((known > large) | ((known < small) & (known > 0))).any():
+            return None
+    sizes = points.abs().amax(-1, keepdim=True)
     top = sizes.amax(-2, keepdim=True)
-    typical = sizes.where(sizes > 0, top).median(-2, keepdim=True).values
-    if (typical > largest * 2.0**-16).any():
+    median = sizes.where(sizes > 0, top).topk(sizes.shape[-2] // 2 + 1, -2).values[..., -1:, :]
+    if has_values(points) and (median > limits.max * 2.0**-16).any():
         raise ValueError(
-            f"The features are around {typical.max():.0e}, too large for their distances to be "
+            f"The features are around {median.max():.0e}, too large for their distances to be "
             f"added up in {points.dtype}. Divide them by a constant."
         )
     # A few huge rows, such as markers of missing data, must not push the others to 0.
-    for_large = torch.minimum(width / large, typical / small).clamp_min(1)
-    for_small = torch.maximum(width, top / large**2).clamp(torch.finfo(points.dtype).tiny, 1)
+    for_large = torch.minimum(width.clamp_max(limits.max) / large, median / small).clamp_min(1)
+    for_small = torch.maximum(width, top / large**2).clamp(limits.tiny, 1.0)
     unit = for_small.where((width < small) & (width > 0), for_large.where(width > large, 1))
-    return unit.log2().round().exp2().to(points.dtype).to(points.device)
+    return unit.log2().round().exp2()
 
 
 def in_unit(points: Tensor, unit: Tensor | None) -> Tensor:
@@ -62,3 +57,8 @@ def from_unit(distances: Tensor, unit: Tensor | None) -> Tensor:
         return distances
     limit = torch.finfo(distances.dtype).max * 2.0**-8
     return (distances * unit).clamp_max(limit).where(distances != math.inf, distances)
+
+
+def largest_square(like: Tensor) -> float:
+    """The cap on squares. It is finite, because infinity marks padding, and leaves room to add."""
+    return torch.finfo(like.dtype).max / 8

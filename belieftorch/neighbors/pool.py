@@ -1,20 +1,20 @@
 """Distances inside many episodes that are drawn from one set of samples."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
+
 import torch
 from torch import Tensor
 
-from belieftorch.neighbors.distances import (
-    Points,
-    choose_centre,
-    from_products,
-    prepare,
-    squared_distances,
-)
-from belieftorch.neighbors.magnitude import choose_unit, in_unit
-from belieftorch.neighbors.table import DistanceTable
+from belieftorch.neighbors import dispatch
+from belieftorch.neighbors.distances import Points, Space, corrected, less_products
+from belieftorch.neighbors.groups import take_rows
+from belieftorch.neighbors.selection import kth_smallest, smallest
+from belieftorch.neighbors.votes import Votes, share_places
 from belieftorch.runtime.chunks import chunk_bytes, map_chunks
 from belieftorch.runtime.compiling import compilable
 from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.state import at_least
 
 # Up to this size, all the distances cost no more than those of the usual 10,000 episodes. The
 # choice ignores the number of episodes, so that an episode's result does not depend on it.
@@ -25,11 +25,56 @@ _LANES = 8
 _BLOCK = 5
 
 
+class DistanceTable:
+    """Every distance in a batch of episodes, for several heads to share.
+
+    Args:
+        squared: ``(*batch, C, shot, Q)``: squared Euclidean distances.
+        metric: ``"euclidean"``, or ``"cosine"`` for points of unit length.
+        unit: What the points were divided by before the distances were taken, if anything.
+
+    Example:
+        >>> squared = torch.tensor([[9.0, 1.0], [4.0, 16.0]])[..., None]
+        >>> DistanceTable(squared).per_class(1).flatten()
+        tensor([1., 2.])
+    """
+
+    _measure: Callable[[], "DistanceTable"]
+
+    def __init__(
+        self, squared: Tensor, *, metric: str = "euclidean", unit: Tensor | None = None
+    ) -> None:
+        self.squared, self.num_classes = squared, squared.shape[-3]
+        self.metric, self.unit, self._space = metric, unit, Space(metric, None, unit)
+        # `Pool` fills in what it has selected already.
+        self._shot, self._least = squared.shape[-2], squared[..., :0, :]
+        self._cuts: dict[int, Tensor] = {}
+        self._votes: dict[int, Votes] = {}
+
+    @cached_property
+    def squared(self) -> Tensor:
+        """The whole table. If `Pool` kept only the nearest samples, it is measured on first use."""
+        return self._measure().squared
+
+    def per_class(self, k: int) -> Tensor:
+        """``(*batch, C, k, Q)``: the least distances to each class, in ascending order."""
+        known = min(k, self._shot) <= self._least.shape[-2]
+        least = self._least[..., :k, :] if known else smallest(self.squared, k)
+        return self._space.distances(least)
+
+    def overall(self, k: int) -> Votes:
+        """The votes of the k nearest samples, whatever their classes."""
+        squared = self.squared.flatten(-3, -2)
+        if (k := min(k, squared.shape[-2])) not in self._votes:
+            cut = self._cuts[k] if k in self._cuts else kth_smallest(squared, k)
+            distances, shares = self._space.distances(squared), share_places(squared, cut, k)
+            nearest = smallest(distances, 1)
+            self._votes[k] = Votes(distances, nearest, *shares, None, self.num_classes)
+        return self._votes[k]
+
+
 class Pool:
     """Samples from which many episodes are drawn, prepared once for all their distances.
-
-    With up to 6,000 samples it computes all the distances beforehand, and an episode only looks
-    its own up.
 
     Args:
         points: ``(N, D)``, in float32 or float64.
@@ -44,47 +89,64 @@ class Pool:
     """
 
     def __init__(self, points: Tensor, *, metric: str = "euclidean", exact: bool = False) -> None:
-        self.metric = metric
-        self.unit = None if metric == "cosine" else choose_unit(points)
-        points = in_unit(points, self.unit)
-        self.points = prepare(points, choose_centre(points, exact=exact))
-        small = len(points) <= _TABLE_ROWS
-        self.squared = squared_distances(self.points, self.points) if small else None
+        self.space = Space.of(points, metric, exact)
+        self.points = self.space.place(points)
 
-    def table(self, support: Tensor, query: Tensor) -> DistanceTable:
+    def table(
+        self, support: Tensor, query: Tensor, *, per_class: int = 0, overall: int = 0
+    ) -> DistanceTable:
         """The distances between support rows ``(E, C, shot)`` and query rows ``(E, Q)``.
 
         The table has no batch: its E × Q queries make one long axis, each with its own support.
-        """
-        rows = support.flatten(1)
-        if self.squared is not None:
-            cells = query.add(rows.T.contiguous()[..., None], alpha=len(self.squared)).flatten(1)
-            # On a CPU this is a faster way to write self.squared.take(cells).
-            squared = self.squared.view(1, -1).expand(len(cells), -1).gather(1, cells)
-        elif self.points.norms is None:
-            step = _episodes_at_once(self.points.values, rows, query)
-            found = map_chunks(
-                lambda some: self._direct(rows[some], query[some]), [len(rows)], step
-            )
-            squared = found.transpose(0, 1)
-        else:
-            values, norms = self.points.values, self.points.norms[:, 0]
-            # Taking the norms first also checks the row numbers.
-            first, second = take(norms, rows.T)[..., None], take(norms, query)
-            multiply = _products if values.is_cpu else _batched_products
-            squared = from_products(
-                multiply(values, rows, query),
-                first,
-                second,
-                lambda s, e, q: (values[rows[e, s]], values[query[e, q]]),
-                chunk_bytes(values.device) // (values.shape[1] * values.element_size()),
-            )
-        squared = squared.reshape(*support.shape[1:], -1)
-        return DistanceTable(squared, metric=self.metric, unit=self.unit)
 
-    def _direct(self, support: Tensor, query: Tensor) -> Tensor:
-        pair = (Points(take(self.points.values, rows), None) for rows in (support, query))
-        return squared_distances(*pair)
+        Args:
+            per_class: The k that the table's ``per_class`` will be asked for, if it is known. A
+                kernel then selects while it measures. Given alone, it is all that is written.
+            overall: The same for the table's ``overall``.
+        """
+        k = min(at_least(0, "per_class", per_class), support.shape[2])
+        overall = min(at_least(0, "overall", overall), support.shape[1] * support.shape[2])
+
+        def by_torch() -> tuple[Tensor, ...]:
+            table = self._squared(support.flatten(1), query).reshape(*support.shape[1:], -1)
+            least = smallest(table, k) if k else table[:, :0]
+            cuts = kth_smallest(table.flatten(0, 1), overall) if overall else table[0, :0]
+            return table if overall or not k else table[:, :0], least, cuts
+
+        work = (self.points, self.points, support, query, k, overall)
+        sizes = (*support.shape, query.shape[1])
+        squared, least, cuts = dispatch.search(by_torch, "in_episodes", *work, sizes=sizes)
+        table = DistanceTable(squared, metric=self.space.metric, unit=self.space.unit)
+        table._shot, table._least = support.shape[2], least
+        table._cuts, table._measure = {overall: cuts}, partial(self.table, support, query)
+        if k and not overall:
+            del table.squared
+        return table
+
+    @cached_property
+    def _all_squared(self) -> Tensor:
+        return self.space.squared(self.points, self.points)
+
+    def _squared(self, rows: Tensor, query: Tensor) -> Tensor:
+        """``(S, E, Q)``, in any shape, from support rows ``(E, S)``."""
+        values, norms, _ = self.points
+        if len(values) <= _TABLE_ROWS:
+            cells = query.add(rows.T.contiguous()[..., None], alpha=len(values)).flatten(1)
+            # On a CPU this is a faster way to write self._all_squared.take(cells).
+            return self._all_squared.view(1, -1).expand(len(cells), -1).gather(1, cells)
+        if norms is None:
+
+            def direct(some: tuple[slice, ...]) -> Tensor:
+                a, b = (Points(take_rows(values, r[some]), None) for r in (rows, query))
+                return self.space.squared(a, b)
+
+            step = _episodes_at_once(values, rows, query)
+            return map_chunks(direct, [len(rows)], step).transpose(0, 1)
+        # Taking the norms first also checks the row numbers.
+        a, b = take_rows(norms, rows.T), take_rows(norms, query)[..., 0]
+        dots = (_products if values.is_cpu else _batched_products)(values, rows, query)
+        part, most = less_products(a, dots), chunk_bytes(values.device) // values[0].nbytes
+        return corrected(part, a, b, lambda s, e, q: values[rows[e, s]] - values[query[e, q]], most)
 
 
 def _episodes_at_once(values: Tensor, support: Tensor, query: Tensor) -> int:
@@ -127,8 +189,3 @@ def _products(values: Tensor, support: Tensor, query: Tensor) -> Tensor:
     # (5, 5, E, S / 5, Q / 5) -> (S, E, Q)
     dots = dots.unflatten(0, (_BLOCK, _BLOCK)).permute(3, 0, 2, 4, 1).flatten(3).flatten(0, 1)
     return dots[: support.shape[1], :, : query.shape[1]].contiguous()
-
-
-def take(values: Tensor, rows: Tensor) -> Tensor:
-    """``values[rows]``, which a CPU copies several times as fast in this form."""
-    return values.index_select(0, rows.flatten()).unflatten(0, rows.shape)

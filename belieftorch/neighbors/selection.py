@@ -10,14 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.tracing import is_plain_cpu, is_tracing
 
 # The number of passes grows with k, so they pay only up to here.
-SMALL_K = 5
+_FEW = 5
 # On a CPU, with fewer values than this, the one call of topk is faster than many small ones.
-MANY_VALUES = 2**15
-_SHORT_COLUMN = 64
+_MANY_VALUES = 2**15
 
 
 def smallest(values: Tensor, k: int) -> Tensor:
@@ -26,31 +24,16 @@ def smallest(values: Tensor, k: int) -> Tensor:
     if k == 1:
         return values.amin(-2, keepdim=True)
     if not (values.requires_grad or is_tracing()):
-        if not values.is_cpu and k <= SMALL_K:
+        if not values.is_cpu and k <= _FEW:
             return _one_at_a_time(values, k)
-        if is_plain_cpu(values) and values.numel() >= MANY_VALUES:
-            return by_tournament(values, k) if k <= SMALL_K else _by_numpy(values, k)
+        if is_plain_cpu(values) and values.numel() >= _MANY_VALUES:
+            return torch.stack(_tournament(values, k), -2) if k <= _FEW else _by_numpy(values, k)
     return values.topk(k, -2, largest=False).values
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """``(..., 1, Q)``: the last row of `smallest`."""
-    size = values.shape[-2]
-    if values.is_cpu or size > _SHORT_COLUMN:
-        return smallest(values, k)[..., -1:, :].contiguous()
-
-    def by_rank(some: Tensor) -> Tensor:
-        below = (some[..., None, :] > some[..., None, :, :]).view(torch.uint8)
-        beyond = below.sum(-2, dtype=torch.uint8) >= min(k, size)
-        return some.masked_fill(beyond, -math.inf).amax(-2, keepdim=True)
-
-    step = 2 * chunk_bytes(values.device) // max(1, math.prod(values.shape[:-1]) * size)
-    return in_chunks(by_rank, values, step, -1, dim=-1)
-
-
-def by_tournament(values: Tensor, k: int) -> Tensor:
-    """`smallest` for k up to N, from elementwise minima and maxima alone."""
-    return torch.stack(_tournament(values, k), -2)
+    return smallest(values, k)[..., -1:, :].contiguous()
 
 
 def _one_at_a_time(values: Tensor, k: int) -> Tensor:

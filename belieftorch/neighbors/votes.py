@@ -39,9 +39,7 @@ class Votes(NamedTuple):
 
     def of_class(self, values: Tensor) -> Tensor:
         """A value for each candidate, from ``(..., C)``."""
-        if self.labels is None:
-            each = self.distances.shape[-2] // self.num_classes
-            return values.repeat_interleave(each, -1)[..., None]
+        assert self.labels is not None
         by_query = values[..., None].expand(*self.labels.shape[:-2], -1, self.labels.shape[-1])
         return by_query.gather(-2, self.labels)
 
@@ -74,8 +72,3 @@ def share_places(
 def last_finite(ordered: Tensor) -> Tensor:
     """``(..., 1, Q)``: the k-th of ``(..., k, Q)`` distances, or the last that is not padding."""
     return ordered.masked_fill(ordered == math.inf, 0).amax(-2, keepdim=True)
-
-
-def padding_penalty(real: Tensor, dtype: torch.dtype) -> Tensor:
-    """``(..., N, 1)`` to add to distances: infinite where ``(..., N)`` says that no sample is."""
-    return torch.zeros_like(real, dtype=dtype).masked_fill(~real, math.inf)[..., None]

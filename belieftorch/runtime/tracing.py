@@ -61,6 +61,35 @@ def unwrapped_array(tensor: Tensor) -> np.ndarray:
         return torch.func.debug_unwrap(tensor).cpu().numpy()
 
 
+def true_places(mask: Tensor) -> Tensor | None:
+    """``mask.nonzero()``, or None if that is known to be empty.
+
+    A graph finds the places on each run. Under ``torch.vmap`` they are those of any mapped mask.
+    """
+    if not (is_tracing() or has_values(mask)):
+        return None
+    if is_transforming() and is_capturing():  # The compiler cannot follow `_AnyMapped`.
+        return torch.cartesian_prod(*[torch.arange(n, device=mask.device) for n in mask.shape])
+    places = (_AnyMapped.apply(mask) if is_transforming() else mask).nonzero()
+    return places if is_capturing() or len(places) else None
+
+
+class _AnyMapped(torch.autograd.Function):
+    """The identity on a mask, which ``torch.vmap`` turns into ``any`` over its own dimension."""
+
+    @staticmethod
+    def forward(mask: Tensor) -> Tensor:
+        return mask.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], mask: Tensor) -> tuple[Tensor, None]:
+        return _AnyMapped.apply(mask.any(in_dims[0])), None
+
+
 def vary_sizes(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
     """An alias of ``tensor`` that makes ``torch.compile`` leave open the sizes of ``dims``."""
     if not dims:

@@ -19,7 +19,7 @@ from belieftorch.sources.standard import (
     StandardPoints,
     held_out_nearest,
     mean_nearest,
-    squared_distances,
+    standard_distances,
 )
 
 _LINEAR = 2 * len(PRIOR_ROWS)
@@ -89,7 +89,7 @@ class DiscriminantSource(Source):
         self.anchors, truth = points[splits.scored], labels[splits.scored]
         scores = points.new_zeros(len(truth), _LINEAR + 1, classes)
         # The ridge keeps the kernel well conditioned, and float32 halves the main cost of a fit.
-        squared = squared_distances(self.anchors.float(), self.anchors)
+        squared = standard_distances(self.anchors.float(), self.anchors)
         novelty, folds = held_out_nearest(squared, splits.folds[splits.scored]), list(splits)
         with full_precision(points.device):
             for kept, held in folds:
@@ -115,7 +115,7 @@ class DiscriminantSource(Source):
         with full_precision(points.device):
             twin.linear = linear_discriminants(points, labels, classes)
             if self.kernel:
-                kernel = twin._kernel(squared_distances(twin.anchors.float(), twin.anchors))
+                kernel = twin._kernel(standard_distances(twin.anchors.float(), twin.anchors))
                 twin.coefficients = kernel_ridge(kernel, labels[scored], classes, [])[0]
         return twin
 
@@ -126,21 +126,22 @@ class DiscriminantSource(Source):
             scores = _linear_scores(points, self.linear.to(points.dtype))
             curved = torch.zeros_like(scores[:, 0])
             if self.kernel:
-                kernel = self._kernel(squared_distances(points, self.anchors))
+                kernel = self._kernel(standard_distances(points, self.anchors))
                 curved = kernel @ self.coefficients.to(points.dtype)
             return self._fused(torch.cat([scores, curved[:, None]], 1))
 
-        found = self._each(logs, query)
+        found = self._each(logs, query, max(self.anchors.shape))
         return ProductMass(found - found.amax(-1, keepdim=True), validate_args=False)
 
     def novelty_score(self, query: Tensor) -> Tensor:
         """`(Q,)`: the mean distance to the three nearest of the kept rows, once standardised."""
-        return self._each(lambda z: mean_nearest(squared_distances(z, self.anchors)), query)
+        return self._each(lambda z: mean_nearest(z, self.anchors), query, self.anchors.shape[-1])
 
-    def _each(self, function: Callable[[Tensor], Tensor], query: Tensor) -> Tensor:
+    def _each(self, function: Callable[[Tensor], Tensor], query: Tensor, values: int) -> Tensor:
+        """Standardise and answer the queries in chunks, given a temporary's values for each."""
         if len(self.weights) == 0:
             raise not_fitted(self)
-        step = chunk_bytes(query.device) // (8 * max(self.anchors.shape))
+        step = chunk_bytes(query.device) // (8 * values)
         with full_precision(query.device):
             return in_chunks(lambda rows: function(self.points(rows)), query, step, 0)
 

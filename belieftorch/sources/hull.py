@@ -56,7 +56,7 @@ class Hull(ClassMean):
             if order is not None:
                 classes = order.argsort()
                 means, counts = means.index_select(-2, classes), counts.index_select(-1, classes)
-            widths = [block.rows.shape[-2] for block in blocks]
+            widths = [rows.shape[-2] for rows, _ in blocks]
             split = zip(blocks, means.split(widths, -2), counts.split(widths, -1), strict=True)
             for (rows, real), mean, count in split:
                 residuals = take_rows(features, rows) - mean[..., None, :]

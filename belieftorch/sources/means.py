@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass.logspace import safe_root
-from belieftorch.neighbors.distances import choose_centre, prepare, squared_distances
+from belieftorch.neighbors.distances import Space, choose_centre
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import switch
 from belieftorch.sources.base import not_fitted
@@ -74,5 +74,5 @@ class ClassMean(DistanceSource):
             whole = means * self.unit + self.origin
             length = torch.linalg.vector_norm(whole, dim=-1, keepdim=True)
             means = (whole / length.masked_fill(length == 0, 1) - self.origin) / self.unit
-        centre = choose_centre(means, exact=False)
-        return squared_distances(prepare(means, centre), prepare(query, centre))
+        space = Space(centre=choose_centre(means))
+        return space.squared(space.place(means), space.place(query))

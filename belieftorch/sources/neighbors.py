@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import ProductMass
-from belieftorch.mass.logspace import safe_root
-from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.neighbors.per_class import ClassIndex
+from belieftorch.neighbors.distances import Space, choose_centre
+from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
 from belieftorch.runtime.state import at_least
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.support import Support, as_support, as_working, check_query
@@ -126,9 +125,8 @@ class Neighbors(DistanceSource):
             support.labels,
             support.counts,
         )
-        self._index = ClassIndex(
-            support, metric="cosine" if unit_length else "euclidean", memory=self.memory
-        )
+        space = Space(centre=choose_centre(support.features)) if unit_length else None
+        self._index = Index(support, space, self.memory)
         return self
 
     def rebuild(self) -> None:
@@ -142,7 +140,5 @@ class Neighbors(DistanceSource):
             raise not_fitted(self)
         check_query(query, self.points.shape[-1])
         nearest = self._index.nearest(query, self.k_per_class)
-        if self._index.metric == "cosine":  # which is half the squared distance
-            nearest = safe_root(2 * nearest)
         complete = self._index.is_complete(self.k_per_class)
         return nearest.mean(-2) if complete else mean_distance(nearest)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.tracing import is_capturing
 
 # The most rows whose inner products are kept: 64 MB in float32.
 _GRAM_ROWS = 4096
@@ -14,7 +15,7 @@ _GRAM_ROWS = 4096
 
 def gram_if_faster(rows: Tensor) -> Tensor | None:
     """The inner products `(..., N, N)` of rows `(..., N, D)`, or None if N is too large to gain."""
-    if rows.shape[-2] > min(2 * rows.shape[-1], _GRAM_ROWS):
+    if not is_capturing() and rows.shape[-2] > min(2 * rows.shape[-1], _GRAM_ROWS):
         return None
     with full_precision(rows.device):
         return rows @ rows.mT

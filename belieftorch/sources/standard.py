@@ -6,8 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks
-from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.neighbors.distances import STANDARD, less_products, products, squared_length
+from belieftorch.neighbors.index import Index
+from belieftorch.neighbors.selection import smallest
+from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import Stateful
 
 _MOST_CATEGORIES = 100
@@ -78,23 +80,22 @@ class StandardPoints(Stateful):
         return torch.cat(parts, -1)
 
 
-def squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
-    """`(Q, n)`. The matrix product is precise enough here, since the points are standardised."""
+def standard_distances(points: Tensor, anchors: Tensor) -> Tensor:
+    """`(Q, n)`: squared distances for a smooth kernel, which needs no correction of close pairs."""
     anchors = anchors.to(points.dtype)
-    with full_precision(points.device):
-        table = torch.addmm(anchors.square().sum(1), points, anchors.mT, alpha=-2)
-    return table.add_(points.square().sum(1, keepdim=True)).clamp_min_(0)
+    part = less_products(squared_length(points), products(points, anchors))
+    return part.add_(squared_length(anchors).mT).clamp_min_(0)
 
 
-def mean_nearest(squared: Tensor) -> Tensor:
-    """`(Q,)`: the mean distance to the three nearest anchors. Infinite entries are left out."""
-    nearest = squared.topk(min(_NEIGHBORS, squared.shape[1]), largest=False).values.sqrt()
-    return nearest.where(nearest.isfinite(), torch.nan).nanmean(1)
+def mean_nearest(points: Tensor, anchors: Tensor) -> Tensor:
+    """`(Q,)`: each standardised point's mean distance to its three nearest anchors."""
+    return Index.of_points(anchors, STANDARD).nearest(points, _NEIGHBORS)[0].mean(0)
 
 
 def held_out_nearest(squared: Tensor, folds: Tensor) -> Tensor:
     """`mean_nearest` of the anchors themselves, each among the anchors of the other folds."""
-    return mean_nearest(squared.masked_fill(folds[:, None] == folds, torch.inf))
+    least = smallest(squared.masked_fill(folds[:, None] == folds, torch.inf).mT, _NEIGHBORS)
+    return STANDARD.distances(least).where(least.isfinite(), torch.nan).nanmean(0)
 
 
 class NearestRows(Stateful):
@@ -114,12 +115,8 @@ class NearestRows(Stateful):
 
     def held_out(self, folds: Tensor) -> Tensor:
         """`(n,)`: the score of each kept row among those of the other folds."""
-        return held_out_nearest(squared_distances(self.anchors, self.anchors), folds)
+        return held_out_nearest(standard_distances(self.anchors, self.anchors), folds)
 
     def forward(self, query: Tensor) -> Tensor:
         """`(Q, D)` to `(Q,)`."""
-
-        def score(rows: Tensor) -> Tensor:
-            return mean_nearest(squared_distances(self.points(rows), self.anchors))
-
-        return in_chunks(score, query, chunk_bytes(query.device) // (8 * len(self.anchors)), 0)
+        return mean_nearest(self.points(query), self.anchors)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.chunks import in_chunks
-from belieftorch.runtime.precision import full_precision
+from belieftorch.neighbors.distances import Space
+from belieftorch.neighbors.index import Index
+from belieftorch.neighbors.selection import smallest
+from belieftorch.runtime.tracing import is_capturing
 from belieftorch.sources.possibility import relative
 from belieftorch.sources.soft_means import gram_if_faster, soft_mean_cosines
 
@@ -123,19 +125,20 @@ class Transduction:
         queries = self.rows[..., known:, :]
         count = queries.shape[-2]
         k = min(max(1, round(_NEIGHBOR_SHARE * count / classes)), count - 1)
+        if is_capturing():  # A graph serves any number of queries, so k cannot be a size in it.
+            assert self.gram is not None
+            ordered = self.gram[..., known:, known:].sort(-2, descending=True).values
+            ranks = torch.arange(count, device=queries.device)[:, None]
+            chosen = (ranks > 0) & (ranks <= k)
+            return (ordered * chosen).sum(-2, keepdim=True) / chosen.sum().clamp_min(1)
         if k < 1:
             return torch.zeros_like(self.start[..., :1, :])
-
-        def mean_of_nearest(cosines: Tensor) -> Tensor:
-            nearest = cosines.topk(k + 1, sorted=False).values
-            return (nearest.sum(-1) - nearest.amax(-1)) / k  # the nearest is the query itself
-
-        if self.gram is not None:
-            return mean_of_nearest(self.gram[..., known:, known:])[..., None, :]
-        step = memory // max(1, 4 * queries[..., 0].numel() * queries.element_size())
-        with full_precision(queries.device):
-            found = in_chunks(lambda some: mean_of_nearest(some @ queries.mT), queries, step, -1)
-        return found[..., None, :]
+        if self.gram is None:
+            index = Index.of_points(queries, Space.of(queries, "cosine"), memory)
+            nearest = index.nearest(queries, k + 1)[..., 0, :, :]
+        else:
+            nearest = smallest(1 - self.gram[..., known:, known:], k + 1)
+        return 1 - nearest[..., 1:, :].mean(-2, keepdim=True)  # The nearest is the query itself.
 
     def _shares(self, weights: Tensor) -> Tensor:
         """`(..., C, Q)`: `log(n_c + a)`, with `n_c` the other queries' soft count of class c.

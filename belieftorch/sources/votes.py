@@ -2,13 +2,19 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from belieftorch.mass import SingletonMass
 from belieftorch.mass.logspace import log1p, one_minus_exp
-from belieftorch.neighbors.spread import MOST_ROWS, class_spread
+from belieftorch.neighbors.distances import Space
+from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.neighbors.votes import Votes
+from belieftorch.runtime.chunks import chunk_bytes, map_chunks
 from belieftorch.support import Support
+
+# A larger class has too many pairs. This many rows give their mean distance to about 1%.
+_MOST_ROWS = 2048
 
 
 def count_votes(votes: Votes, *, weighted: bool) -> SingletonMass:
@@ -52,14 +58,43 @@ def default_reach(support: Support, *, metric: str = "euclidean", exact: bool = 
     A class without two different samples takes the mean of the others' mean distances, and if no
     class has two, all take the mean distance between all samples.
     """
-    spread = class_spread(support, metric=metric, exact=exact)
+    spread = _class_spread(support, metric, exact, _MOST_ROWS)
     size = support.labels.shape[-1]
     shot = None if support.padded else size
     pooled = Support(support.features, support.labels.clamp_max(0), (size,), shot, support.padded)
     known = (spread > 0).sum(-1, keepdim=True)
     borrowed = spread.sum(-1, keepdim=True) / known.clamp_min(1)
     # Where a class has two samples, only duplicates lead to the last resort: keep it cheap.
-    most = MOST_ROWS if max(support.sizes) == 1 else 256
-    overall = class_spread(pooled, metric=metric, exact=exact, most=most)
+    most = _MOST_ROWS if max(support.sizes) == 1 else 256
+    overall = _class_spread(pooled, metric, exact, most)
     borrowed = borrowed.where(known > 0, overall)
     return spread.where(spread > 0, borrowed.where(borrowed > 0, 1))
+
+
+def _class_spread(support: Support, metric: str, exact: bool, most: int) -> Tensor:
+    """``(*batch, C)``, from at most ``most`` rows of each class. With under two rows it is 0."""
+    features = support.features
+    if support.shot is not None and support.shot <= most:
+        return _mean_distance(features.unflatten(-2, (-1, support.shot)), None, metric, exact)
+    blocks, order = class_blocks(support, most, merge_empty=True)
+    means = [_mean_distance(take_rows(features, r), real, metric, exact) for r, real in blocks]
+    return means[0] if order is None else torch.cat(means, -1).index_select(-1, order)
+
+
+def _mean_distance(points: Tensor, real: Tensor | None, metric: str, exact: bool) -> Tensor:
+    """``(...)`` from ``(..., n, D)`` and a mask ``(..., n)``."""
+    size, width = points.shape[-2:]
+    flat = points.reshape(-1, size, width)
+    weights = flat.new_ones(flat.shape[:-1]) if real is None else real.reshape(-1, size).to(flat)
+    count = weights.sum(-1, keepdim=True)
+    # The weights are divided first, since a sum of many huge distances could overflow.
+    across, along = weights / count.clamp_min(1), weights / (count - 1).clamp_min(1)
+
+    def mean(index: tuple[slice, ...]) -> Tensor:
+        space = Space.of(flat[index], metric, exact)
+        placed = space.place(flat[index])
+        distances = space.distances(space.squared(placed, placed))
+        return ((distances * across[index][:, None]).sum(-1) * along[index]).sum(-1)
+
+    step = chunk_bytes(flat.device) // (size * (size + width) * flat.element_size())
+    return map_chunks(mean, flat.shape[:1], step).view(points.shape[:-2])

@@ -13,7 +13,7 @@ import torch
 import belieftorch
 from belieftorch.io.atomic import atomic_path
 from belieftorch.runtime import compiled, resolve_device
-from benchmarks.gpu import scenarios, timings
+from benchmarks.gpu import kernels, scenarios, timings
 from benchmarks.speed import report
 from benchmarks.speed.harness import Settings
 
@@ -63,6 +63,10 @@ def _report(settings: Settings) -> Iterator[tuple[str, bool]]:
         checks[f"{name}, with deterministic algorithms"] = partial(_deterministic, name, device)
         if not settings.quick:
             checks[f"{name}, compiled"] = partial(_compiled, name, device)
+    with_kernels = kernels.can_run(device)
+    for name in names if with_kernels else ():
+        if name.startswith(("heads", "episodes", "evaluation")):
+            checks[f"{name}, on the Triton kernels"] = partial(_on_kernels, name, device)
     checks["queries streamed from the CPU"] = partial(_streamed, device)
     for name, check in checks.items():
         problems, crashed = _attempt(check)
@@ -70,7 +74,7 @@ def _report(settings: Settings) -> Iterator[tuple[str, bool]]:
         details = problems if crashed else [f"  - {problem}" for problem in problems]
         yield "\n".join([f"- {name}: {verdict}", *details]), bool(problems)
     yield f"\n## Speed\n\n{report.HEADER}", False
-    for job in timings.JOBS:
+    for job in timings.JOBS + kernels.JOBS * with_kernels:
         rows, crashed = _attempt(lambda job=job: [report.line(row) for row in job(settings)])  # type: ignore[misc]
         yield "\n".join(rows), crashed
 
@@ -114,6 +118,11 @@ def _compiled(name: str, device: torch.device) -> list[str]:
     expected = scenarios.run(name, torch.device("cpu"))
     with compiled():
         return list(scenarios.differences(expected, scenarios.run(name, device)))
+
+
+def _on_kernels(name: str, device: torch.device) -> list[str]:
+    found = kernels.using("triton", scenarios.run, name, device)
+    return list(scenarios.differences(scenarios.run(name, torch.device("cpu")), found))
 
 
 def _streamed(device: torch.device) -> list[str]:

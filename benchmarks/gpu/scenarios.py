@@ -236,7 +236,7 @@ SCENARIOS: dict[str, Scenario] = {
 def run(name: str, device: torch.device) -> dict[str, np.ndarray]:
     """A scenario's answers, as arrays."""
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        warnings.filterwarnings("error", "Compiling failed")
+        warnings.filterwarnings("error", "Compiling failed|A Triton kernel failed")
         answers = SCENARIOS[name](device)
     return {
         key: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)

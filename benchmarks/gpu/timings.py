@@ -73,7 +73,7 @@ def large_search(settings: Settings) -> list[Row]:
     def ours() -> Tensor:
         return BEKNN(_K).fit(support, labels).predict(query)
 
-    return compare(work, ours, sides, settings, compiling=True)
+    return compare(work, ours, sides, settings)
 
 
 def mixtures(settings: Settings) -> list[Row]:

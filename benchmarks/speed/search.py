@@ -71,11 +71,11 @@ def _large(settings: Settings) -> list[Row]:
             ),
         ),
         Side("the bare product, by `torch.mm`", floor(lambda a, b: a @ b.mT), share=share),
-        Side("the bare product, by our kernel", floor(products), share=share),
+        Side("the bare product, through oneDNN", floor(products), share=share),
     ]
     work = f"fit and {queries:,} queries, {size:,} × 512 in {classes:,} classes"
     return [
-        *compare(work, ours(even), sides, settings, repeats=2, compiling=True),
+        *compare(work, ours(even), sides, settings, repeats=2),
         *compare(f"{work} of uneven size", ours(uneven), sides[3:], settings, repeats=1),
     ]
 
@@ -108,7 +108,7 @@ def _one_query(settings: Settings) -> list[Row]:
     return [
         row
         for name, run in ours.items()
-        for row in compare(f"{work}, `{name}`", run, sides, settings, compiling=True)
+        for row in compare(f"{work}, `{name}`", run, sides, settings)
     ]
 
 

@@ -388,4 +388,4 @@ def test_compiled_prediction_agrees_and_serves_every_batch_size(graphs, gaps):
         with compiled():
             found = head(query)
         assert_close(found, head(query))
-    assert len(graphs) == 2, "one for the evidence, and one for the pignistic transform"
+    assert len(graphs) == 1

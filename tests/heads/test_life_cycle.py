@@ -12,7 +12,6 @@ from torch import nn
 from torch.testing import assert_close
 
 import belieftorch as bt
-from belieftorch.neighbors import growing
 from belieftorch.sources import ClassMean
 from belieftorch.transforms import Center, Power
 from tests.heads.oracle import clusters
@@ -149,13 +148,11 @@ def test_half_precision_does_not_round_a_fit_away(make, dtype):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_adding_to_a_large_support_indexes_only_the_new_rows(metric, monkeypatch):
-    monkeypatch.setattr(growing, "_FEWEST_ROWS", 10)
+def test_adding_rows_gives_the_head_that_was_fitted_on_all_of_them(metric):
     features, labels = torch.randn(60, 5, dtype=torch.float64), torch.arange(60) % 3
     labels[[45, 57]] = 4
     head = bt.BEKNN(metric=metric).fit(features[:40], labels[:40])
     twin = copy.copy(head.add(features[40:42], labels[40:42])._keeper.store)
-    monkeypatch.setattr(head, "learn", None)
     for rows in (slice(42, 44), slice(44, 60)):
         head.add(features[rows], labels[rows])
     fresh = bt.BEKNN(metric=metric).fit(features, labels)
@@ -163,6 +160,21 @@ def test_adding_to_a_large_support_indexes_only_the_new_rows(metric, monkeypatch
     assert_close(head.contributions(QUERY)[:2], fresh.contributions(QUERY)[:2])
     twin.adding(bt.support.as_support(-features[:1], labels[:1], None))
     assert torch.equal(head.support, features)
+
+
+def test_a_head_that_can_extend_its_state_learns_from_the_new_rows_alone():
+    class Counting(bt.Head):
+        def learn(self, support):
+            return [len(support.labels)]
+
+        def extend(self, state, rows):
+            return [*state, len(rows.labels)]
+
+        def weigh(self, query, state):
+            return bt.ProductMass(-torch.tensor(state).float().expand(len(query), -1))
+
+    head = Counting().fit(X, Y).add(X[:2], Y[:2]).add(X[:1], Y[:1])
+    assert head.evidence(QUERY).log_possibility[0].diff().tolist() == [22, 1]
 
 
 @pytest.mark.parametrize("make", [bt.BEKNN, bt.KNN, bt.Prototype, bt.BestHead, bt.AttributeFusion])

@@ -6,9 +6,8 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from belieftorch.neighbors import Pool, pairwise_distances
-from belieftorch.neighbors.overall import FlatIndex
-from belieftorch.neighbors.per_class import ClassIndex
-from belieftorch.neighbors.spread import class_spread
+from belieftorch.neighbors.index import Index
+from belieftorch.sources.votes import default_reach
 from belieftorch.support import as_support
 
 LABELS = torch.arange(12) % 3
@@ -33,9 +32,9 @@ def test_every_search_scales_with_the_features(dtype, scale, width):
     support, query = support * scale, query * scale
     labelled = as_support(support, LABELS, None)
     close(pairwise_distances(query, support).T, expected)
-    close(ClassIndex(labelled).nearest(query, 2), by_class[:, :2])
-    close(FlatIndex(labelled, memory=2**20).nearest(query, 2).nearest[0], expected.amin(0))
-    close(class_spread(labelled, metric="euclidean", exact=False), spread)
+    close(Index(labelled).nearest(query, 2), by_class[:, :2])
+    close(Index(labelled, memory=2**20).votes(query, 2).nearest[0], expected.amin(0))
+    close(default_reach(labelled), spread)
     rows, queries = torch.arange(12).view(4, 3).T[None], torch.arange(12, 17)[None]
     close(Pool(torch.cat([support, query])).table(rows, queries).per_class(2), by_class[:, :2])
 
@@ -43,8 +42,8 @@ def test_every_search_scales_with_the_features(dtype, scale, width):
 def test_each_episode_has_its_own_unit():
     scales = torch.tensor([1e-25, 1, 1e25])[:, None, None]
     support, query = torch.randn(3, 12, 40), torch.randn(3, 5, 40)
-    expected = ClassIndex(as_support(support, LABELS, None)).nearest(query, 2) * scales[..., None]
-    index = ClassIndex(as_support(support * scales, LABELS, None), memory=2**13)
+    expected = Index(as_support(support, LABELS, None)).nearest(query, 2) * scales[..., None]
+    index = Index(as_support(support * scales, LABELS, None), memory=2**13)
     close(index.nearest(query * scales, 2), expected.double())
 
 

@@ -8,10 +8,8 @@ from torch.testing import assert_close
 
 from belieftorch.heads import BEKNN
 from belieftorch.neighbors.groups import class_blocks
-from belieftorch.neighbors.overall import FlatIndex
-from belieftorch.neighbors.per_class import ClassIndex
+from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.selection import kth_smallest, smallest
-from belieftorch.runtime import compiled
 from belieftorch.support import as_support
 from tests.devices import Operations
 from tests.heads.oracle import clusters
@@ -32,7 +30,7 @@ def test_selection_agrees_with_sorting(rows, k, distinct):
 )
 def test_each_class_gets_its_nearest_whatever_the_sizes(sizes, memory):
     support, labels, query = clusters(sizes, 40, queries=50)
-    index = ClassIndex(as_support(support, labels, len(sizes)), memory=memory)
+    index = Index(as_support(support, labels, len(sizes)), memory=memory)
     everything = torch.tensor(cdist(support, query))
     own = everything.where(labels[:, None] == torch.arange(len(sizes))[:, None, None], torch.inf)
     expected = own.sort(1).values[:, : min(3, max(sizes))]
@@ -46,7 +44,7 @@ def test_very_uneven_classes_need_few_blocks_and_little_padding():
     labels = torch.repeat_interleave(sizes)
     blocks, _ = class_blocks(as_support(torch.zeros(len(labels), 1), labels, None))
     assert len(blocks) < 50
-    assert sum(block.rows.numel() for block in blocks) < 1.1 * len(labels)
+    assert sum(rows.numel() for rows, _ in blocks) < 1.1 * len(labels)
 
 
 def test_operations_do_not_grow_with_the_classes():
@@ -71,12 +69,11 @@ def test_queries_stream_from_a_memory_mapped_file(tmp_path):
 
 
 @pytest.mark.parametrize("k", [1, 3, 5, 15, 40])
-def test_selection_on_a_gpu_agrees_with_sorting_and_avoids_topk(cuda, k):
+def test_selection_on_a_gpu_agrees_with_sorting_and_avoids_topk_for_a_few(cuda, k):
     values = torch.randint(9, (2, 25, 30)).float()
     values[values == 0] = torch.inf
     expected = values.sort(-2).values[:, :k]
     assert torch.equal(kth_smallest(values.cuda(), k).cpu(), expected[:, -1:])
-    assert "topk" not in cuda.counts.launches
     assert torch.equal(smallest(values.cuda(), k).cpu(), expected)
     assert k > 5 or "topk" not in cuda.counts.launches
 
@@ -87,42 +84,33 @@ def test_large_tiles_select_the_true_nearest(offset):
     support[::2, 0] += offset
     query[::2, 0] += offset
     labels = torch.arange(1500) % 7
-    found = ClassIndex(as_support(support, labels, None)).nearest(query, 3)
+    found = Index(as_support(support, labels, None)).nearest(query, 3)
     everything = torch.tensor(cdist(support, query))
     expected = torch.stack([everything[labels == c].sort(0).values[:3] for c in range(7)])
     assert_close(found.double(), expected, atol=0, rtol=3e-4)
 
 
-def test_compiled_search_agrees_and_serves_every_number_of_queries(graphs):
-    index = ClassIndex(as_support(torch.randn(60, 40), torch.arange(60) % 5, None))
-    for query in (torch.randn(rows, 40) for rows in (7, 12, 1, 300)):
-        with compiled():
-            found = index.nearest(query, 3)
-        assert_close(found, index.nearest(query, 3))
-    assert len(graphs) == 1
-
-
 def test_empty_classes_are_neither_stored_nor_searched():
     labels = torch.tensor([7, 5000, 100_000]).repeat(10)
     support, query = as_support(torch.randn(30, 40), labels, None), torch.randn(4, 40)
-    index = ClassIndex(support)
-    assert index.rows <= 40
+    index = Index(support)
+    assert len(index.rows) <= 40
     found = index.nearest(query, 1)[:, 0]
     assert found.isfinite().any(-1).nonzero()[:, 0].tolist() == [7, 5000, 100_000]
     assert_close(found[5000], torch.cdist(support.features[1::3], query).amin(0))
-    votes = FlatIndex(support, memory=2**29).nearest(query, 1)
+    votes = index.votes(query, 1)
     assert len(votes.labels) == 1 + 3
     assert torch.equal(votes.sum_by_class(votes.shares).argmax(0), found.argmin(0))
 
 
-@pytest.mark.parametrize("kind", [ClassIndex, FlatIndex])
-def test_memory_binds_when_most_pairs_are_recomputed(kind):
+@pytest.mark.parametrize("search", [Index.nearest, Index.votes])
+def test_memory_binds_when_most_pairs_are_recomputed(search):
     support, query = torch.randn(200, 256), torch.randn(20, 256)
     support[3:-3, 0] += 1e5
     support[100], query[:, 0] = support[0], 1e5
-    index = kind(as_support(support, torch.arange(200) % 2, None), memory=2**18)
+    index = Index(as_support(support, torch.arange(200) % 2, None), memory=2**18)
     with torch.profiler.profile(profile_memory=True) as profile:
-        index.nearest(query, 3)
+        search(index, query, 3)
     assert max(event.self_cpu_memory_usage for event in profile.events()) <= 2**18 / 8
 
 
@@ -134,11 +122,8 @@ def test_uneven_classes_can_be_indexed_inside_a_captured_graph():
 
 @pytest.mark.parametrize("sizes", [(5, 5, 5), (6, 0, 2)])
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_one_query_gets_the_answer_that_it_gets_among_others(graphs, sizes, metric):
+def test_one_query_gets_the_answer_that_it_gets_among_others(sizes, metric):
     support, labels, query = clusters(sizes, 40, dtype=torch.float32)
     head = BEKNN(metric=metric, temperature=2).fit(support, labels)
     expected = head(query)[:1]
     assert_close(head(query[:1]), expected)
-    with compiled():
-        assert_close(head(query[:1]), expected)
-    assert len(graphs) == 1

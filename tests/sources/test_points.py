@@ -9,6 +9,8 @@ from sklearn.metrics.pairwise import rbf_kernel
 from torch.nn.functional import one_hot
 from torch.testing import assert_close
 
+from belieftorch.neighbors.distances import STANDARD
+from belieftorch.neighbors.index import Index
 from belieftorch.sources.points.curves import fit_curves
 from belieftorch.sources.points.embedding import (
     SCALINGS,
@@ -18,7 +20,6 @@ from belieftorch.sources.points.embedding import (
 )
 from belieftorch.sources.points.gaps import fill_gaps, fit_precision
 from belieftorch.sources.points.gaussians import Gaussians
-from belieftorch.sources.points.nearest import nearest_by_class
 from belieftorch.sources.points.ridge import KernelRidge, label_gradients
 from belieftorch.sources.points.rows import Rows, shuffled
 from belieftorch.support import as_support
@@ -53,15 +54,13 @@ def test_label_gradients_match_autograd():
 
 
 @pytest.mark.parametrize("width", [3, 70])
-@pytest.mark.parametrize("lots", [None, 4])
-def test_the_nearest_of_each_class_match_enumeration(lots, width):
+def test_the_nearest_of_each_class_match_enumeration(width):
     labels = torch.tensor([0] * 700 + [1] * 9 + [2] * 2 + [4] * 300)[normal(1011).argsort()]
     points, query = normal(1011, width) / width**0.5, normal(50, width, seed=1) / width**0.5
-    found = nearest_by_class(as_support(points, labels, 5), query, 3, lots)
+    found = Index(as_support(points, labels, 5), STANDARD).nearest(query, 3)
     for label in range(5):
         own = torch.cdist(points[labels == label], query)
-        parts = [own[i :: lots or len(own)].amin(0) for i in range(min(len(own), lots or len(own)))]
-        best = torch.stack([*parts, *torch.full((3, 50), torch.inf).double()]).sort(0).values[:3]
+        best = torch.cat([own, torch.full((3, 50), torch.inf).double()]).sort(0).values[:3]
         assert_close(found[label], best)
 
 

@@ -15,13 +15,12 @@ from torch import Tensor
 from belieftorch.heads.eknn import EKNN
 from belieftorch.heads.tuned.folds import Folds, make_folds, sample
 from belieftorch.mass import Mass
-from belieftorch.neighbors.index import DEFAULT_MEMORY
-from belieftorch.neighbors.overall import FlatIndex
+from belieftorch.neighbors.distances import STANDARD
+from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.votes import Votes
 from belieftorch.selection.temperature import fit_temperature, search_temperature
 from belieftorch.sources.neighbors import fuse_neighbors
 from belieftorch.sources.points.embedding import SCALINGS, Embedding, fit_coordinates
-from belieftorch.sources.points.nearest import nearest_by_class
 from belieftorch.sources.points.rows import Rows
 from belieftorch.sources.votes import fuse_doubts, log_doubts
 from belieftorch.support import Support
@@ -79,7 +78,7 @@ def _first_best(losses: dict[Any, float]) -> Any:
 
 
 def _try_beknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
-    distances = folds.joined(nearest_by_class(train, held, k)).cpu().double()
+    distances = folds.joined(Index(train, STANDARD).nearest(held, k)).cpu().double()
     mass = fuse_neighbors(distances, complete=False)
     unit = math.log(k * _typical(distances.amin((0, 1))))
     found = search_temperature(mass, labels, low=unit - 4, high=unit + 2, step=0.5, tolerance=1)
@@ -87,7 +86,7 @@ def _try_beknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tenso
 
 
 def _try_eknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
-    parts: Any = FlatIndex(train, memory=DEFAULT_MEMORY).nearest(held, k)[:-1]
+    parts: Any = Index(train).votes(held, k)[:-1]
     *measures, voted = folds.joined(torch.cat(parts, 1)).cpu().split([p.shape[1] for p in parts])
     votes = Votes._make([*(part.double() for part in measures), voted.long(), train.num_classes])
     unit = -2 * math.log(_typical(votes.distances.amax(0)))

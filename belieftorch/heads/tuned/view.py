@@ -1,22 +1,22 @@
 """The sources of evidence that look at a whole row, under one scaling of the columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from belieftorch.neighbors.distances import STANDARD
+from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.selection import smallest
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
 from belieftorch.sources.neighbors import neighbor_evidence
 from belieftorch.sources.points.embedding import Coordinates, Embedding
 from belieftorch.sources.points.gaussians import Gaussians
-from belieftorch.sources.points.nearest import for_distances, nearest_by_class, to_distances
 from belieftorch.sources.points.ridge import KernelRidge
-from belieftorch.sources.points.rows import Rows
 from belieftorch.sources.possibility import relative, soften
-from belieftorch.support import Support
+from belieftorch.support import as_support
 
 # Three scalings that fail on different tables, each with the kernel that suits it.
 VIEWS = {"discriminant": "gaussian", "relevance": "laplace", "standard": "laplace"}
@@ -37,7 +37,10 @@ class View(Stateful):
     Attributes:
         points: `(*batch, N, r)`: the embedded rows. The optional batch runs over folds.
         labels: `(*batch, N)`.
-        lots: For a large table, the `lots` of `nearest_by_class`. None makes the search exact.
+        lots: For a large table, the number of parts that each class's rows are dealt into. Only
+            each part's nearest row can be a neighbour, which takes one pass over the distances
+            where the exact search takes several. The nearest row is always found; a later one gives
+            way to the next if it shares its part with a nearer row. None makes the search exact.
     """
 
     points: Tensor
@@ -50,7 +53,7 @@ class View(Stateful):
         self.register_buffer("points", torch.empty(0))
         self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
         self.register_buffer("lots", None)
-        self.register_load_state_dict_post_hook(View._read_sizes)
+        self.register_load_state_dict_post_hook(View._build_index)
 
     def fit(
         self, coordinates: Coordinates, scaling: str, centres: int, train: Tensor | None = None
@@ -62,7 +65,7 @@ class View(Stateful):
         self.kernel.fit(points, VIEWS[scaling], centres)
         self.points, self.labels = points.features.contiguous(), points.labels.clone()
         self.lots = rows.labels.new_full((), _LOTS) if len(rows.labels) > LARGE_TABLE else None
-        self._read_sizes()
+        self._build_index()
         return self
 
     def forward(
@@ -101,27 +104,36 @@ class View(Stateful):
             # A wide table keeps only some axes, and a row can be far off along the others.
             return turned if axes.shape[1] == len(axes) else torch.cat([turned, points], 1)
 
-        least = for_distances(
-            lambda d: smallest(d, _NEIGHBORS), *map(whitened, (self.points, query))
+        least = Index.of_points(whitened(self.points), STANDARD).nearest(
+            whitened(query), _NEIGHBORS
         )
-        return (
-            to_distances(least, query.dtype).mean(0) * self.embedding.known_share(features).sign()
-        )
+        return least[0].mean(0) * self.embedding.known_share(features).sign()
 
     def _scores(self, stage: str, query: Tensor) -> Tensor:
         if stage == "densities":
             return self.gaussians(query)
         if stage == "kernel":
             return self.kernel(self.points, query)[..., None, :, :]
-        support = Support(self.points, self.labels, self._sizes, padded=False)
+        nearest = self._index.nearest(query, _NEIGHBORS if self.lots is None else 1)
+        if self.lots is not None:
+            by_class = nearest[..., 0, :].unflatten(-2, (self.kernel.shares.shape[-1], -1))
+            nearest = smallest(by_class, _NEIGHBORS)
         # BEKNN on the logarithms of the distances compares their ratios, so that one weight suits
         # both the crowded and the empty parts of the space.
-        logs = (nearest_by_class(support, query, _NEIGHBORS, self._lots) + _LEAST_DISTANCE).log()
+        logs = (nearest + _LEAST_DISTANCE).log()
         near = (neighbor_evidence(logs[..., :k, :], complete=False) for k in (1, _NEIGHBORS))
         return torch.stack([part.sum(-2) for part in near], -3)
 
-    def _read_sizes(self, _: Any = None) -> None:
-        """Copy to the host the numbers that the search's shapes depend on."""
-        classes = self.kernel.shares.shape[-1]
-        self._sizes = Rows(self.points, self.labels, classes).support().sizes
-        self._lots = None if self.lots is None else int(self.lots)
+    def _build_index(self, _: Any = None) -> None:
+        """Index the points, with each part of a class as a class of its own."""
+        labels, classes = self.labels, self.kernel.shares.shape[-1]
+        if self.lots is not None:
+            part = labels.argsort(dim=-1, stable=True).argsort(-1) % self.lots
+            labels, classes = labels * self.lots + part, classes * int(self.lots)
+        if labels.numel():
+            self._index = Index(as_support(self.points, labels, classes), STANDARD)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:  # type: ignore[override]
+        super()._apply(fn, recurse)
+        self._build_index()
+        return self

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.sums import sum_by_index
+from belieftorch.runtime.tracing import is_capturing
 from belieftorch.sources.points.rows import Rows, varying
 
 _QUANTILES = 33
@@ -39,8 +40,12 @@ class Curves(NamedTuple):
         if self.knots.shape[1] == 2:  # straight lines need no search
             left, right, low, high = *self.knots.unbind(1), *self.levels.unbind(1)
         else:
-            across = values.detach().mT.contiguous()
-            after = torch.searchsorted(self.knots, across, right=True).mT
+            if is_capturing():  # ONNX has no sorted search.
+                after = (self.knots <= values[..., None]).sum(-1)
+            else:
+                after = torch.searchsorted(
+                    self.knots, values.detach().mT.contiguous(), right=True
+                ).mT
             after = after.clamp(1, self.knots.shape[1] - 1).contiguous()
             ends = after - 1, after
             left, right, low, high = (t.mT.gather(0, i) for t in self[1:] for i in ends)

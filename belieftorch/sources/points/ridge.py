@@ -4,6 +4,7 @@ The kernel at distance d is `exp(-u d - v d²)`. The points are centred, and sca
 root-mean-square distance between two of them is 1, so one pair of rates suits every table.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -11,12 +12,12 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import one_hot
 
-from belieftorch.runtime.chunks import chunk_bytes, spans
+from belieftorch.neighbors.distances import STANDARD
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks, spans
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
 from belieftorch.sources.linear import solve_cholesky
-from belieftorch.sources.points.nearest import for_distances, to_distances
 from belieftorch.sources.points.rows import Rows
 
 # The rates u and v of each kernel.
@@ -29,6 +30,8 @@ _JITTER = 0.01
 _MOST_PROBES = 400
 _MOST_GRADIENTS = 2048
 _TOUCHING = 0.01
+# Under this many queries at a time, a matrix product is bound by memory and not by arithmetic.
+_FEWEST_QUERIES = 128
 # Smaller kernel values change nothing, and their products would be slow subnormal numbers.
 _LEAST_EXPONENT = -20.0
 
@@ -64,7 +67,7 @@ class KernelRidge(Stateful):
         kept = points[..., :centres, :]
 
         def nearness(others: Tensor) -> Tensor:
-            return for_distances(lambda d: _decay(d, self.rates, points.dtype), kept, others)
+            return _for_distances(lambda d: _decay(d, self.rates), kept, others)
 
         def targets(part: slice) -> Tensor:
             return one_hot(rows.labels[..., part], rows.num_classes) - self.shares[..., None, :]
@@ -90,9 +93,7 @@ class KernelRidge(Stateful):
         strengths = self.strengths.mT.to(query.dtype)
         centres = points[..., : strengths.shape[-1], :]
         with full_precision(query.device):
-            found = for_distances(
-                lambda d: strengths @ _decay(d, self.rates, query.dtype), centres, query
-            )
+            found = _for_distances(lambda d: strengths @ _decay(d, self.rates), centres, query)
         return found + self.shares[..., None]
 
 
@@ -103,7 +104,7 @@ def label_gradients(rows: Rows) -> Tensor:
     product of Radhakrishnan, Beaglehole, Pandit and Belkin (2024).
     """
     points, targets = rows.features, one_hot(rows.labels, rows.num_classes).to(rows.features.dtype)
-    distances = for_distances(lambda d: to_distances(d, points.dtype), points, points)
+    distances = _for_distances(lambda d: d, points, points)
     nearness = distances.neg().clamp_min_(_LEAST_EXPONENT).exp_()
     probes = (
         ...,
@@ -118,9 +119,21 @@ def label_gradients(rows: Rows) -> Tensor:
     return pulls.flatten(-3, -2) @ points - own.flatten(-3, -2)
 
 
-def _decay(squared: Tensor, rates: Tensor, dtype: torch.dtype) -> Tensor:
-    """The kernel's values, from squared distances."""
-    distances, (linear, square) = to_distances(squared, dtype), rates.neg().to(dtype).unbind()
+def _for_distances(function: Callable[[Tensor], Tensor], points: Tensor, query: Tensor) -> Tensor:
+    """Apply `function` to the distances `(..., N, q)` of each chunk of q queries, and join them."""
+    known = STANDARD.place(points)
+
+    def answer(some: Tensor) -> Tensor:
+        squared = STANDARD.squared(known, STANDARD.place(some))
+        return function(STANDARD.distances(squared.to(query.dtype)))
+
+    step = chunk_bytes(points.device) // (8 * points.shape[:-1].numel() or 1)
+    return in_chunks(answer, query, max(step, _FEWEST_QUERIES), -1)
+
+
+def _decay(distances: Tensor, rates: Tensor) -> Tensor:
+    """The kernel's values."""
+    linear, square = rates.neg().to(distances.dtype).unbind()
     return (distances * square).add_(linear).mul_(distances).clamp_min_(_LEAST_EXPONENT).exp_()
 
 

@@ -1,0 +1,110 @@
+"""The one place that chooses between PyTorch and a Triton kernel, for every search.
+
+``BELIEFTORCH_KERNELS`` is ``torch``, ``triton`` or, by default, ``auto``. Under ``auto`` the first
+large piece of work of each shape on a CUDA device is a trial, and the kernel gets that shape only
+if it agreed with PyTorch and was faster.
+"""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from timeit import timeit
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from belieftorch.neighbors.distances import CANCELLED, Points
+from belieftorch.runtime.state import one_of
+from belieftorch.runtime.tracing import has_values, is_tracing
+
+_KERNELS = "belieftorch.neighbors.kernels"
+# With fewer distances than this, a kernel could never win back the seconds that building it takes.
+_FEWEST_PAIRS = 2**20
+
+Search = Callable[..., Sequence[Tensor]]
+
+# For each shape of work that had its trial, whether the kernel won.
+_verdicts: dict[Hashable, bool] = {}
+# What went wrong, once a kernel has failed. No kernel runs under `auto` after that.
+_failures: list[str] = []
+
+
+def setting(data: Tensor) -> str:
+    """``BELIEFTORCH_KERNELS``, if it can be followed. No graph or transform runs a kernel."""
+    given = "torch" if is_tracing() else os.environ.get("BELIEFTORCH_KERNELS") or "auto"
+    if given == "triton" and not find_spec("triton"):
+        raise ImportError(
+            "BELIEFTORCH_KERNELS=triton needs Triton, which comes with PyTorch's CUDA builds for "
+            "Linux. Install one of those, or unset the variable."
+        )
+    if given == "triton" and not (data.is_cuda or import_module(_KERNELS).INTERPRETED):
+        raise ValueError(
+            f"BELIEFTORCH_KERNELS=triton needs a CUDA device, but the data is on {data.device}. "
+            "Unset the variable, or set TRITON_INTERPRET=1 to run the kernels slowly without one."
+        )
+    return one_of("BELIEFTORCH_KERNELS", given, ("auto", "torch", "triton"))
+
+
+def search(
+    by_torch: Search, kernel: str, points: Points, queries: Points, *rest: Any, sizes: Sequence[int]
+) -> Sequence[Tensor]:
+    """The squared distances that ``by_torch()`` returns, and so does a function in `kernels`.
+
+    Args:
+        kernel: That function's name. It takes the points, the queries and the rest.
+        sizes: The work's dimensions, whose product is the number of distances.
+    """
+    mode, values = setting(points.values), (points.values, queries.values)
+    if mode == "torch" or (mode == "auto" and not values[0].is_cuda):
+        return by_torch()
+    if not all(t.dtype == torch.float32 and not t.requires_grad and has_values(t) for t in values):
+        return by_torch()
+
+    def by_kernel(cancelled: float = CANCELLED) -> Sequence[Tensor]:
+        found = getattr(import_module(_KERNELS), kernel)(points, queries, *rest, cancelled)
+        return by_torch() if found is None else found
+
+    if mode == "triton":
+        return by_kernel() if min(sizes) else by_torch()
+    # A choice by timing could differ from run to run, and with it the last digits.
+    repeatable = torch.are_deterministic_algorithms_enabled()
+    if _failures or repeatable or math.prod(sizes) < _FEWEST_PAIRS or not find_spec("triton"):
+        return by_torch()
+    # All that a kernel's machine code depends on, and the size of the work to a factor of two.
+    layout = [(t.device, t.shape[-1], t.data_ptr() % 16) for t in values]
+    options = [option for option in rest if isinstance(option, int)]
+    key = (kernel, points.norms is None, *layout, *options, *[(n - 1).bit_length() for n in sizes])
+    if key not in _verdicts:
+        _verdicts[key] = _wins_trial(by_kernel, by_torch, points)
+    return by_kernel() if _verdicts[key] else by_torch()
+
+
+def _wins_trial(by_kernel: Search, by_torch: Search, points: Points) -> bool:
+    expected = by_torch()
+    # A product errs by some units of the last place of the squared lengths.
+    length = 0 if points.norms is None else points.norms.nan_to_num().amax()
+    try:
+        # This work may have no close pair where later work has, so a second run takes all as such.
+        for cancelled in (CANCELLED, math.inf):
+            for found, right in zip(by_kernel(cancelled), expected, strict=True):
+                allowed = torch.minimum((right + length) * 2**-16, right * 2**-8).nan_to_num(0, 0)
+                agree = ((found - right).abs() <= allowed) | (found == right) | right.isnan()
+                if not agree.all():
+                    raise ArithmeticError("its distances differ from PyTorch's")
+    except Exception as error:
+        _failures.append(f"{type(error).__name__}: {error}".strip().splitlines()[0])
+        warnings.warn(
+            f"A Triton kernel failed its trial ({_failures[0]}), so PyTorch does the searches. "
+            "The results are not affected. BELIEFTORCH_KERNELS=torch skips the trial.",
+            stacklevel=2,
+        )
+        return False
+    # The comparison above has waited for the device, which is idle when each timing starts.
+    wait = partial(torch.cuda.synchronize, points.values.device)
+    kernel = timeit(lambda: (by_kernel(), wait()), number=1)
+    return kernel < timeit(lambda: (by_torch(), wait()), number=1)
