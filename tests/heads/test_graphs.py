@@ -1,0 +1,93 @@
+"""Every head gives its eager answers when it is exported, compiled or transformed."""
+
+from functools import cache, partial
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import belieftorch as bt
+from belieftorch.heads import ENN, TransductiveHead
+from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
+
+HEADS = {
+    "beknn": bt.BEKNN,
+    "doubting beknn": partial(bt.BEKNN, trust_labels=False),
+    "knn": partial(bt.KNN, weighted=True),
+    "eknn": bt.EKNN,
+    "prototype": bt.Prototype,
+    "best": bt.BestHead,
+    "attributes": partial(bt.AttributeFusion, n_components=1),
+    "fusion": lambda: bt.Fusion({"a": bt.BEKNN(), "b": bt.Prototype()}),
+    "enn": ENN,
+    "transductive": TransductiveHead,
+    "tuned fusion": TunedFusion,
+    "tuned neighbors": TunedNeighbors,
+}
+# A transductive head fits transforms to each batch, which neither ONNX nor one compiled graph can.
+INDUCTIVE = [name for name in HEADS if name != "transductive"]
+BATCH = ({0: torch.export.Dim.DYNAMIC},)
+
+
+@cache
+def fitted(name, labels=(0, 1, 2)):
+    """One column is 0 or 20,000, so a bare matrix product loses what the others say."""
+    generator = torch.Generator().manual_seed(0)
+    codes = torch.arange(150) % 3
+    rows = torch.randn(150, 40, generator=generator) / 4 + torch.eye(40)[codes + 1]
+    rows[:, 0] = 20_000 * torch.randint(2, (150,), generator=generator)
+    return HEADS[name]().fit(rows[:90], torch.tensor(labels)[codes[:90]]), rows[90:]
+
+
+def agree(found, head, query):
+    assert_close(found.exp(), head(query).exp(), atol=2e-3, rtol=0)
+
+
+def test_the_data_needs_the_correction_of_close_pairs():
+    head, query = fitted("beknn")
+    truth = torch.arange(60) % 3
+    bare = torch.cdist(query, head.support, compute_mode="use_mm_for_euclid_dist").argmin(1)
+    assert (head.labels[bare] == truth).float().mean() < 0.8
+    assert (head.predict(query) == truth).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("name", HEADS)
+@pytest.mark.parametrize("labels", [(0, 1, 2), (0, 2, 5)], ids=["whole", "gaps"])
+def test_export(name, labels):
+    head, query = fitted(name, labels)
+    graph = torch.export.export(head, (query[:7],), dynamic_shapes=BATCH).module()
+    for some in (query, query[:1]):
+        agree(graph(some), head, some)
+
+
+@pytest.mark.parametrize("name", INDUCTIVE)
+def test_onnx(name, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    (head, query), path = fitted(name, (0, 2, 5)), tmp_path / "head.onnx"
+    torch.onnx.export(head.eval(), (query[:7],), path, dynamic_shapes=BATCH, dynamo=True)
+    session = onnxruntime.InferenceSession(path)
+    (found,) = session.run(None, {session.get_inputs()[0].name: query.numpy()})
+    agree(torch.from_numpy(found), head, query)
+
+
+@pytest.mark.parametrize("name", INDUCTIVE)
+def test_compile(name):
+    torch.compiler.reset()
+    head, query = fitted(name)
+    agree(torch.compile(head, fullgraph=True, backend="eager")(query), head, query)
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_vmap(name):
+    head, query = fitted(name)
+    for found, part in zip(torch.vmap(head)(query.view(2, 30, 40)), query.split(30), strict=True):
+        agree(found, head, part)
+
+
+@pytest.mark.parametrize("name", ["beknn", "eknn", "prototype", "best"])
+def test_gradients_of_each_sample(name):
+    head, query = fitted(name)
+    found = torch.vmap(torch.func.grad(lambda row: head(row[None])[0, 0]))(query)
+    query = query.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(head(query)[:, 0].sum(), query)
+    assert_close(found, expected, atol=2e-3, rtol=1e-2)
