@@ -1,27 +1,7 @@
-"""Imports of optional dependencies, and of names that load on first use."""
+"""Imports of optional dependencies."""
 
-import sys
-from collections.abc import Callable, Collection, Mapping
 from importlib import import_module
 from types import ModuleType
-from typing import Any
-
-
-def lazy_exports(
-    package: str, modules: Mapping[str, Collection[str]]
-) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's ``__getattr__`` and ``__dir__``, given the names that each submodule provides."""
-    homes = {name: f"{package}.{module}" for module, names in modules.items() for name in names}
-
-    def get(name: str) -> Any:
-        if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(homes[name]), name)
-
-    def names() -> list[str]:
-        return [*homes, *(name for name in vars(sys.modules[package]) if name.startswith("__"))]
-
-    return get, names
 
 
 def require(module: str, *, extra: str, purpose: str) -> ModuleType:
