@@ -10,9 +10,8 @@ from belieftorch.heads.base import Head
 from belieftorch.runtime.state import at_least
 from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.tracing import has_values
-from belieftorch.selection.cross_fitting import MAX_SCORED, cross_fitted
-from belieftorch.selection.folds import row_hashes
-from belieftorch.support import as_support, grouped
+from belieftorch.selection.folds import MOST_FOR_A_RATE, cross_fitted, row_hashes
+from belieftorch.support import as_support
 
 
 class Samples(NamedTuple):
@@ -30,7 +29,7 @@ class Samples(NamedTuple):
     @classmethod
     def of(cls, features: Tensor, labels: Any, groups: Any = None) -> "Samples":
         """Check the samples, and drop the padding of a single table."""
-        checked = grouped(as_support(features, labels, None), groups)
+        checked = as_support(features, labels, None, groups=groups)
         features, labels = checked.features.detach(), checked.labels
         samples = cls(features, labels, checked.groups, checked.plausibility)
         return samples._only(labels >= 0) if checked.padded else samples
@@ -100,14 +99,13 @@ def held_out(
             f"cv={cv} needs one support (N, D) with at least 2 different samples, in at least 2 "
             f"groups if there are any. This one is {tuple(features.shape)}."
         )
-    most = MAX_SCORED
+    most = MOST_FOR_A_RATE
     if for_temperature:
         most = min(most, max(512, 2**21 // num_classes))
     elif len(labels) < 9 * num_classes:
         most = min(most, max(2000, 2**22 // num_classes))
-    for fitted, rows in cross_fitted(
-        head, features, labels, num_classes=num_classes, folds=folds, groups=groups, most=most
-    ):
+    whole = as_support(features, labels, num_classes, groups=groups)
+    for fitted, rows in cross_fitted(head, whole, folds, most=most):
         yield fitted, Samples(features[rows], labels[rows])
 
 

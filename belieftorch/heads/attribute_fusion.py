@@ -144,23 +144,23 @@ class AttributeFusion(Head[Densities]):
 
         All weights are 0 for a column that is categorical or constant, or that the class lacks.
         """
-        fitted = self._keeper.current(self)
+        fitted = self._current_fit()
         parts = zip(fitted.state.model.mixtures, (0, 0, 1), strict=True)
         return Mixtures(*(spread_logs(part.mT, fitted.present, fill).mT for part, fill in parts))
 
     @property
     def frequencies(self) -> Tensor:
         """`(*batch, categorical columns, C, V)`: each class's smoothed category frequencies."""
-        fitted = self._keeper.fitted
+        fitted = self._stored_fit
         return spread_logs(self._padded().mT, fitted.present, 0).mT if fitted else self._padded()
 
     def options(self) -> dict[str, Any]:
         """As for any head, with a generator given as its seed."""
         return super().options() | {"generator": seed_of(self.generator)}
 
-    def refit(self, support: Tensor, labels: Tensor) -> "AttributeFusion":
+    def refit(self, support: Tensor | Support, labels: Tensor | None = None) -> "AttributeFusion":
         """A new head fitted on other rows, with this one's classes and component count."""
-        fitted = self._keeper.current(self)
+        fitted = self._current_fit()
         classes = fitted.present.total if fitted.present else fitted.num_classes
         if self.chosen_components.ndim:
             raise ValueError("refit needs a head that was fitted on one data set, not on a batch.")

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,8 +15,8 @@ from belieftorch.mass import Mass, ProductMass
 from belieftorch.runtime.notices import withheld
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import Stateful
+from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.reliability import experience
-from belieftorch.selection.splits import Splits
 from belieftorch.selection.trust import Opinions, Trust
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.base import Source
@@ -132,9 +131,9 @@ def with_learned_reliability(
         fitted.auto = EachTable(tables, tuple(batch))
         return fitted
     if support.padded:
-        support = _rows(support, labels >= 0)
+        support = support.take(labels >= 0)
     features, labels = support.features.detach(), support.labels
-    splits = Splits.of(features, labels, support.num_classes, groups=support.groups, seed=seed)
+    splits = SharedFolds.of(support, seed)
     known: dict[str, tuple[Tensor, ...]] = {}
 
     def fit(name: str, source: Source, own: Support) -> Source:
@@ -162,7 +161,9 @@ def with_learned_reliability(
             own, categorical = features[:, auto.joint_columns], _categorical(fitted)
             parts.append(_fit_held_out(auto.joint, own, whole, splits, categorical))
         opinions = auto._opinions(parts, working_dtype(features))
-        truth = torch.searchsorted(auto.classes, labels[splits.scored]).where(splits.fair, -1)
+        truth = torch.searchsorted(auto.classes, labels[splits.scored]).where(
+            splits.class_seen_in_training, -1
+        )
         auto.trust.fit(opinions, truth, auto.counts[auto.classes], knows, joint=auto.has_joint)
         novelty = auto.trust.novelty(opinions)
         auto.held_out_novelty = novelty[novelty.isfinite()]
@@ -210,9 +211,9 @@ def _logs(mass: Mass) -> Tensor:
     return mass.log_possibility if isinstance(mass, ProductMass) else mass.log_pignistic()
 
 
-def _blank(splits: Splits, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _blank(splits: SharedFolds, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The scores, novelty and mask of a source that said nothing about any scored row."""
-    logs = like.new_zeros(len(splits.scored), splits.num_classes, dtype=working_dtype(like))
+    logs = like.new_zeros(len(splits.scored), splits.rows.num_classes, dtype=working_dtype(like))
     novelty = torch.full_like(logs[:, 0], math.nan)
     return logs, novelty, torch.zeros_like(novelty, dtype=torch.bool)
 
@@ -221,7 +222,7 @@ def _fit_held_out(
     source: DiscriminantSource,
     features: Tensor,
     heard: Tensor,
-    splits: Splits,
+    splits: SharedFolds,
     categorical: Sequence[int] = (),
 ) -> tuple[Tensor, ...]:
     logs, novelty, _ = _blank(splits, features)
@@ -237,7 +238,7 @@ def _cross_validated(
     name: str,
     support: Support,
     columns: Columns,
-    splits: Splits,
+    splits: SharedFolds,
 ) -> tuple[Tensor, ...]:
     """What copies of one source say about the scored rows that they were fitted without."""
     number, scored = sources.names.index(name), support.features[splits.scored]
@@ -245,7 +246,7 @@ def _cross_validated(
     usable, alone = fitted.input_of(number, support.features)[1], SourceSet({name: sources[name]})
     for kept, held in splits:
         if usable is None or usable[kept].any():
-            found = _answers(alone.fitted(_rows(support, kept), columns), 0, scored[held])
+            found = _answers(alone.fitted(support.take(kept), columns), 0, scored[held])
             logs[held], speaks[held] = found[0].to(logs.dtype), found[2]
             novelty[held] = math.nan if found[1] is None else found[1].to(logs.dtype)
     if (in_sample := _answers(fitted, number, scored)[1]) is not None:
@@ -254,13 +255,8 @@ def _cross_validated(
     own, heard = fitted.input_of(number, scored)
     rows = slice(None) if heard is None or not heard.any() else heard
     nearest = fitted.auto.nearest[number].fit(own[rows])
-    novelty[rows] = nearest.held_out(splits.folds[splits.scored][rows])
+    novelty[rows] = nearest.held_out(splits.fold_of[splits.scored][rows])
     return logs, novelty, speaks
-
-
-def _rows(support: Support, rows: Tensor) -> Support:
-    part = as_support(support.features[rows], support.labels[rows], support.num_classes)
-    return replace(part, groups=None if support.groups is None else support.groups[rows])
 
 
 def _all_heard(sources: SourceSet, rows: Tensor) -> Tensor:
@@ -271,10 +267,10 @@ def _all_heard(sources: SourceSet, rows: Tensor) -> Tensor:
     return whole
 
 
-def _can_be_joined(whole: Tensor, splits: Splits, classes: int) -> bool:
+def _can_be_joined(whole: Tensor, splits: SharedFolds, classes: int) -> bool:
     """Whether the rows that have every source are most of the rows, and cover every class."""
     most = 2 * int(whole[splits.scored].sum()) > len(splits.scored)
-    return most and len(splits.labels[whole].unique()) == classes
+    return most and len(splits.rows.labels[whole].unique()) == classes
 
 
 def _categorical(sources: SourceSet) -> list[int]:

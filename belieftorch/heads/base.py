@@ -3,37 +3,40 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from belieftorch.heads.fitted import Fitted, learned, prepared, reviewed, transformed
-from belieftorch.heads.keeper import Keeper
 from belieftorch.heads.labels import Audit, audit_of, cross_validated_review
+from belieftorch.heads.stored import converted, without
 from belieftorch.mass import Mass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import widest_dtype
-from belieftorch.runtime.state import at_least, option_defaults, switch
-from belieftorch.runtime.tracing import is_cheap_to_read, is_tracing
-from belieftorch.sources.absent import spread_logs, spread_mass
+from belieftorch.runtime.stamps import NO_STAMP, Stamp, in_eval_mode, plain_attributes, stamp
+from belieftorch.runtime.state import at_least, convert_keeping_digits, option_defaults, switch
+from belieftorch.runtime.tracing import is_capturing, is_cheap_to_read, is_tracing, is_transforming
+from belieftorch.sources.absent import Present, spread_logs, spread_mass
 from belieftorch.sources.base import Contributions, Source
 from belieftorch.support import (
     Support,
     as_support,
     check_query,
     common_batch,
-    grouped,
+    joined,
     refuse_non_finite,
+    restored,
 )
+from belieftorch.transforms.base import Transform, fit_counts
 
 State = TypeVar("State")
-
-_OPTIONAL_BUFFERS = ("label_plausibility", "class_mask")
 Result = TypeVar("Result")
 
+_OPTIONAL_BUFFERS = ("label_plausibility", "support_groups", "class_mask")
 # Fewer queries than this at a time would slow the matrix products.
 _FEWEST_QUERIES = 1024
 # A chunk has up to this many temporaries of its largest size alive at once.
@@ -97,6 +100,8 @@ class Head(Source, Generic[State]):
     class_sizes: Tensor
     # The stored support's soft or set-valued labels `(*batch, N, C)`, if it has any.
     label_plausibility: Tensor | None
+    # `(N,)`: the groups of its rows, if it has any.
+    support_groups: Tensor | None
     # `(C,)`: which classes a stored state covers, if the empty ones were left out of it.
     class_mask: Tensor | None
 
@@ -127,8 +132,10 @@ class Head(Source, Generic[State]):
             self.register_buffer("support", torch.empty(0))
             self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
             self.register_buffer("class_sizes", torch.empty(0, dtype=torch.int64))
-        self.label_plausibility = self.class_mask = None
-        self._keeper: Keeper[State] = Keeper()
+        self.label_plausibility = self.support_groups = self.class_mask = None
+        # All that is derived from the buffers and the options. `_current_fit` keeps it up to date.
+        self._stored_fit: Fitted[State] | None = None
+        self._revision, self._unchecked_options = 0, frozenset[str]()
 
     # What a head writes.
 
@@ -198,14 +205,15 @@ class Head(Source, Generic[State]):
         """Learn from labelled samples, and move to their device.
 
         Args:
-            support: `(*batch, N, D)`, or `(*batch, C, shot, D)` without labels.
+            support: `(*batch, N, D)`, or `(*batch, C, shot, D)` without labels, or a `Support`.
             labels: `(N,)` or `(*batch, N)`: integers in `0..C-1`, with -1 for padding. Or a
                 boolean mask `(*batch, N, C)`, for "one of these classes", or a `Mass` of batch
                 shape `(*batch, N)`. The other samples then help to settle each one's class.
             num_classes: Overrides the constructor's.
             groups: `(N,)` integers, for a head that cross-validates: rows of a group share a fold.
         """
-        self._keeper.fit(self, grouped(self._as_support(support, labels, num_classes), groups))
+        rows = self._as_support(support, labels, num_classes)
+        self._fit_support(as_support(rows, None, None, groups=groups))
         return self
 
     def forward(
@@ -304,13 +312,26 @@ class Head(Source, Generic[State]):
 
     def as_features(self, inputs: Any) -> Tensor:
         """The fitted head's inputs as one tensor `(*batch, Q, D)`; a `Fusion` joins a dict."""
-        return self._as_query(inputs, self._keeper.current(self))
+        return self._as_query(inputs, self._current_fit())
 
-    def add(self, features: Tensor, labels: Tensor) -> Self:
+    def add(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
         """Add samples `(n, D)` with labels `(n,)`, of known classes or of new ones."""
-        if self.keeps_support and self._keeper.fitted is None:
+        if self.keeps_support and self._stored_fit is None:
             return self.fit(features, labels)
-        self._keeper.add(self, features, labels)
+        fitted, known = self._editable("add")
+        with torch.inference_mode(False), torch.no_grad():
+            new = as_support(features, labels, self.num_classes).to(fitted.device)
+            check_query(new.features, fitted.width)
+            refuse_non_finite(new.features, "support", new.labels)
+            rows, state = joined(known, new), None
+            fixed = getattr(self.transform, "is_fitted", True) and self.trust_labels
+            if fixed and rows.plausibility is None and fitted.present is None and not rows.padded:
+                new = replace(new, features=transformed(new.features, fitted.transform))
+                state = self.extend(fitted.state, new)
+            if state is None:
+                self._learn_and_store(rows)
+            else:
+                self._adopt(fitted._replace(state=state, num_classes=rows.num_classes, rows=rows))
         return self
 
     def remove(
@@ -320,7 +341,8 @@ class Head(Source, Generic[State]):
 
         The remaining rows keep their order and are renumbered.
         """
-        self._keeper.remove(self, classes, rows)
+        with torch.inference_mode(False):
+            self._learn_and_store(without(self._editable("remove")[1], classes, rows))
         return self
 
     def audit(self, support: Any = None, labels: Any = None, *, threshold: float = 0.5) -> Audit:
@@ -335,10 +357,10 @@ class Head(Source, Generic[State]):
         if support is not None:
             rows, transform = self._as_support(support, labels, None), self.transform
             refuse_non_finite(rows.features, "support", rows.labels, allow_nan=self.takes_missing)
-        elif (fitted := self._keeper.current(self)).audit is not None:
+        elif (fitted := self._current_fit()).audit is not None:
             return fitted.audit.above(threshold)
-        elif self._keeper.store is not None:
-            rows, transform = self._keeper.store.rows, fitted.transform
+        elif fitted.rows is not None:
+            rows, transform = fitted.rows, fitted.transform
         else:
             raise ValueError(
                 f"This {type(self).__name__} keeps no samples. Pass the features and the labels."
@@ -356,23 +378,44 @@ class Head(Source, Generic[State]):
 
         Reading it brings the head up to date with its options, or raises if that needs a new fit.
         """
-        if self._keeper.fitted is not None:
-            self._keeper.current(self)
+        if self._stored_fit is not None:
+            self._current_fit()
         inner = [m for m in self.modules() if isinstance(m, Head) and m is not self]
-        return self._keeper.revision, [(h.revision, round(h.temperature, 4)) for h in inner]
+        return self._revision, [(h.revision, round(h.temperature, 4)) for h in inner]
 
-    # PyTorch loads, moves and copies a module through these methods. Each updates the `Keeper`.
+    # PyTorch loads, moves and copies a module through these methods.
 
     def rebuild(self) -> None:
         """Learn again from the stored support, or take up the stored state."""
-        self._keeper.rebuild(self)
+        self._stored_fit = None
+        if self.keeps_support and self.support.numel():
+            self._fit_support(self._stored_rows(len(self.class_sizes) or None))
+        elif not self.keeps_support and (kept := self.kept()) is not None:
+            mask, device = self.class_mask, self.log_temperature.device
+            present = None if mask is None else Present(mask.nonzero()[:, 0], len(mask))
+            self._adopt(Fitted(kept[0], kept[1], kept[2], device, present=present))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._keeper.convert(self, fn, recurse)
+        before, revision = self._stored_fit, self._revision
+        if before is None:
+            return convert_keeping_digits(self, fn, recurse)
+        was_current = before.stamp.changed(self._fit_stamp()) is None
+        if before.rows is None:
+            convert_keeping_digits(self, fn, recurse).rebuild()
+            if (fitted := self._stored_fit) is not None:
+                then = fitted.stamp._replace(options=before.stamp.options)
+                self._stored_fit = fitted._replace(stamp=then, audit=before.audit)
+        else:
+            support = converted(self.support, self.labels, fn)
+            self.support = support.new_empty(0)  # so that it is not converted a second time
+            convert_keeping_digits(self, fn, recurse).support = support
+            self._current_fit()
+        if was_current:
+            self._revision = revision
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        self._keeper.forget()
+        self._stored_fit = None
         for name in _OPTIONAL_BUFFERS:
             if prefix + name in state_dict:
                 setattr(self, name, self.log_temperature.new_empty(0))
@@ -386,24 +429,157 @@ class Head(Source, Generic[State]):
                 delattr(self, name)
             if value is not None:
                 return self.register_buffer(name, value)
-        keeper = self.__dict__.get("_keeper")
-        if keeper and name != "temperature" and name in option_defaults(self.__class__):
-            if keeper.fitted:
-                return keeper.set_option(self, name, value)
-            keeper.has_unchecked_options |= getattr(self, name, value) is not value
+        is_option = name != "temperature" and name in option_defaults(self.__class__)
+        if is_option and "_unchecked_options" in vars(self):
+            if self._stored_fit is not None:
+                return self._set_option(name, value)
+            if getattr(self, name, value) is not value:
+                self._unchecked_options |= {name}
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_keeper": self._keeper.for_copy(self)}
+        fitted = self._stored_fit
+        if fitted is not None:
+            fitted = fitted if fitted.rows is None else self._current_fit()
+            # A copy has other tensors, so only the options of the stamp mean anything to it.
+            fitted = fitted._replace(stamp=NO_STAMP._replace(options=fitted.stamp.options))
+        return {**super().__getstate__(), "_stored_fit": fitted}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A shallow copy would otherwise write its next fit into the original's buffers.
         super().__setstate__({**state, "_buffers": dict(state["_buffers"])})
-        self._keeper.restamp(self)
+        if (fitted := self._stored_fit) is not None:
+            then = self._fit_stamp()._replace(options=fitted.stamp.options)
+            self._stored_fit = fitted._replace(stamp=then)
+
+    # The fit, and how it follows the options. A step that fails leaves the head as it was.
+
+    def _current_fit(self) -> Fitted[State]:
+        """The fit, brought up to date: learned again after a change, if the rows are at hand."""
+        if (fitted := self._stored_fit) is None:
+            raise RuntimeError(
+                f"This {type(self).__name__} is not fitted. Call fit(support, labels) first, or "
+                "pass support= and labels= with the query."
+            )
+        if not self.keeps_support and (kept := self.kept()) is not None:
+            fitted = fitted._replace(state=kept[0])
+        if is_capturing():
+            if fitted.rows is None or not _graph_needs_support(self.transform, fitted.stamp):
+                return fitted
+            with torch.no_grad():
+                return learned(self, fitted.rows, fitted.transform)
+        if (changed := fitted.stamp.changed(self._fit_stamp())) is None:
+            return fitted
+        if fitted.rows is None:
+            raise ValueError(
+                f"{changed} was changed after this {type(self).__name__} was fitted, and the head "
+                "keeps no samples to learn from again. Call fit, or undo the change."
+            )
+        rows = self._stored_rows(len(self.class_sizes))
+        if is_transforming():  # the weights are torch.func's stand-ins, which must not be kept
+            return learned(self, rows, _for_inference(self.transform))
+        return self._learn_and_store(rows)
+
+    def _fit_stamp(self) -> Stamp:
+        """All that `learn` may have read: the options, the transform and the stored rows."""
+        options = plain_attributes(self, _all_options(self.__class__).difference(self.live_options))
+        options["transform"] = fit_counts(self.transform)
+        if self.keeps_support:
+            return stamp(self.transform, self.support, self.labels, options=options)
+        for part in self.modules():
+            if isinstance(part, Source) and not isinstance(part, Head):
+                for name, value in plain_attributes(part, option_defaults(part.__class__)).items():
+                    options.setdefault(f"{type(part).__name__}.{name}", []).append(value)
+        return stamp(self.transform, options=options)
+
+    def _fit_support(self, rows: Support) -> None:
+        """Fit on checked rows, on their device."""
+        # Tensors made in inference mode could not take part in a later backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            rows = replace(rows, features=rows.features.detach())
+            refuse_non_finite(rows.features, "support", rows.labels, allow_nan=self.takes_missing)
+            if self.log_temperature.device != rows.features.device:
+                self.to(rows.features.device)
+            if self.keeps_support:
+                self._learn_and_store(rows.clone())
+            else:
+                self._answer_from(rows)
+
+    def _answer_from(self, rows: Support) -> None:
+        """Answer from these rows, without checking, detaching or storing them."""
+        fitted = learned(self, rows, self.transform)
+        if not self.keeps_support:
+            self.keep(fitted.state)
+            self.class_mask = None if fitted.present is None else fitted.present.mask()
+        self._adopt(fitted)
+
+    def _learn_and_store(self, rows: Support) -> Fitted[State]:
+        with torch.inference_mode(False), torch.no_grad():
+            fitted = learned(self, rows, _for_inference(self.transform))
+            return self._adopt(fitted._replace(rows=rows))
+
+    def _adopt(self, fitted: Fitted[Any]) -> Fitted[State]:
+        if (rows := fitted.rows) is not None:
+            self.support, self.labels = rows.features, rows.labels
+            self.label_plausibility, self.support_groups = rows.plausibility, rows.groups
+            self.class_sizes = torch.tensor(rows.sizes, device=fitted.device)
+        elif not self.keeps_support:
+            fitted = fitted._replace(state=None)  # `kept` gives it, from where `keep` put it.
+        self._stored_fit, self._revision = (
+            fitted._replace(stamp=self._fit_stamp()),
+            self._revision + 1,
+        )
+        return self._stored_fit
+
+    def _stored_rows(self, num_classes: int | None) -> Support:
+        buffers = self.support, self.labels, self.label_plausibility, self.support_groups
+        before = self._stored_fit and self._stored_fit.rows
+        return replace(restored(*buffers, num_classes), shards=before and before.shards)
+
+    def _editable(self, action: str) -> tuple[Fitted[State], Support]:
+        if not self.keeps_support or (rows := (fitted := self._current_fit()).rows) is None:
+            raise TypeError(
+                f"{type(self).__name__} keeps no samples, so it cannot {action} any. Keep the "
+                "features, and fit the head on them again."
+            )
+        if rows.shards is not None:
+            raise ValueError("A sharded head cannot be edited. Fit one on the samples in question.")
+        if rows.features.ndim != 2:
+            raise ValueError("A batch of supports cannot be edited. Fit the head again instead.")
+        return fitted, rows
+
+    def _set_option(self, name: str, value: Any) -> None:
+        """Check an option of a fitted head, set it, and let it take effect."""
+        before: Any = getattr(self, name, None)
+        if name == "learn_temperature" and value != before:
+            raise ValueError("learn_temperature cannot change after fit. Make a new head with it.")
+        value = self._checked_options({name: value})[name]
+        super().__setattr__(name, value)
+        try:
+            if self.keeps_support and name == "num_classes":
+                self._learn_and_store(self._stored_rows(value))
+            elif self.keeps_support:
+                self._current_fit()
+        except Exception:
+            super().__setattr__(name, before)
+            raise
+        if name in self.live_options and name != "memory" and value != before:
+            self._revision += 1
+
+    def _checked_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options as the constructor would store them. Only ours are safe to call again."""
+        if not type(self).__module__.startswith("belieftorch."):
+            return options
+        twin = type(self)(**self.options() | options)
+        return {name: getattr(twin, name) for name in options}
 
     def _as_support(self, support: Any, labels: Tensor | None, num_classes: int | None) -> Support:
-        if self._keeper.has_unchecked_options:
-            self._keeper.check_options(self)
+        # Before a fit, options are checked together, since one may be valid only after another.
+        if names := self._unchecked_options:
+            vars(self).update(
+                self._checked_options({n: vars(self)[n] for n in names if n in vars(self)})
+            )
+            self._unchecked_options = frozenset()
         return as_support(support, labels, num_classes or self.num_classes)
 
     def _as_query(self, query: Any, fitted: Fitted[State]) -> Tensor:
@@ -417,7 +593,7 @@ class Head(Source, Generic[State]):
         if support is None:
             if labels is not None:
                 raise ValueError("labels= was given without support=. Pass both, or neither.")
-            return self._keeper.current(self)
+            return self._current_fit()
         checked = self._as_support(support, labels, num_classes)
         if check:
             allow = self.takes_missing
@@ -466,6 +642,28 @@ def checked_transform(transform: Any) -> nn.Module | None:
     if transform is not None and not isinstance(transform, nn.Module):
         raise ValueError(f"transform must be a module such as Center(), not {transform!r}.")
     return transform
+
+
+@cache
+def _all_options(kind: type) -> frozenset[str]:
+    """The options of a class and of its bases, which a subclass's constructor may not repeat."""
+    bases = [base for base in kind.__mro__ if issubclass(base, Source)]
+    return frozenset(name for base in bases for name in option_defaults(base))
+
+
+def _for_inference(transform: Any) -> Any:
+    """Dropout and batch statistics would map the support and the queries differently."""
+    has_no_modes = transform is None or isinstance(transform, Transform)
+    return transform if has_no_modes else in_eval_mode(transform)
+
+
+def _graph_needs_support(transform: nn.Module | None, then: Stamp) -> bool:
+    """Whether a graph being recorded must pass the support through the transform too."""
+    if transform is None or fit_counts(transform) != then.options["transform"]:
+        return transform is not None
+    if torch.compiler.is_dynamo_compiling():  # it would miss an optimiser's later steps
+        return any(weight.requires_grad for weight in transform.parameters())
+    return then.tensors_were_written
 
 
 def _log_temperature(temperature: float) -> float:

@@ -10,7 +10,6 @@ from belieftorch.heads import adaptation
 from belieftorch.heads.base import checked_transform
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.geometry import NAMES, SHARES, Geometry, new_sources
-from belieftorch.heads.labels import given_plausibility
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.precision import widest_dtype
@@ -126,10 +125,10 @@ class BestHead(Fusion):
             self._check_adaptable(sample.shape[-1])
             found = adaptation.adapt(splits, way=way, shot=shot, k=self.k_per_class)
         self.to(sample.device)
-        with self._keeper.changing(self):
-            self.transform = None if found is None else found.transform
+        with torch.inference_mode(False):
             self.weights = self.weights.new_tensor(found.weights if found else [])
             self.settings = self.settings.new_tensor(found.settings if found else [])
+            self.transform = None if found is None else found.transform
             if found is None:
                 self.resolved = _unadapted("Fewer than 4 base and val classes have 2 samples")
             else:
@@ -160,7 +159,7 @@ class BestHead(Fusion):
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: dict[str, Any], prefix: str, *rest: Any
     ) -> None:
-        self._keeper.forget()
+        self._stored_fit = None
         settings = state_dict.get(prefix + "settings", ())
         # A transform that came as an option is kept: it may follow another release's recipe.
         replaceable = self.transform is None or self._adapted
@@ -194,7 +193,7 @@ class BestHead(Fusion):
         """
         if sum(support.sizes) >= _LARGE_CLASS * sum(size > 0 for size in support.sizes):
             return super().review(support, trust=trust)
-        given, rows = given_plausibility(support).mT, support.features
+        given, rows = support.stated(support.features.dtype).mT, support.features
         if self._adapted:
             weight = self.weights.sum().to(rows)
         else:

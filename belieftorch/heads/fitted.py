@@ -7,11 +7,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from belieftorch.heads.labels import Audit, audit_of, given_plausibility
+from belieftorch.heads.labels import Audit, audit_of
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.stamps import NO_STAMP, Stamp
 from belieftorch.runtime.tracing import is_tracing
 from belieftorch.sources.absent import Present, compacted
-from belieftorch.support import Support, as_support, as_working, hardened, with_labels
+from belieftorch.support import Support, as_support, as_working, hardened
 
 State = TypeVar("State")
 
@@ -32,6 +33,8 @@ class Fitted(NamedTuple, Generic[State]):
         transform: The fitted transform that the support went through, if any.
         present: Where the state's classes are among all of them, if empty ones were left out.
         audit: For a head that keeps no support, what its review of the labels found.
+        rows: For a head that keeps its support, that support.
+        stamp: What a stored fit depended on.
     """
 
     state: State
@@ -43,6 +46,8 @@ class Fitted(NamedTuple, Generic[State]):
     transform: Any = None
     present: Present | None = None
     audit: Audit | None = None
+    rows: Support | None = None
+    stamp: Stamp = NO_STAMP
 
 
 def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
@@ -53,7 +58,7 @@ def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
         posterior = reviewed(head, support, trust=head.trust_labels)
         if not head.keeps_support and not head.trust_labels and raw.ndim == 2:
             audit = audit_of(support, posterior, present and present.classes)
-        support = with_labels(support, hardened(posterior, given_plausibility(support)))
+        support = support.relabelled(hardened(posterior, support.stated(posterior.dtype)))
         # A Fusion hands the support on to its sources, which could not save the posterior.
         support = replace(support, posterior=posterior if head.keeps_support else None)
     shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])

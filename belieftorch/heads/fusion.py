@@ -150,7 +150,7 @@ class Fusion(Head[Any]):
             own, *rest = fixed_parts(masses, masses, [1.0], heard)
             return [spread_logs(own, fitted.present, 0), *rest]
 
-        fitted, prediction = self._keeper.current(self), self.predict(query)
+        fitted, prediction = self._current_fit(), self.predict(query)
         found = self._each(parts, query, fitted, partial(join_each, dim=prediction.ndim - 1))
         count = found[0].shape[-1]
         if classes is not None and len(classes) != count:
@@ -272,12 +272,12 @@ class Fusion(Head[Any]):
             else None
         )
 
-    def refit(self, features: Tensor, labels: Tensor) -> Self:
+    def refit(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
         """A new fusion fitted on other rows, given as `as_features` returns them.
 
         What `"auto"` has learned about the sources is kept.
         """
-        classes = self._keeper.current(self).num_classes
+        classes = self._current_fit().num_classes
         twin = copy.deepcopy(self)
         support = self._as_support(features, labels, classes)
         if self._takes_dicts():
@@ -286,7 +286,7 @@ class Fusion(Head[Any]):
             twin.keep(refitted(self.sources, support, self._columns(support)))
             twin.rebuild()
         else:
-            twin._keeper.fit(twin, support)
+            twin._fit_support(support)
         return twin
 
     @property

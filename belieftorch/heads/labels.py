@@ -9,12 +9,11 @@ from torch import Tensor
 
 from belieftorch.runtime.notices import withheld
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.selection.cross_fitting import cross_fitted
-from belieftorch.selection.folds import assign_folds, class_order
+from belieftorch.selection.folds import FOLDS, assign_folds, cross_fitted
 from belieftorch.selection.labels import calibrated_posterior
-from belieftorch.support import Support, hardened, with_labels
+from belieftorch.support import Support, hardened
 
-_FOLDS, _ROUNDS = 5, 3
+_ROUNDS = 3
 
 
 class Audit(NamedTuple):
@@ -50,13 +49,6 @@ class Audit(NamedTuple):
         return Audit(*(part[:count] for part in self))
 
 
-def given_plausibility(support: Support) -> Tensor:
-    """`(*batch, N, C)`: what the labels say about each class, and all 0 for padding."""
-    dtype = working_dtype(support.features)
-    soft = support.plausibility
-    return support.membership(dtype) if soft is None else soft.to(dtype)
-
-
 def cross_validated_review(head: Any, support: Support, *, trust: bool) -> Tensor:
     """Each row's posterior, from copies of the head that were fitted on the other folds.
 
@@ -64,7 +56,7 @@ def cross_validated_review(head: Any, support: Support, *, trust: bool) -> Tenso
     only if its predictions agree with more of the given labels: a weak head would otherwise drift
     toward its own mistakes.
     """
-    given = given_plausibility(support)
+    given = support.stated(working_dtype(support.features))
     support = replace(support, plausibility=None)
     judge = _tuned_once(head, support)
     posterior, best = given, given.new_full((), -1)
@@ -76,13 +68,13 @@ def cross_validated_review(head: Any, support: Support, *, trust: bool) -> Tenso
         labels = hardened(posterior, given)
         if torch.equal(labels, support.labels):
             break
-        support = with_labels(support, labels)
+        support = support.relabelled(labels)
     return posterior
 
 
 def audit_of(support: Support, posterior: Tensor, classes: Tensor | None) -> Audit:
     """Every labelled row of one table, ranked. `classes` renumbers the classes, if it is given."""
-    stated = given_plausibility(support) == 1
+    stated = support.stated(posterior.dtype) == 1
     doubt = posterior.masked_fill(stated, 0).sum(-1).masked_fill(support.labels < 0, -1)
     rows = doubt.argsort(descending=True, stable=True)[: int((support.labels >= 0).sum())]
     labels = [posterior.masked_fill(out, -1).argmax(-1)[rows] for out in (~stated, stated)]
@@ -95,11 +87,9 @@ def _tuned_once(head: Any, support: Support) -> Any:
     if head.keeps_support or support.labels.ndim > 1 or not hasattr(head, "refit"):
         return None
     judge = copy.deepcopy(head)
-    judge._keeper.forget()
-    judge.trust_labels = True
+    judge._stored_fit, judge.trust_labels = None, True
     with withheld():
-        judge._keeper.fit(judge, support)
-    return judge
+        return judge.fit(support)
 
 
 def _held_out_scores(head: Any, judge: Any, support: Support) -> Tensor:
@@ -108,26 +98,17 @@ def _held_out_scores(head: Any, judge: Any, support: Support) -> Tensor:
     scores = features.new_zeros(*labels.shape, support.num_classes, dtype=working_dtype(features))
     if judge is not None:
         real = (labels >= 0).nonzero()[:, 0]
-        groups = None if support.groups is None else support.groups[real]
-        options: dict[str, Any] = {"num_classes": support.num_classes, "most": len(real)}
-        folds = cross_fitted(
-            judge, features[real], labels[real], folds=_FOLDS, groups=groups, **options
-        )
-        for fitted, rows in folds:
-            scores[real[rows]] = (
-                fitted.evidence(features[real[rows]]).log_contour().to(scores.dtype)
-            )
+        for fitted, rows in cross_fitted(judge, support.take(real), most=len(real)):
+            found = fitted.evidence(features[real[rows]]).log_contour()
+            scores[real[rows]] = found.to(scores.dtype)
         return _lone_rows_unjudged(scores, support)
-    if labels.ndim == 1:
-        fold_of = assign_folds(labels, _FOLDS, groups=support.groups, features=features)
-    else:
-        fold_of = class_order(labels).argsort() % _FOLDS
-    for fold in range(_FOLDS):
+    fold_of = assign_folds(support)
+    for fold in range(FOLDS):
         held = (fold_of == fold) & (labels >= 0)
         if not held.any() or not (labels.masked_fill(held, -1) >= 0).any(-1).all():
             continue
         with withheld():
-            state = head.learn(with_labels(support, labels.masked_fill(held, -1)))
+            state = head.learn(support.relabelled(labels.masked_fill(held, -1)))
         if labels.ndim == 1:
             scores[held] = head.weigh(features[held], state).log_contour().to(scores.dtype)
         else:

@@ -101,7 +101,7 @@ class NeighborHead(Head[Search]):
             centre = None if self.exact else choose_centre(self.embed(sample))
         shards = Shards.join(own.sizes, centre, group)
         whole = as_support(support, labels, len(shards.sizes))
-        self._keeper.fit(self, replace(whole, shards=shards))
+        self._fit_support(replace(whole, shards=shards))
         return self
 
     @property
@@ -135,7 +135,7 @@ class NeighborHead(Head[Search]):
         return Index(points, Space.of(points.features, self.metric, self.exact), self.memory)
 
     def _refuse_shards(self) -> None:
-        if self._keeper.store is not None and self._keeper.store.rows.shards is not None:
+        if self._stored_fit and self._stored_fit.rows and self._stored_fit.rows.shards:
             raise ValueError(
                 "A sharded head cannot name the rows behind its evidence. Fit one on the samples "
                 "in question."

@@ -108,6 +108,7 @@ class SourceSet(Stateful):
         """Give the user's own source objects the state of their fitted copies."""
         for number, (source, twin) in enumerate(zip(self.values(), fitted.values(), strict=True)):
             if type(source) is type(twin) and not self._is_anothers(source):
+                vars(source).clear()
                 vars(source).update(vars(twin))
             else:
                 self.members[number] = twin
@@ -277,7 +278,7 @@ def fitted_copy(source: Source, support: Support) -> Source:
     twin = twin.to(support.features.device)
     differentiable = torch.is_grad_enabled()
     if isinstance(twin, Head):
-        (twin._keeper.learn if differentiable else twin._keeper.fit)(twin, support)
+        (twin._answer_from if differentiable else twin._fit_support)(support)
         return twin
     if not twin.batched and support.features.ndim > 2:
         twin = EachEpisode(twin)
@@ -317,7 +318,7 @@ def _usable_rows(name: str, source: Source, support: Support) -> Support:
             f"The source {name!r} takes no missing values, so it leaves out {partly} rows that "
             "have some. Fill them in, or use a source that takes them, such as AttributeFusion."
         )
-    return replace(as_support(support.features, labels, support.num_classes), groups=support.groups)
+    return support.relabelled(labels)
 
 
 def _neutral_on(mass: Mass, unseen: Tensor) -> Mass:

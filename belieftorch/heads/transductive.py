@@ -129,9 +129,9 @@ class TransductiveHead(Head[_State]):
         if self.support.numel() and transform is not None:
             transform(self.support.to(inductive.weights.device))  # refuses another width
         self.to(inductive.weights.device)
-        with self._keeper.changing(self):
-            self.transform, self._inductive, self.resolved = transform, inductive, resolved
+        with torch.inference_mode(False):
             self.settings = torch.tensor(values, device=inductive.weights.device)
+            self._inductive, self.resolved, self.transform = inductive, resolved, transform
         return self
 
     def learn(self, support: Support) -> _State:
@@ -174,7 +174,7 @@ class TransductiveHead(Head[_State]):
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: dict[str, Any], prefix: str, *rest: Any
     ) -> None:
-        self._keeper.forget()
+        self._stored_fit = None
         own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         saved = {key: value for key, value in own.items() if key.startswith("transform.")}
         if saved and len(own.get("settings", ())) and self.transform is None:

@@ -18,23 +18,44 @@ _BOOKKEEPING = frozenset(vars(nn.Module()))
 
 
 class Stamp(NamedTuple):
-    """A record of a module's settings and tensors. Compare the `values` of two stamps.
+    """A record of what something was computed from. `changed` compares two of them.
 
-    It does not see a change inside an arbitrary object that the module holds.
+    It does not see a change inside an arbitrary object that a module holds.
 
     Attributes:
+        options: Named settings.
         values: The submodules' plain attributes, and each tensor's identity and version.
         tensors: Those tensors, held so that no new one can get the identity of an old one.
+        versions: Their versions alone.
     """
 
+    options: dict[str, Any]
     values: list[Any]
     tensors: list[Tensor]
+    versions: list[int]
+
+    def changed(self, now: "Stamp") -> str | None:
+        """The name of an option that differs, `"weights"` if anything else does, or None."""
+        if now.options == self.options:
+            return None if now.values == self.values else "weights"
+        names = now.options | self.options
+        return next(n for n in names if now.options.get(n, ...) != self.options.get(n, ...))
+
+    @property
+    def tensors_were_written(self) -> bool:
+        """Whether one of the recorded tensors has been changed in place."""
+        return [_version(tensor) for tensor in self.tensors] != self.versions
 
 
-def stamp(module: nn.Module | None) -> Stamp:
-    """The module's stamp now. `train` and `eval` do not change it."""
+NO_STAMP = Stamp({}, [], [], [])
+
+
+def stamp(
+    module: nn.Module | None, *others: Tensor, options: dict[str, Any] | None = None
+) -> Stamp:
+    """The stamp of a module, further tensors and options. `train` and `eval` do not change it."""
     values: list[Any] = []
-    tensors: list[Tensor] = []
+    tensors = list(others)
     weights: list[Tensor] = []
     for part in () if module is None else module.modules():
         own = {name: value for name, value in vars(part).items() if name not in _BOOKKEEPING}
@@ -47,15 +68,16 @@ def stamp(module: nn.Module | None) -> Stamp:
         # own transforms make none, which saves a GPU a wait.
         if not type(part).__module__.startswith("belieftorch."):
             weights += [t.detach() for t in found if t.is_floating_point() and has_values(t)]
-    values += [(id(tensor), tensor.dtype, version(tensor)) for tensor in tensors]
+    versions = [_version(tensor) for tensor in tensors]
+    values += [versions, [(id(tensor), tensor.dtype) for tensor in tensors]]
     if weights:
         sums = [torch.linalg.vector_norm(t + 1, dtype=working_dtype(t)) for t in weights]
         sums = [total.to(sums[0].device) for total in sums]
         values.append(torch.stack(sums).nan_to_num().tolist())
-    return Stamp(values, tensors)
+    return Stamp(options or {}, values, tensors, versions)
 
 
-def version(tensor: Tensor) -> int:
+def _version(tensor: Tensor) -> int:
     """A number that in-place changes raise. Tensors made in inference mode have none."""
     return 0 if tensor.is_inference() else tensor._version
 

@@ -1,13 +1,30 @@
-"""Stratified folds, the same on every device."""
+"""The one way to hold rows out: stratified folds, the same on every device.
+
+All of it takes a `Support`, so the rows of a group, or else the copies of a row, share a fold.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.notices import warn, withheld
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.seeds import integers
-from belieftorch.support import class_counts
+from belieftorch.runtime.seeds import integers, permutation
+from belieftorch.runtime.streaming import constant
+from belieftorch.support import Support, class_counts
 
+FOLDS = 5
+# This many scores fix a rate of 5% to within 0.2 points; more would only cost time.
+MOST_FOR_A_RATE = 10_000
+# Weights and reliabilities are few numbers, and this many rows fix them well.
+_MOST_FOR_WEIGHTS = 2048
+# A batch of folds gets no further one once this many rows are held out, or this many × classes.
+_ENOUGH_HELD_OUT, _MOST_HELD_OUT_CELLS = 2000, 2**19
 # Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
 _WIDEST_BY_CHANCE = 64
 
@@ -27,30 +44,25 @@ def class_order(labels: Tensor, priority: Tensor | None = None) -> Tensor:
 
 
 def assign_folds(
-    labels: Tensor,
-    folds: int,
-    *,
-    priority: Tensor | None = None,
-    groups: Tensor | None = None,
-    features: Tensor | None = None,
+    rows: Support, count: int = FOLDS, *, priority: Tensor | None = None, copies: bool = True
 ) -> Tensor:
-    """`(N,)`: the fold of each row, with each class spread evenly over the folds.
+    """`(*batch, N)`: the fold of each row, with each class spread evenly over the folds.
 
     Args:
-        labels: `(N,)` in `0..C-1`.
-        folds: The number of folds. With few rows or groups the last folds stay empty.
+        rows: The rows of a group share a fold.
+        count: The number of folds. With few rows or groups the last folds stay empty.
         priority: See `class_order`.
-        groups: `(N,)` integers. The rows of a group share a fold.
-        features: `(N, D)`. Copies of a row then share a fold, since a model that was fitted on one
-            copy would look too good on the other. Not used when `groups` are given.
+        copies: In one table without groups, let the copies of a row share a fold, since a model
+            that was fitted on one copy would look too good on the other.
     """
-    if groups is None and features is not None:
-        groups = _copies(features, folds)
+    labels, groups = rows.labels, rows.groups
+    if groups is None and copies and labels.ndim == 1:
+        groups = _copies(rows.features, count)
     if groups is None:
-        return class_order(labels, priority).argsort() % folds
+        return class_order(labels, priority).argsort() % count
     first = _first_of_each(groups)
     leads = first == torch.arange(len(first), device=first.device)
-    return class_order(labels.where(leads, -1), priority).argsort()[first] % folds
+    return class_order(labels.where(leads, -1), priority).argsort()[first] % count
 
 
 def class_ranks(labels: Tensor, counts: Tensor, priority: Tensor | None = None) -> Tensor:
@@ -58,11 +70,134 @@ def class_ranks(labels: Tensor, counts: Tensor, priority: Tensor | None = None) 
     return class_order(labels, priority).argsort() - (counts.cumsum(0) - counts)[labels]
 
 
-def class_in_other_folds(labels: Tensor, fold_of: Tensor, num_classes: int, folds: int) -> Tensor:
-    """`(N,)`: whether a model fitted without a row's fold has seen the row's class."""
-    cells = labels * folds + fold_of
-    in_own_fold = class_counts(cells, num_classes * folds)[cells]
-    return class_counts(labels, num_classes)[labels] > in_own_fold
+def can_be_split(rows: Support) -> bool:
+    """Whether these are one table with at least two groups, or two rows that differ."""
+    if rows.labels.ndim != 1:
+        return False
+    if rows.groups is not None:
+        return bool((rows.groups != rows.groups[0]).any())
+    # Only a handful of equal rows can end up in one fold.
+    return len(rows.labels) > 4 or len(row_hashes(rows.features).unique()) > 1
+
+
+def cross_fitted(
+    head: Any, rows: Support, count: int = FOLDS, *, most: int = MOST_FOR_A_RATE
+) -> Iterator[tuple[Any, Tensor]]:
+    """For each fold, a copy of `head` fitted without it, and the positions of the fold's rows.
+
+    The folds are the same on every call. There are none if all the rows are in one group.
+
+    Args:
+        head: A head. If it has `refit`, which keeps the choices that its fit made, it must be
+            fitted, and the copies come from that method.
+        rows: One table without padding, over the head's classes.
+        count: The number of folds, at least 2.
+        most: Stop once the folds hold this many rows.
+    """
+    order = permutation(len(rows.labels), 0, rows.labels.device)
+    fold_of = assign_folds(rows, count, priority=order.argsort())
+    for fold in range(count):
+        held = order[fold_of[order] == fold]
+        if most <= 0 or len(held) in (0, len(order)):
+            return
+        kept = rows.take(fold_of != fold)
+        # What a fold lacks is no fault of the user's data, so nothing warns of it.
+        with withheld():
+            if callable(refit := getattr(head, "refit", None)):
+                fitted = refit(kept)
+            else:
+                options = {"num_classes": rows.num_classes, "groups": kept.groups}
+                fitted = copy.deepcopy(head).fit(kept.features, kept.labels, **options)
+        yield fitted, held[:most]
+        most -= len(held)
+
+
+@dataclass(frozen=True)
+class SharedFolds:
+    """One table's folds for several sources to share, with a bounded sample of rows to score.
+
+    Attributes:
+        rows: N rows without padding.
+        fold_of: `(N,)`.
+        scored: `(n,)`, ascending: the rows to score, in the proportions of the classes.
+    """
+
+    rows: Support
+    fold_of: Tensor
+    scored: Tensor
+
+    @classmethod
+    def of(cls, rows: Support, seed: int = 0) -> "SharedFolds":
+        """The folds that `seed` shuffles the rows into."""
+        labels, counts = rows.labels, rows.counts
+        priority = permutation(len(labels), seed, labels.device)
+        place = class_ranks(labels, counts, priority) / counts[labels]
+        scored = place.argsort(stable=True)[:_MOST_FOR_WEIGHTS].sort().values
+        return cls(rows, assign_folds(rows, priority=priority), scored)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each fold: the positions of the rows to fit on, and its own among the scored."""
+        for fold in range(FOLDS):
+            kept = (self.fold_of != fold).nonzero()[:, 0]
+            held = (self.fold_of[self.scored] == fold).nonzero()[:, 0]
+            if len(kept) and len(held):
+                yield kept, held
+
+    @property
+    def class_seen_in_training(self) -> Tensor:
+        """`(n,)`: whether the other folds have a row of the scored row's class."""
+        return _class_in_other_folds(self.rows, self.fold_of)[self.scored]
+
+    def only(self, rows: Tensor) -> "SharedFolds":
+        """The folds of the rows where the mask `(N,)` is True."""
+        scored = (rows.cumsum(0) - 1)[self.scored[rows[self.scored]]]
+        return replace(self, rows=self.rows.take(rows), fold_of=self.fold_of[rows], scored=scored)
+
+
+class BatchOfFolds(NamedTuple):
+    """Positions of rows in F folds, for a model that is fitted on all of them at once.
+
+    Attributes:
+        train: `(F, n)`: the training rows. Each fold is cut to the length of the shortest.
+        held: `(F, h)`: the held-out rows, padded to the length of the longest.
+        scored: The places in `held.flatten()` that are not padding.
+    """
+
+    train: Tensor
+    held: Tensor
+    scored: Tensor
+
+    @classmethod
+    def of(cls, rows: Support, *, copies: bool = True) -> "BatchOfFolds | None":
+        """The folds of shuffled rows, or None if there is nothing to cross-validate.
+
+        A class that would lie wholly in one fold is never held out, since that fold could not
+        learn it. If that leaves nothing to hold out, the copies of a row are allowed to part.
+        """
+        fold, device = assign_folds(rows, copies=copies), rows.labels.device
+        fold = fold.where(_class_in_other_folds(rows, fold), -1)
+        sizes = class_counts(fold, FOLDS).tolist()
+        room = max(32, _MOST_HELD_OUT_CELLS // rows.num_classes)
+        lengths: dict[int, int] = {}
+        for number, size in enumerate(sizes):
+            if size and (total := sum(lengths.values())) < min(room, _ENOUGH_HELD_OUT):
+                lengths[number] = min(size, room - total)
+        if not lengths and rows.groups is not None:
+            warn("No class has rows in two groups, so nothing can be held out or tuned.")
+        elif not lengths and copies:
+            return cls.of(rows, copies=False)
+        if not lengths or rows.num_classes == 1:
+            return None
+        longest, shortest = max(lengths.values()), len(fold) - max(sizes[n] for n in lengths)
+        scored = [i * longest + j for i, count in enumerate(lengths.values()) for j in range(count)]
+        inside = (fold == constant([*lengths], torch.int64, device)[:, None]).int()
+        held = inside.argsort(stable=True, descending=True)[:, :longest]
+        train = inside.argsort(stable=True)[:, :shortest]
+        return cls(train, held, constant(scored, torch.int64, device))
+
+    def joined(self, values: Tensor) -> Tensor:
+        """Values `(F, ..., h)` for the held-out rows as `(..., all the held-out rows)`."""
+        return values.movedim(0, -2).flatten(-2).index_select(-1, self.scored)
 
 
 def interleaved(fold_of: Tensor, folds: int) -> Tensor:
@@ -85,6 +220,12 @@ def row_hashes(features: Tensor) -> Tensor:
         return (rows.view(torch.int32) * factors).sum(-1)
 
     return in_chunks(hashed, features.detach(), chunk_bytes(features.device) // (8 * words), 0)
+
+
+def _class_in_other_folds(rows: Support, fold_of: Tensor) -> Tensor:
+    """`(N,)`: whether a model fitted without a row's fold has seen the row's class."""
+    cells = rows.labels * FOLDS + fold_of
+    return rows.counts[rows.labels] > class_counts(cells, rows.num_classes * FOLDS)[cells]
 
 
 def _copies(features: Tensor, folds: int) -> Tensor:

@@ -11,7 +11,7 @@ from belieftorch.mass import ProductMass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import switch
-from belieftorch.selection.splits import Splits
+from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.linear import PRIOR_ROWS, kernel_ridge, linear_discriminants
@@ -21,6 +21,7 @@ from belieftorch.sources.standard import (
     mean_nearest,
     standard_distances,
 )
+from belieftorch.support import as_support
 
 _LINEAR = 2 * len(PRIOR_ROWS)
 # The weights when there are no held-out rows: 1 for the heavy-tailed form of the discriminant with
@@ -66,12 +67,12 @@ class DiscriminantSource(Source):
 
     def fit(self, support: Tensor, labels: Tensor) -> Self:
         """Learn from samples `(N, D)` with labels `(N,)`."""
-        self.fit_held_out(support, Splits.of(support, labels, int(labels.max()) + 1))
+        self.fit_held_out(support, SharedFolds.of(as_support(support, labels, None)))
         return self
 
     @torch.no_grad()
     def fit_held_out(
-        self, support: Tensor, splits: Splits, categorical: Sequence[int] = ()
+        self, support: Tensor, splits: SharedFolds, categorical: Sequence[int] = ()
     ) -> tuple[Tensor, Tensor]:
         """Fit, and return what the folds said of the n scored rows, which spares `Fusion` refits.
 
@@ -83,14 +84,14 @@ class DiscriminantSource(Source):
         Returns:
             Their log-probabilities `(n, C)` and their novelty scores `(n,)`.
         """
-        labels, classes = splits.labels, splits.num_classes
+        labels, classes = splits.rows.labels, splits.rows.num_classes
         categorical = sorted({*categorical, *(self.categorical or ())})
         points = self.points.fit(support, categorical)(support)
         self.anchors, truth = points[splits.scored], labels[splits.scored]
         scores = points.new_zeros(len(truth), _LINEAR + 1, classes)
         # The ridge keeps the kernel well conditioned, and float32 halves the main cost of a fit.
         squared = standard_distances(self.anchors.float(), self.anchors)
-        novelty, folds = held_out_nearest(squared, splits.folds[splits.scored]), list(splits)
+        novelty, folds = held_out_nearest(squared, splits.fold_of[splits.scored]), list(splits)
         with full_precision(points.device):
             for kept, held in folds:
                 linear = linear_discriminants(points[kept], labels[kept], classes)
@@ -101,16 +102,16 @@ class DiscriminantSource(Source):
                 self.coefficients, scores[:, -1] = kernel_ridge(
                     self._kernel(squared), truth, classes, [held for _, held in folds]
                 )
-        fair = splits.fair
+        seen = splits.class_seen_in_training
         usual, stiffness = points.new_tensor(_USUAL), points.new_tensor(_STIFFNESS)
-        self.weights = fit_weights(scores[fair], truth[fair], usual, stiffness)
+        self.weights = fit_weights(scores[seen], truth[seen], usual, stiffness)
         return self._fused(scores), novelty.to(points.dtype)
 
     @torch.no_grad()
     def refit(self, support: Tensor, labels: Tensor) -> Self:
         """A new source with this one's classes, scaling and weights, fitted on other rows."""
         twin, points, classes = copy.deepcopy(self), self.points(support), self.linear.shape[-1]
-        scored = Splits.of(support, labels, classes).scored
+        scored = SharedFolds.of(as_support(support, labels, classes)).scored
         twin.anchors = points[scored]
         with full_precision(points.device):
             twin.linear = linear_discriminants(points, labels, classes)

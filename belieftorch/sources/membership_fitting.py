@@ -69,7 +69,7 @@ class Tables:
     def __init__(self, features: Tensor, labels: Tensor, recipe: Recipe) -> None:
         self.recipe = recipe
         self.counts = class_counts(labels, len(recipe.sizes))
-        order = _dealt(labels, recipe)
+        order = _dealt(features, labels, recipe)
         order, gaps = order.clamp_min(0), order < 0
         self.labels = labels.gather(1, order).masked_fill(gaps, -1)
         columns = features.mT.gather(2, order[:, None].expand(-1, features.shape[-1], -1))
@@ -185,7 +185,7 @@ class Tables:
         return counts / categories.at_places(categories.totals(counts)).clamp_min(1)
 
 
-def _dealt(labels: Tensor, recipe: Recipe) -> Tensor:
+def _dealt(features: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     """`(B, n)`: the rows in the order in which they are dealt to the folds, with -1 for none."""
     priority = None
     if recipe.seed is not None:
@@ -194,7 +194,8 @@ def _dealt(labels: Tensor, recipe: Recipe) -> Tensor:
     if recipe.groups is None:
         return class_order(labels, priority)[:, : sum(recipe.sizes)]
     priority = None if priority is None else priority[0]
-    fold_of = assign_folds(labels[0], recipe.num_folds, priority=priority, groups=recipe.groups)
+    rows = Support(features[0], labels[0], recipe.sizes, groups=recipe.groups)
+    fold_of = assign_folds(rows, recipe.num_folds, priority=priority)
     return interleaved(fold_of, recipe.num_folds)[None]
 
 

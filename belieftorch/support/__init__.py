@@ -9,9 +9,8 @@ from belieftorch.support.checks import common_batch as common_batch
 from belieftorch.support.checks import labelled_rows
 from belieftorch.support.checks import refuse_non_finite as refuse_non_finite
 from belieftorch.support.reading import as_support
-from belieftorch.support.reading import grouped as grouped
-from belieftorch.support.reading import soft_support as soft_support
-from belieftorch.support.reading import with_labels as with_labels
+from belieftorch.support.reading import joined as joined
+from belieftorch.support.reading import restored as restored
 from belieftorch.support.soft_labels import hardened as hardened
 
 __all__ = ["Support", "as_support", "labelled_rows"]

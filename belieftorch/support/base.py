@@ -1,19 +1,29 @@
 """The samples that a head learns from, with their class counts and class means."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.runtime.streaming import moved
 from belieftorch.runtime.sums import sum_by_index
+from belieftorch.runtime.tracing import is_transforming, unwrapped_array
+
+# The fields that have an entry for each row.
+_BY_ROW = ("features", "labels", "plausibility", "posterior", "groups")
 
 
 @dataclass(frozen=True)
 class Support:
-    """The samples that a head learns from.
+    """The samples that a head learns from, with all that is known about each.
+
+    Rows are chosen, relabelled and moved through its methods, which lose none of its fields.
 
     Attributes:
         features: ``(*batch, N, D)``, in the dtype that they came in.
@@ -64,6 +74,66 @@ class Support:
     def membership(self, dtype: torch.dtype) -> Tensor:
         """``(*batch, N, C)``: one-hot labels, all 0 for padding."""
         return one_hot(self.labels + 1, self.num_classes + 1)[..., 1:].to(dtype)
+
+    def stated(self, dtype: torch.dtype) -> Tensor:
+        """`(*batch, N, C)`: how plausible the labels leave each class, and all 0 for padding."""
+        return self.membership(dtype) if self.plausibility is None else self.plausibility.to(dtype)
+
+    def take(self, rows: Tensor | slice) -> "Support":
+        """Some rows of one table, by position, mask or slice. The classes keep their numbers.
+
+        Positions `(F, n)` give a batch of F supports.
+        """
+        part = self._map(lambda field: field[rows])
+        return replace(part, **layout(on_host(part.labels), self.num_classes))
+
+    def only(self, rows: Tensor) -> "Support":
+        """The rows where a mask `(*batch, N)` is true. In a batch, the others become padding."""
+        if self.labels.ndim == 1:
+            return self.take(rows)
+        return self.relabelled(self.labels.where(rows, -1))
+
+    def relabelled(self, labels: Tensor) -> "Support":
+        """The same rows and classes with other integer labels, in place of any soft ones."""
+        known = layout(on_host(labels), self.num_classes)
+        return replace(self, labels=labels, plausibility=None, posterior=None, **known)
+
+    def to(self, device: torch.device) -> "Support":
+        """The rows on that device."""
+        return self._map(lambda field: moved(field, device))
+
+    def clone(self) -> "Support":
+        """A detached copy, which later changes to these tensors do not reach."""
+        return self._map(lambda field: field.detach().clone(memory_format=torch.contiguous_format))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Support":
+        fields: Any = {n: change(t) for n in _BY_ROW if (t := getattr(self, n)) is not None}
+        return replace(self, **fields)
+
+
+def on_host(labels: Tensor) -> np.ndarray:
+    """The labels as an array, in one transfer from the device."""
+    if not is_transforming():
+        return labels.cpu().numpy()
+    # Labels carry no derivative, so it is safe to look under torch.func's wrappers.
+    known = unwrapped_array(labels)
+    if known.shape != labels.shape:
+        raise ValueError(
+            "Labels set the shapes, so torch.vmap cannot map over them. Share them between the "
+            "episodes, or give a support (classes, shot, D) without labels."
+        )
+    return known
+
+
+def layout(labels: np.ndarray, num_classes: int) -> dict[str, Any]:
+    """The fields `sizes`, `shot` and `padded` of a support with these labels."""
+    rows = labels.reshape(math.prod(labels.shape[:-1]), labels.shape[-1])
+    slots = rows + 1 + (num_classes + 1) * np.arange(len(rows))[:, None]
+    counts = np.bincount(slots.ravel(), minlength=len(rows) * (num_classes + 1))
+    padding, *sizes = counts.reshape(len(rows), -1).max(0).tolist()
+    even = 0 < min(sizes) == max(sizes) and sum(sizes) == rows.shape[-1]
+    in_order = even and (rows == np.arange(sum(sizes)) // sizes[0]).all()
+    return {"sizes": tuple(sizes), "shot": sizes[0] if in_order else None, "padded": padding > 0}
 
 
 def class_counts(labels: Tensor, num_classes: int) -> Tensor:

@@ -3,26 +3,37 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.runtime.tracing import is_transforming, unwrapped_array
-from belieftorch.support.base import Support
+from belieftorch.support.base import Support, layout, on_host
 from belieftorch.support.checks import common_batch
 from belieftorch.support.soft_labels import as_plausibility, first_guess
 
 
-def as_support(features: Tensor, labels: Any, num_classes: int | None) -> Support:
+def as_support(
+    features: Tensor | Support, labels: Any, num_classes: int | None, *, groups: Any = None
+) -> Support:
     """Check a head's training input. With labels this reads from the device once.
 
     Args:
-        features: ``(*batch, N, D)``, or ``(*batch, C, shot, D)`` without labels.
+        features: ``(*batch, N, D)``, or ``(*batch, C, shot, D)`` without labels. A `Support` is
+            taken as it is.
         labels: `(N,)` or `(*batch, N)`; a boolean mask `(*batch, N, C)`; a mass function of batch
             shape `(*batch, N)`; or None.
         num_classes: C, when it is not one more than the largest label.
+        groups: `(N,)` integers: rows of one group must share a fold.
     """
+    if groups is not None:
+        return _grouped(as_support(features, labels, num_classes), groups)
+    if isinstance(features, Support):
+        if labels is not None:
+            raise ValueError("A Support holds its own labels. Pass it alone.")
+        if num_classes in (None, features.num_classes):
+            return features
+        rows = features
+        return restored(rows.features, rows.labels, rows.plausibility, rows.groups, num_classes)
     if not isinstance(features, Tensor):
         raise TypeError(
             f"The support must be a tensor, not {type(features).__name__}. Use torch.as_tensor, "
@@ -31,10 +42,10 @@ def as_support(features: Tensor, labels: Any, num_classes: int | None) -> Suppor
     if labels is None:
         return _from_episode(features, num_classes)
     if (plausibility := as_plausibility(labels, features)) is not None:
-        return soft_support(features, plausibility, num_classes)
+        return _soft_support(features, plausibility, num_classes)
     labels = _as_labels(labels, features)
     # One transfer brings the labels to the host, where they are checked and counted.
-    known = _on_host(labels)
+    known = on_host(labels)
     lowest, highest = int(known.min()), int(known.max())
     if lowest < -1 or highest < 0:
         raise ValueError(
@@ -47,15 +58,12 @@ def as_support(features: Tensor, labels: Any, num_classes: int | None) -> Suppor
             f"The label {highest} would make that many classes. Number the classes 0..C-1, with "
             "torch.unique(labels, return_inverse=True)."
         )
-    sizes = _largest_sizes(known.reshape(-1, known.shape[-1]), num_classes or highest + 1)
     batch = common_batch(features.shape[:-2], labels.shape[:-1])
-    features = features.expand(*batch, *features.shape[-2:])
-    in_order = min(sizes) == max(sizes) and sum(sizes) == known.shape[-1]
-    shot = sizes[0] if in_order and (known == np.arange(sum(sizes)) // sizes[0]).all() else None
-    return Support(features, labels.expand(*batch, -1), sizes, shot, padded=lowest < 0)
+    features, labels = features.expand(*batch, *features.shape[-2:]), labels.expand(*batch, -1)
+    return Support(features, labels, **layout(known, num_classes or highest + 1))
 
 
-def soft_support(features: Tensor, plausibility: Tensor, num_classes: int | None) -> Support:
+def _soft_support(features: Tensor, plausibility: Tensor, num_classes: int | None) -> Support:
     """A support whose labels leave each class plausible to the degree `(*batch, N, C)`."""
     count = plausibility.shape[-1]
     if num_classes is not None and num_classes < count:
@@ -73,16 +81,35 @@ def soft_support(features: Tensor, plausibility: Tensor, num_classes: int | None
     return replace(support, plausibility=plausibility.expand(*support.labels.shape, -1))
 
 
-def with_labels(support: Support, labels: Tensor) -> Support:
-    """The same rows and classes with other integer labels."""
-    relabelled = as_support(support.features, labels, support.num_classes)
-    return replace(relabelled, groups=support.groups, widths=support.widths)
+def restored(
+    features: Tensor, labels: Tensor, soft: Tensor | None, groups: Any, num_classes: int | None
+) -> Support:
+    """The support that has these `features`, `labels`, `plausibility` and `groups`."""
+    if soft is None:
+        return as_support(features, labels, num_classes, groups=groups)
+    return as_support(_soft_support(features, soft, num_classes), None, None, groups=groups)
 
 
-def grouped(support: Support, groups: Tensor | None) -> Support:
-    """The support with its rows' groups, if there are any, after checking them."""
-    if groups is None:
-        return support
+def joined(first: Support, second: Support) -> Support:
+    """The rows of two tables. If only one has groups, each row of the other is its own group."""
+    if second.features.ndim != 2:
+        raise ValueError(f"Add samples of shape (n, D), not {tuple(second.features.shape)}.")
+    parts, count = (first, second), max(first.num_classes, second.num_classes)
+    soft = groups = None
+    if first.plausibility is not None or second.plausibility is not None:
+        soft = torch.cat([pad(p.stated(torch.float32), (0, count - p.num_classes)) for p in parts])
+    if known := [part.groups for part in parts if part.groups is not None]:
+        # Below all the others, where a group that is added later is least likely to be.
+        start = known[0].min().clamp_max(0) - 1
+        own = [start - torch.arange(len(part.labels), device=start.device) for part in parts]
+        groups = torch.cat(
+            [o if p.groups is None else p.groups for p, o in zip(parts, own, strict=True)]
+        )
+    features, labels = (torch.cat([getattr(p, n) for p in parts]) for n in ("features", "labels"))
+    return restored(features, labels, soft, groups, count)
+
+
+def _grouped(support: Support, groups: Any) -> Support:
     groups = torch.as_tensor(groups, device=support.labels.device)
     if groups.is_floating_point() or groups.ndim != 1 or groups.shape != support.labels.shape:
         raise ValueError(
@@ -90,25 +117,6 @@ def grouped(support: Support, groups: Tensor | None) -> Support:
             f"{groups.dtype} of shape {tuple(groups.shape)}, for {tuple(support.features.shape)}."
         )
     return replace(support, groups=groups.long())
-
-
-def _on_host(labels: Tensor) -> np.ndarray:
-    if not is_transforming():
-        return labels.cpu().numpy()
-    # Labels carry no derivative, so it is safe to look under torch.func's wrappers.
-    known = unwrapped_array(labels)
-    if known.shape != labels.shape:
-        raise ValueError(
-            "Labels set the shapes, so torch.vmap cannot map over them. Share them between the "
-            "episodes, or give a support (classes, shot, D) without labels."
-        )
-    return known
-
-
-def _largest_sizes(labels: np.ndarray, num_classes: int) -> tuple[int, ...]:
-    slots = labels + 1 + (num_classes + 1) * np.arange(len(labels))[:, None]
-    counts = np.bincount(slots.ravel(), minlength=len(labels) * (num_classes + 1))
-    return tuple(counts.reshape(len(labels), -1)[:, 1:].max(0).tolist())
 
 
 def _from_episode(features: Tensor, num_classes: int | None) -> Support:

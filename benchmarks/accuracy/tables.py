@@ -28,11 +28,11 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier, ProductMass
-from belieftorch.heads.tuned.folds import make_folds
 from belieftorch.heads.tuned.search import hold_out, weigh
 from belieftorch.heads.tuned.sources import Choices, WeightedSources
 from belieftorch.heads.tuned.sources import Table as TrainingRows
 from belieftorch.heads.tuned.view import SOURCES, VIEWS
+from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.support import as_support
 from benchmarks.markdown import pipe_table
 from benchmarks.paper.data import Table, load_table
@@ -102,7 +102,7 @@ def ablation(train: Table, test: Table) -> Results:
     known, query = torch.tensor(frame.to_numpy(float)).tensor_split([len(train.labels)])
     support = as_support(known, torch.tensor(train.labels), len(train.classes))
     rows, joint = TrainingRows(support, None, text), len(VIEWS) * len(SOURCES)
-    if (folds := make_folds(rows.sample)) is None:
+    if (folds := BatchOfFolds.of(rows.sample.support())) is None:
         raise ValueError(f"{train.name} has too few rows to cross-validate.")
     held, ones = hold_out(rows, folds, 3), known.new_ones(1)
     choices = Choices(held.components, ones.expand(known.shape[1] + 1 + joint), tuple(VIEWS))

@@ -35,10 +35,10 @@ def test_fewshot_uses_public_names_only():
 @pytest.mark.parametrize(
     "code",
     [
-        "head._keeper",
-        "from belieftorch.heads.keeper import Keeper",
+        "head._stored_fit",
+        "from belieftorch.heads.fitted import Fitted",
         "from belieftorch.heads import keeper",
-        "import belieftorch.heads.keeper",
+        "import belieftorch.heads.fitted",
     ],
 )
 def test_a_private_use_is_found(code):

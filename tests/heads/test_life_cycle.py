@@ -152,13 +152,13 @@ def test_adding_rows_gives_the_head_that_was_fitted_on_all_of_them(metric):
     features, labels = torch.randn(60, 5, dtype=torch.float64), torch.arange(60) % 3
     labels[[45, 57]] = 4
     head = bt.BEKNN(metric=metric).fit(features[:40], labels[:40])
-    twin = copy.copy(head.add(features[40:42], labels[40:42])._keeper.store)
+    twin = copy.copy(head.add(features[40:42], labels[40:42]))
     for rows in (slice(42, 44), slice(44, 60)):
         head.add(features[rows], labels[rows])
     fresh = bt.BEKNN(metric=metric).fit(features, labels)
     assert_close(head(QUERY), fresh(QUERY))
     assert_close(head.contributions(QUERY)[:2], fresh.contributions(QUERY)[:2])
-    twin.adding(bt.support.as_support(-features[:1], labels[:1], None))
+    twin.add(-features[:1], labels[:1])
     assert torch.equal(head.support, features)
 
 
@@ -187,7 +187,7 @@ def test_empty_classes_cost_nothing_but_their_place_in_the_answer(make):
     assert torch.equal(sparse.predict(QUERY), numbers[dense.predict(QUERY)])
     found = sparse.contributions(QUERY[:2]).evidence
     assert_close(found[..., numbers], dense.contributions(QUERY[:2]).evidence)
-    assert sparse._keeper.fitted.num_classes == 3
+    assert sparse._stored_fit.num_classes == 3
 
 
 @pytest.mark.parametrize("name", HEADS)
@@ -269,3 +269,21 @@ def test_float32_does_not_round_the_means_away():
     head = bt.AttributeFusion(n_components=1).fit(X.double() + 1e9, Y)
     expected = head.predict(QUERY.double() + 1e9)
     assert torch.equal(head.float().predict(QUERY.double() + 1e9), expected)
+
+
+def test_a_head_s_rows_keep_their_groups_through_edits_and_loading():
+    groups = torch.arange(len(Y)) // 3
+    head = bt.BEKNN().fit(X, Y, groups=groups).add(X[:2] + 1, Y[:2]).remove(rows=[0])
+    loaded = bt.BEKNN()
+    loaded.load_state_dict(head.state_dict())
+    found = loaded.double().support_groups
+    assert torch.equal(found[:-2], groups[1:])
+    assert len(found.unique()) == len(groups.unique()) + 2
+    assert "support_groups" not in head.fit(X, Y).state_dict()
+
+
+def test_a_source_with_many_empty_classes_can_be_moved_after_a_fusion_has_fitted_it():
+    source = bt.AttributeFusion(n_components=1)
+    fusion = bt.Fusion({"attributes": source}, reliability=1).fit(X, Y * 50)
+    expected = fusion(QUERY)
+    assert_close(fusion.double()(QUERY).float(), expected)

@@ -4,13 +4,18 @@ import pytest
 import torch
 
 from belieftorch import BEKNN
-from belieftorch.selection.cross_fitting import cross_fitted
-from belieftorch.selection.folds import assign_folds, row_hashes
+from belieftorch.selection.folds import assign_folds, cross_fitted, row_hashes
+from belieftorch.support import as_support
+
+
+def folds_of(labels, count, *, features=None, groups=None, **options):
+    features = torch.randn(len(labels), 1) if features is None else features
+    return assign_folds(as_support(features, labels, None, groups=groups), count, **options)
 
 
 def test_each_class_is_spread_evenly():
     labels = torch.randint(4, (103,))
-    fold = assign_folds(labels, 5, priority=torch.randperm(103))
+    fold = folds_of(labels, 5, priority=torch.randperm(103))
     table = torch.zeros(4, 5).index_put_((labels, fold), torch.ones(103), accumulate=True)
     assert (table.amax(1) - table.amin(1)).max() <= 1
     assert sorted(table.sum(0).tolist()) == [20, 20, 21, 21, 21]
@@ -18,7 +23,7 @@ def test_each_class_is_spread_evenly():
 
 def test_a_group_stays_in_one_fold():
     groups = torch.randint(-9, 9, (100,)) * 1000
-    fold = assign_folds(torch.randint(3, (100,)), 4, groups=groups)
+    fold = folds_of(torch.randint(3, (100,)), 4, groups=groups)
     assert (fold[:, None] == fold)[groups[:, None] == groups].all()
     assert fold.unique().tolist() == [0, 1, 2, 3]
 
@@ -36,26 +41,26 @@ def test_the_sign_of_zero_or_nan_makes_no_other_row():
 
 def test_no_copy_of_a_held_out_row_is_trained_on():
     features, labels = torch.randn(30, 3).repeat(2, 1), torch.arange(60) % 3
-    parts = list(cross_fitted(BEKNN(1), features, labels, num_classes=3, folds=10))
+    parts = list(cross_fitted(BEKNN(1), as_support(features, labels, 3), 10))
     assert sorted(torch.cat([rows for _, rows in parts]).tolist()) == list(range(60))
     assert all(head.novelty_score(features[rows]).min() > 0 for head, rows in parts)
 
 
 def test_a_common_value_of_discrete_data_is_in_every_fold():
     labels = torch.arange(100) % 2
-    fold = assign_folds(labels, 5, features=labels[:, None].float())
+    fold = folds_of(labels, 5, features=labels[:, None].float())
     assert fold[labels == 0].bincount().tolist() == [10] * 5
 
 
 def test_rows_that_are_equal_by_chance_are_spread_over_the_folds():
     cell = torch.arange(400) % 16
     bits = (cell[:, None] >> torch.arange(4)) % 2
-    fold = assign_folds(cell, 5, features=bits.float())
+    fold = folds_of(cell, 5, features=bits.float())
     assert fold[cell == 3].bincount().tolist() == [5] * 5
 
 
 @pytest.mark.parametrize("flags", [0, 2])
 def test_copies_share_a_fold_even_with_one_continuous_column(flags):
     features = torch.cat([torch.randn(200, 1), torch.randint(2, (200, flags))], 1).repeat(2, 1)
-    fold = assign_folds(torch.arange(400) % 2, 7, features=features)
+    fold = folds_of(torch.arange(400) % 2, 7, features=features)
     assert torch.equal(fold[:200], fold[200:])

@@ -7,9 +7,10 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
-from belieftorch.selection.splits import Splits
+from belieftorch.selection.folds import SharedFolds
 from belieftorch.sources import DiscriminantSource, EstimatorSource, ModuleSource
 from belieftorch.sources.linear import PRIOR_ROWS, kernel_ridge, linear_discriminants
+from belieftorch.support import as_support
 
 
 @pytest.mark.parametrize("width", [5, 50])
@@ -50,9 +51,9 @@ def test_the_kernel_follows_a_boundary_that_no_line_can():
 
 def test_a_bounded_sample_is_scored_and_has_every_class():
     labels = torch.tensor([0] * 9000 + [1] * 997 + [2] * 2 + [3])
-    splits = Splits.of(torch.randn(10_000, 1), labels, 4)
+    splits = SharedFolds.of(as_support(torch.randn(10_000, 1), labels, 4))
     assert labels[splits.scored].bincount().tolist() == pytest.approx([1843, 204, 1, 1], abs=2)
-    assert labels[splits.scored][~splits.fair].tolist() == [3]
+    assert labels[splits.scored][~splits.class_seen_in_training].tolist() == [3]
 
 
 def test_an_adapters_plausibilities_follow_its_models_probabilities():

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.attribute_fusion import Densities
-from belieftorch.heads.tuned.folds import Folds
 from belieftorch.mixture.gaussian import either, widen
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.sources.categories import Categories, count_categories
 from belieftorch.sources.membership_fitting import Recipe, Tables
 from belieftorch.sources.memberships import Memberships, log_density
@@ -27,7 +27,7 @@ def fit_attributes(rows: Rows, components: Tensor, categorical: Sequence[int]) -
 
 
 def cross_validate_attributes(
-    rows: Rows, folds: Folds, most: int, categorical: Sequence[int]
+    rows: Rows, folds: BatchOfFolds, most: int, categorical: Sequence[int]
 ) -> tuple[Tensor, Densities, Densities]:
     """Give each attribute the number of Gaussians, up to `most`, that fits held-out rows best.
 
@@ -59,7 +59,7 @@ def attribute_evidence(fit: Densities, features: Tensor, classes: Tensor | None 
     return soften(relative(density if classes is None else density.index_select(-2, classes)))
 
 
-def rows_at_once(rows: Rows, folds: Folds) -> int:
+def rows_at_once(rows: Rows, folds: BatchOfFolds) -> int:
     """How many held-out rows of each fold to take in one chunk."""
     row_bytes = len(folds.held) * rows.features[0].nbytes * rows.num_classes
     return chunk_bytes(rows.labels.device) // row_bytes

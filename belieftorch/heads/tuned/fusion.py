@@ -66,7 +66,7 @@ class TunedFusion(Fusion):
     @property
     def resolved(self) -> dict[str, Any]:
         """What was chosen: each attribute's component count, and each source's weight by name."""
-        sources = self._keeper.current(self).state
+        sources = self._current_fit().state
         weights = dict(zip(sources.names, sources.weights.tolist(), strict=True))
         return {"components": sources.components.tolist(), "weights": weights}
 
@@ -75,12 +75,12 @@ class TunedFusion(Fusion):
         return super().options() | {"generator": seed_of(self.generator)}
 
     @torch.no_grad()
-    def refit(self, features: Tensor, labels: Tensor) -> Self:
+    def refit(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
         """A new head with this one's choices and temperature, fitted on other rows."""
-        sources = self._keeper.current(self).state
-        check_query(features, len(sources.components))
-        head = type(self)(**self.options()).to(features.device)
+        sources = self._current_fit().state
         support = as_support(features, labels, len(sources.counts))
+        check_query(support.features, len(sources.components))
+        head = type(self)(**self.options()).to(support.features.device)
         head.sources.fit(Table(support, head.generator, sources.categorical), sources.choices)
         head.rebuild()
         return head

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads.eknn import EKNN
-from belieftorch.heads.tuned.folds import Folds, make_folds, sample
 from belieftorch.mass import Mass
 from belieftorch.neighbors.distances import STANDARD
 from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.votes import Votes
+from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.selection.temperature import fit_temperature, search_temperature
 from belieftorch.sources.neighbors import fuse_neighbors
 from belieftorch.sources.points.embedding import SCALINGS, Embedding, fit_coordinates
-from belieftorch.sources.points.rows import Rows
+from belieftorch.sources.points.rows import Rows, sample
 from belieftorch.sources.votes import fuse_doubts, log_doubts
 from belieftorch.support import Support
 
@@ -51,7 +51,7 @@ class _Trial(NamedTuple):
 def search_neighbors(rows: Rows, rule: str) -> dict[str, Any]:
     """Choose the scaling, then k, then the temperature and, for EKNN, each class's γ."""
     rows, first = sample(rows), RULES[rule][0]
-    if (folds := make_folds(rows)) is None:
+    if (folds := BatchOfFolds.of(rows.support())) is None:
         gamma = {"gamma": [1.0] * rows.num_classes} if rule == "eknn" else {}
         return {"scaling": "standard", "k": first, "temperature": 1.0, **gamma}
     labels = folds.joined(rows.labels[folds.held]).cpu()
@@ -77,7 +77,7 @@ def _first_best(losses: dict[Any, float]) -> Any:
     return next(choice for choice, loss in losses.items() if loss <= least + _TIE)
 
 
-def _try_beknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
+def _try_beknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, labels: Tensor) -> _Trial:
     distances = folds.joined(Index(train, STANDARD).nearest(held, k)).cpu().double()
     mass = fuse_neighbors(distances, complete=False)
     unit = math.log(k * _typical(distances.amin((0, 1))))
@@ -85,7 +85,7 @@ def _try_beknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tenso
     return _Trial(float(found.loss), lambda: {"temperature": fit_temperature(mass, labels)})
 
 
-def _try_eknn(train: Support, held: Tensor, k: int, folds: Folds, labels: Tensor) -> _Trial:
+def _try_eknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, labels: Tensor) -> _Trial:
     parts: Any = Index(train).votes(held, k)[:-1]
     *measures, voted = folds.joined(torch.cat(parts, 1)).cpu().split([p.shape[1] for p in parts])
     votes = Votes._make([*(part.double() for part in measures), voted.long(), train.num_classes])

@@ -75,7 +75,7 @@ class TunedNeighbors(Head[Tuned]):
     @property
     def resolved(self) -> dict[str, Any]:
         """What was chosen: `scaling`, `k`, `temperature` and, for EKNN, `gamma`."""
-        self._keeper.current(self)
+        self._current_fit()
         return _decode(self.choices)
 
     def options(self) -> dict[str, Any]:
@@ -83,12 +83,12 @@ class TunedNeighbors(Head[Tuned]):
         return super().options() | {"generator": seed_of(self.generator)}
 
     @torch.no_grad()
-    def refit(self, features: Tensor, labels: Tensor) -> Self:
+    def refit(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
         """A new head with this one's choices and temperature, fitted on other rows."""
-        inner = self._keeper.current(self).state[0]
-        check_query(features, inner.support.shape[-1])
-        new = type(self)(**self.options()).to(features.device)
+        inner = self._current_fit().state[0]
         support = as_support(features, labels, len(inner.class_sizes))
+        check_query(support.features, inner.support.shape[-1])
+        new = type(self)(**self.options()).to(support.features.device)
         new.head = self._fitted(support, _finite_rows(support, new.generator), self.resolved)
         new.choices = self.choices.clone()
         new.rebuild()

@@ -11,12 +11,12 @@ from belieftorch.heads.tuned.attributes import (
     cross_validate_attributes,
     rows_at_once,
 )
-from belieftorch.heads.tuned.folds import Folds, make_folds
 from belieftorch.heads.tuned.pruning import worth_keeping
 from belieftorch.heads.tuned.sources import NOVELTY_VIEW, Choices, Table
 from belieftorch.heads.tuned.view import LARGE_TABLE, SOURCES, VIEWS, View
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.chunks import in_chunks
+from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.selection.temperature import search_temperature
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.points.ridge import CENTRES
@@ -56,7 +56,7 @@ class HeldOut(NamedTuple):
 def search(table: Table, max_components: int) -> Choices:
     """Cross-validate every source, and weigh the sources by their evidence on held-out rows."""
     rows, width = table.sample, table.rows.features.shape[1]
-    if (folds := make_folds(rows)) is None:
+    if (folds := BatchOfFolds.of(rows.support())) is None:
         weights = rows.features.new_ones(width + 1 + len(VIEWS) * len(SOURCES))
         return Choices(rows.labels.new_ones(width), weights, (*VIEWS,))
     held = hold_out(table, folds, max_components)
@@ -68,7 +68,7 @@ def search(table: Table, max_components: int) -> Choices:
     return Choices(held.components, weights, (*compress(VIEWS, used),))
 
 
-def hold_out(table: Table, folds: Folds, max_components: int) -> HeldOut:
+def hold_out(table: Table, folds: BatchOfFolds, max_components: int) -> HeldOut:
     """Fit every source without each fold, and record its evidence on that fold."""
     rows, scored = table.sample, len(folds.scored)
     varies = varying(rows.features)

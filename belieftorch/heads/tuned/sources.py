@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, Densities
 from belieftorch.heads.tuned.attributes import attribute_evidence, fit_attributes
-from belieftorch.heads.tuned.folds import sample
 from belieftorch.heads.tuned.view import SOURCES, STAGES, View
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import Stateful
@@ -18,7 +17,7 @@ from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.attribute_checks import warn_of_gaps
 from belieftorch.sources.points.embedding import fit_coordinates
 from belieftorch.sources.points.ridge import CENTRES
-from belieftorch.sources.points.rows import shuffled, varying
+from belieftorch.sources.points.rows import sample, shuffled, varying
 from belieftorch.sources.prior import prior_evidence
 from belieftorch.support import Support, refuse_non_finite
 

@@ -13,6 +13,8 @@ from belieftorch.support import Support, as_support, class_counts
 
 # This many rows of every class come early in the order, however rare the class is.
 _EARLY_ROWS = 32
+# Tuning looks at no more rows than this, so that its cost stops growing with the table.
+MOST_ROWS = 2**15
 
 
 class Rows(NamedTuple):
@@ -37,7 +39,7 @@ class Rows(NamedTuple):
 
     def support(self) -> Support:
         """The same rows, in the form that heads and searches take."""
-        return as_support(self.features, self.labels, self.num_classes)
+        return as_support(self.features, self.labels, self.num_classes, groups=self.groups)
 
     def first(self, count: int) -> "Rows":
         """The first `count` rows: a stratified sample, if they came from `shuffled`."""
@@ -81,6 +83,11 @@ def shuffled(support: Support, generator: torch.Generator | int | None) -> Rows:
     groups = None if support.groups is None else support.groups[order]
     features = features[order].to(working_dtype(features))
     return Rows(features, labels[order], support.num_classes, groups)
+
+
+def sample(rows: Rows) -> Rows:
+    """The rows that tuning uses, which include every class."""
+    return rows.first(max(MOST_ROWS, 4 * rows.num_classes))
 
 
 def varying(features: Tensor) -> Tensor:

@@ -3,7 +3,7 @@ from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion
 from belieftorch.heads.tuned.attributes import cross_validate_attributes, fit_attributes
-from belieftorch.heads.tuned.folds import make_folds
+from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.sources.points.rows import Rows, shuffled
 from belieftorch.support import as_support
 from tests.heads.tuned.tables import blobs, normal
@@ -11,7 +11,7 @@ from tests.heads.tuned.tables import blobs, normal
 
 def test_folds_are_stratified_and_train_on_every_class():
     rows = shuffled(as_support(normal(23, 1), torch.tensor([0] * 20 + [1] * 2 + [2]), None), 0)
-    folds = make_folds(rows)
+    folds = BatchOfFolds.of(rows.support())
     assert sorted(folds.joined(folds.held).tolist()) == (rows.labels < 2).nonzero()[:, 0].tolist()
     fold_of = folds.joined(torch.arange(5)[:, None].expand_as(folds.held))
     for number, train in enumerate(folds.train):
@@ -31,7 +31,7 @@ def test_each_attribute_has_the_density_of_its_count():
 
 def test_a_folds_densities_are_those_of_its_training_rows():
     rows = Rows(*blobs(), 3)
-    folds = make_folds(rows)
+    folds = BatchOfFolds.of(rows.support())
     by_fold = cross_validate_attributes(rows, folds, 1, ())[1].model
     for means, train in zip(by_fold.means, folds.train, strict=True):
         expected = AttributeFusion(n_components=1).fit(rows.features[train], rows.labels[train])

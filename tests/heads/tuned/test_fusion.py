@@ -9,8 +9,9 @@ from sklearn.neighbors import NearestNeighbors
 from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
-from belieftorch.heads.tuned import TunedFusion, folds, pruning, search, sources, view
+from belieftorch.heads.tuned import TunedFusion, pruning, search, sources, view
 from belieftorch.persistence import load, read_metadata
+from belieftorch.sources.points import rows as table_rows
 from tests.devices import needs_cuda
 from tests.heads.tuned.tables import accuracy, blobs, log_loss, normal, xor
 
@@ -145,7 +146,7 @@ def test_a_hundred_classes():
 
 
 def test_a_long_table_is_sampled_without_losing_a_rare_class(monkeypatch):
-    monkeypatch.setattr(folds, "MOST_ROWS", 200)
+    monkeypatch.setattr(table_rows, "MOST_ROWS", 200)
     x, y = blobs(3000)
     x[-4:], y[-4:] = x[-4:] + 20, 3
     fitted = TunedFusion().fit(x, y)
@@ -300,7 +301,7 @@ def test_it_learns_the_cells_of_a_table_of_few_values():
 
 
 def test_it_warns_when_groups_leave_nothing_to_hold_out():
-    with pytest.warns(UserWarning, match="nothing is tuned"):
+    with pytest.warns(UserWarning, match="held out or tuned"):
         TunedFusion(1).fit(X, Y, groups=Y)
 
 
