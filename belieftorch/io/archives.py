@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
-from typing import IO
 
 from tqdm import tqdm
 
@@ -33,18 +32,21 @@ def unpack_archive(archive: Path, folder: Path) -> Path:
     with atomic_folder(folder) as staging:
         room = min(shutil.disk_usage(staging).free, archive.stat().st_size * MAX_COMPRESSION)
         try:
-            files = tqdm(_files(archive), f"Unpacking {archive.name}", unit=" files", disable=None)
-            for count, (name, size, content) in enumerate(files):
+            members = tqdm(
+                _extract(archive, staging), f"Unpacking {archive.name}", unit=" files", disable=None
+            )
+            for count, (name, size, is_special) in enumerate(members):
                 room -= size
                 if room < 0 or count >= MAX_MEMBERS:
                     raise ContentError(
                         f"it expands past the free disk space, {MAX_COMPRESSION} times its size "
                         f"or {MAX_MEMBERS:,} files."
                     )
-                target = staging / _inside(name)
-                target.parent.mkdir(parents=True, exist_ok=True)
-                with target.open("wb") as stream:
-                    shutil.copyfileobj(content, stream)
+                if is_special:
+                    raise ContentError(f"{name!r} is a link or a device. Unpack it yourself.")
+                # Windows' rules know both separators and drive letters, so they are the stricter.
+                if (path := PureWindowsPath(name)).anchor or ".." in path.parts:
+                    raise ContentError(f"its member {name!r} points outside its folder.")
         except ContentError as error:
             raise ValueError(f"Cannot unpack {archive}: {error}") from None
         except _DAMAGE as error:
@@ -58,33 +60,19 @@ def unpack_archive(archive: Path, folder: Path) -> Path:
     return folder
 
 
-def _inside(name: str) -> Path:
-    # Windows' rules know both separators and drive letters, so they are the stricter everywhere.
-    path = PureWindowsPath(name)
-    if path.anchor or ".." in path.parts:
-        raise ContentError(f"its member {name!r} points outside its folder.")
-    return Path(*path.parts)
-
-
-def _files(archive: Path) -> Iterator[tuple[str, int, IO[bytes]]]:
+def _extract(archive: Path, folder: Path) -> Iterator[tuple[str, int, bool]]:
+    """Yield each member's name, its size and whether it is a link or device, and then write it."""
     with archive.open("rb") as stream:
         is_zip = stream.read(2) == b"PK"
     if is_zip:
         with zipfile.ZipFile(archive) as zipped:
             for entry in zipped.infolist():
-                if stat.S_ISLNK(entry.external_attr >> 16):
-                    raise _not_a_file(entry.filename)
-                if not entry.is_dir():
-                    yield entry.filename, entry.file_size, zipped.open(entry)
+                yield entry.filename, entry.file_size, stat.S_ISLNK(entry.external_attr >> 16)
+                entry.filename = entry.filename.replace("\\", "/")  # As PowerShell writes paths.
+                zipped.extract(entry, folder)
         return
     with tarfile.open(archive) as tar:
         for member in tar:
-            if member.isfile() and (content := tar.extractfile(member)):
-                yield member.name, member.size, content
-            elif not member.isdir():
-                raise _not_a_file(member.name)
+            yield member.name, member.size, not (member.isfile() or member.isdir())
+            tar.extract(member, folder, set_attrs=False, filter="data")
         tar.fileobj.read(2**20)  # The checksum of a compressed archive follows its padding.
-
-
-def _not_a_file(name: str) -> ContentError:
-    return ContentError(f"its member {name!r} is a link or a device. Unpack it yourself.")

@@ -98,12 +98,16 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
             if target.exists():
                 shutil.copymode(target, temporary)
             yield temporary
-            # Otherwise a power cut can leave the new name on a file with no content.
-            with temporary.open("rb+") as written:
-                os.fsync(written.fileno())
-            temporary.replace(target)
+            commit(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def commit(temporary: Path, path: Path) -> None:
+    """Rename a finished file once it is on disk, so that a power cut cannot leave it empty."""
+    with temporary.open("rb+") as written:
+        os.fsync(written.fileno())
+    temporary.replace(path)
 
 
 @contextmanager

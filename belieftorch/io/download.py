@@ -1,15 +1,14 @@
-"""Downloads that resume after an interruption, and are checked before they are kept.
+"""Downloads that resume after an interruption, and are checked before they are kept."""
 
-This is not left to pooch, which starts an interrupted download again instead of resuming it.
-"""
-
+import glob
 import hashlib
 import os
 import sys
 from collections.abc import Callable
-from http import HTTPStatus
 from pathlib import Path
+from typing import Any
 
+from belieftorch.io.atomic import commit
 from belieftorch.io.locations import cache_dir, file_lock, find_data
 from belieftorch.io.signatures import is_web_page
 
@@ -36,7 +35,8 @@ def fetch_data(
     """Return the path of a data file, and download it into the cache if it is not on disk.
 
     If ``$BELIEFTORCH_MIRROR`` is set, the file comes from ``<mirror>/<relative>`` and ``source`` is
-    not used. If several processes ask for one file, one downloads it and the others wait.
+    not used. If several processes ask for one file, one downloads it and the others wait. An
+    interrupted download is continued only if ``checksum`` or ``validate`` will check the result.
 
     Args:
         relative: The file's place under ``$BELIEFTORCH_DATA``, the cache and the mirror.
@@ -71,6 +71,7 @@ def download(
     The bytes go to a hidden ``.part`` file, which outlives even a killed process, and is renamed
     once it is complete and checked.
     """
+    import gdown
     import requests
 
     path = Path(path)
@@ -83,25 +84,47 @@ def download(
             return path
         try:
             if isinstance(source, str):
-                _transfer(source, path.name, checksum is not None, part)
+                _transfer(source, part, resume=bool(checksum or validate))
             else:
                 source(part)
-        except (requests.RequestException, DownloadError) as error:
+        except (requests.RequestException, gdown.DownloadError, DownloadError) as error:
             raise DownloadError(f"Cannot download {name}: {_describe(error)}.") from None
         try:
             _check(part, checksum)
             if validate:
                 validate(part)
-            # Otherwise a power cut can leave the final name on a file with no content.
-            with part.open("rb+") as written:
-                os.fsync(written.fileno())
-            part.replace(path)
         except ValueError as error:
             part.unlink()
             cause = str(error).removeprefix(f"Cannot read {part}: ").rstrip(".")
             raise DownloadError(f"Cannot download {name}: {cause}.") from None
-        _version_file(part).unlink(missing_ok=True)
+        commit(part, path)
     return path
+
+
+def _transfer(url: str, part: Path, *, resume: bool) -> None:
+    """Write ``part`` through gdown, which keeps unfinished bytes under a name that starts so."""
+    import gdown
+    from tqdm import tqdm
+
+    part.unlink(missing_ok=True)  # gdown would take whatever is there for the complete file.
+    if not resume:
+        for unfinished in part.parent.glob(f"{glob.escape(part.name)}*.part"):
+            unfinished.unlink()
+    print(f"Downloading {url}", file=sys.stderr)
+    options: dict[str, Any] = {"quiet": True, "use_cookies": False, "user_agent": "belieftorch"}
+    try:
+        with tqdm(unit="B", unit_scale=True, disable=None) as bar:
+
+            def show(done: int, total: int | None) -> None:
+                bar.total = total
+                bar.update(done - bar.n)
+
+            gdown.download(url, str(part), resume=True, timeout=TIMEOUT, progress=show, **options)
+    except gdown.DownloadError as error:
+        # gdown keeps bytes that the server will not continue, and would fail on them for ever.
+        if not resume or "byte range" not in str(error):
+            raise
+        _transfer(url, part, resume=False)
 
 
 def _describe(error: Exception) -> str:
@@ -112,7 +135,7 @@ def _describe(error: Exception) -> str:
         return f"the server answered {error.response.status_code} {error.response.reason}"
     if isinstance(error, exceptions.SSLError):
         return "the server's certificate could not be verified"
-    if isinstance(error, exceptions.ChunkedEncodingError):
+    if isinstance(error.__cause__ or error, exceptions.ChunkedEncodingError):
         return "the transfer was cut off"
     if isinstance(error, exceptions.ConnectionError | exceptions.Timeout):
         return "the server cannot be reached, or stopped answering"
@@ -140,50 +163,3 @@ def _check(file: Path, checksum: str | None) -> None:
             found = hashlib.file_digest(stream, lambda: digest).hexdigest()
             if found != expected:
                 raise ValueError(f"its checksum is {found}, not {expected}")
-
-
-def _version_file(part: Path) -> Path:
-    """Holds the ETag or date that the server gave for the bytes in ``part``."""
-    return part.with_name(f"{part.name}.version")
-
-
-def _transfer(url: str, name: str, has_checksum: bool, part: Path) -> None:
-    """Complete ``part``, or write it afresh if the server cannot continue from its end.
-
-    Old bytes are kept only if a change of the remote file would be noticed: by the checksum, or by
-    the server, which is told the version that they came from.
-    """
-    import requests
-    from tqdm import tqdm
-
-    noted = _version_file(part)
-    version = noted.read_text("latin1") if noted.is_file() else ""
-    have = part.stat().st_size if part.is_file() and (has_checksum or version) else 0
-    headers = {"Accept-Encoding": "identity"}
-    if have:
-        headers |= {"Range": f"bytes={have}-"} | ({} if has_checksum else {"If-Range": version})
-    with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT) as reply:
-        if have and reply.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-            return
-        reply.raise_for_status()
-        if reply.status_code != HTTPStatus.PARTIAL_CONTENT:
-            have = 0
-            part.unlink(missing_ok=True)
-            noted.unlink(missing_ok=True)
-            tag = reply.headers.get("ETag", "W/")
-            # HTTP forbids a weak ETag in If-Range.
-            version = reply.headers.get("Last-Modified", "") if tag.startswith("W/") else tag
-            if version:
-                noted.write_text(version, "latin1")
-        length = reply.headers.get("Content-Length", "")
-        total = have + int(length) if length.isdecimal() else None
-        size = f" ({total / 1e6:,.1f} MB)" if total else ""
-        print(f"{'Resuming' if have else 'Downloading'} {url}{size}", file=sys.stderr)
-        with (
-            part.open("ab") as stream,
-            tqdm(
-                desc=name, initial=have, total=total, unit="B", unit_scale=True, disable=None
-            ) as bar,
-        ):
-            for block in reply.iter_content(2**16):
-                bar.update(stream.write(block))

@@ -11,7 +11,8 @@ from belieftorch.io.download import DownloadError, download
 from belieftorch.io.locations import cache_dir, find_data
 from tests.server import kept, serve
 
-BODY = b"x" + random.Random(0).randbytes(300_000)
+# Long enough to be cut off after the 512 kB that gdown writes at a time.
+BODY = b"x" + random.Random(0).randbytes(700_000)
 MD5 = f"md5:{hashlib.md5(BODY).hexdigest()}"
 
 
@@ -49,25 +50,24 @@ def test_a_bad_reply_leaves_nothing(server, tmp_path, reply, message):
 
 @pytest.mark.parametrize("ranges", [True, False])
 def test_a_cut_off_download_continues(server, tmp_path, ranges):
-    server.cut["/a"], server.ranges = 200_000, ranges
+    server.cut["/a"], server.ranges = 600_000, ranges
     with pytest.raises(DownloadError, match="cut off"):
         download(f"{server.url}/a", tmp_path / "a", MD5)
     assert not (tmp_path / "a").exists()
     assert download(f"{server.url}/a", tmp_path / "a", MD5).read_bytes() == BODY
-    assert int(server.requests[1][1][6:-1]) > 100_000
+    assert int(server.requests[2][1][6:-1]) > 500_000
     assert {path.name for path in tmp_path.iterdir()} <= {"a", ".a.lock"}
 
 
 @pytest.mark.parametrize(("tags", "changed"), [(True, False), (True, True), (False, True)])
-def test_without_a_checksum_a_part_is_used_only_if_the_file_is_the_same(
-    server, tmp_path, tags, changed
-):
-    server.cut["/a"], server.tags = 200_000, tags
+def test_a_download_that_nothing_checks_starts_again(server, tmp_path, tags, changed):
+    server.cut["/a"], server.tags = 600_000, tags
     with pytest.raises(DownloadError, match="cut off"):
         download(f"{server.url}/a", tmp_path / "a")
     server.files["/a"] = b"y" + BODY[1:] if changed else BODY
     assert download(f"{server.url}/a", tmp_path / "a").read_bytes() == server.files["/a"]
-    assert (server.requests[1][1] is not None) == tags
+    assert not any(start for _, start in server.requests)
+    assert not list(tmp_path.glob("*.part"))
 
 
 def test_a_git_blob_id_is_a_checksum(server, tmp_path):
