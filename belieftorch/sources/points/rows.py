@@ -39,7 +39,8 @@ class Rows(NamedTuple):
 
     def support(self) -> Support:
         """The same rows, in the form that heads and searches take."""
-        return as_support(self.features, self.labels, self.num_classes, groups=self.groups)
+        groups = self.groups if (self.features.ndim, self.labels.ndim) == (2, 1) else None
+        return as_support(self.features, self.labels, self.num_classes, groups=groups)
 
     def first(self, count: int) -> "Rows":
         """The first `count` rows: a stratified sample, if they came from `shuffled`."""
