@@ -10,9 +10,9 @@ from belieftorch.mass.distance import jousselme_distance
 from belieftorch.mass.granularity import coarsen, extend, marginalize, refine
 from belieftorch.mass.losses import pignistic_loss, plausibility_loss
 from belieftorch.mass.measures import deng_entropy, discord, jirousek_shenoy_entropy, nonspecificity
-from belieftorch.mass.mixed_rules import RULES
 from belieftorch.mass.mixture import MixtureMass
 from belieftorch.mass.product import ProductMass
+from belieftorch.mass.rules import RULES
 from belieftorch.mass.sampling import sample
 from belieftorch.mass.singleton import SingletonMass
 from belieftorch.mass.sparse import SparseMass

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.mass import bitsets, subsets
+from belieftorch.mass import bitsets, queries, subsets
 from belieftorch.mass.base import Mass, check_compatible
 from belieftorch.mass.logspace import ignorant_if_empty, one_minus_exp
 from belieftorch.mass.mixture import MixtureMass, check_components
@@ -64,7 +64,7 @@ def _likely_sets(mixture: Mass, k: int) -> tuple[Tensor, Tensor]:
     candidates = bitsets.pack(_most_probable(logs, k + 1)).flatten(-3, -2)  # one may be empty
     singles = bitsets.singletons(size, mixture.device)[best]
     sets = bitsets.distinct(torch.cat([candidates, singles], -2))[0]
-    return sets, mixture[..., None]._mass(bitsets.unpack(sets, size))
+    return sets, mixture[..., None]._answer(queries.MASS, bitsets.unpack(sets, size))
 
 
 def _most_probable(logs: Tensor, count: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The interface that every type of mass function shares."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from belieftorch.mass import display, subsets
-from belieftorch.mass.checks import as_tensor, check_range, check_weights
+from belieftorch.mass import display, queries, subsets
+from belieftorch.mass.checks import TooLargeError, as_tensor, check_range, check_weights
 from belieftorch.mass.frames import Frame, Names, Subset, as_frame, as_mask, shared_frame, show
 from belieftorch.mass.logspace import one_minus_exp, safe_log
+from belieftorch.mass.queries import Query
 from belieftorch.mass.ties import first_largest
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.tracing import has_values
@@ -198,16 +200,15 @@ class Mass(ABC):
 
     def mass(self, subset: Subset) -> Tensor:
         """The mass of exactly this set, ``(...)``."""
-        mask = self._as_mask(subset)
-        return self._scaled_with_conflict(self._mass(mask), mask)
+        return self._ask(queries.MASS, subset)
 
     def belief(self, subset: Subset) -> Tensor:
         """The total mass of the non-empty sets inside this one, ``(...)``."""
-        return self._scaled(self._belief(self._as_mask(subset))[..., None])[..., 0]
+        return self._ask(queries.BELIEF, subset)
 
     def plausibility(self, subset: Subset) -> Tensor:
         """The total mass of the sets that share a class with this one, ``(...)``."""
-        return self._scaled(self._plausibility(self._as_mask(subset))[..., None])[..., 0]
+        return self._ask(queries.PLAUSIBILITY, subset)
 
     def log_plausibility(self, subset: Subset) -> Tensor:
         """The logarithm of `plausibility`, ``(...)``.
@@ -220,8 +221,7 @@ class Mass(ABC):
 
     def commonality(self, subset: Subset) -> Tensor:
         """The total mass of the sets that contain this one, ``(...)``."""
-        mask = self._as_mask(subset)
-        return self._scaled_with_conflict(self._commonality(mask), mask)
+        return self._ask(queries.COMMONALITY, subset)
 
     def contour(self, *, dim: int = -1) -> Tensor:
         """The plausibility of each class, ``(..., C)``."""
@@ -371,10 +371,13 @@ class Mass(ABC):
         """``values`` ``(..., k)``, times ``1 - K`` if this mass function is unnormalised."""
         return values if self._normalized else values * self._log_agreement().exp()[..., None]
 
-    def _scaled_with_conflict(self, values: Tensor, mask: Tensor) -> Tensor:
+    def _ask(self, query: Query, subset: Subset) -> Tensor:
+        mask = self._as_mask(subset)
+        answer = self._answer(query, mask)
         if self._normalized:
-            return values
-        return self._scaled(values[..., None])[..., 0] + self.conflict() * ~mask.any(-1)
+            return answer
+        answer = answer * self._log_agreement().exp()
+        return answer + self.conflict() * ~mask.any(-1) if query.counts_empty_set else answer
 
     def _reliability(self, reliability: float | Tensor, validate_args: bool | None) -> Tensor:
         if isinstance(reliability, (int, float)):
@@ -383,37 +386,17 @@ class Mass(ABC):
         check_range("reliability", reliability, 0, 1, "from 0 to 1", validate_args)
         return reliability.to(self.dtype).to(self.device)
 
-    # Every type implements the abstract hooks. The others have a default, most of them by way of
-    # the dense form, which a type replaces where it has a closed form.
+    # Every type implements the abstract hooks. The others have a default, by way of another hook
+    # or of the dense form, which a type replaces where it has a closed form.
 
     @abstractmethod
-    def _mass(self, mask: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _belief(self, mask: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _plausibility(self, mask: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _commonality(self, mask: Tensor) -> Tensor: ...
+    def _answer(self, query: Query, mask: Tensor) -> Tensor: ...
 
     @abstractmethod
     def _intervals(self) -> tuple[Tensor, Tensor]: ...
 
     @abstractmethod
-    def _log_pignistic(self) -> Tensor: ...
-
-    @abstractmethod
-    def _log_agreement(self) -> Tensor:
-        """``log(1 - K)``, ``(...)``."""
-
-    @abstractmethod
     def _condition(self, mask: Tensor) -> "Mass": ...
-
-    @abstractmethod
-    def _temper(self, w: float | Tensor) -> "Mass":
-        """A tensor ``w`` is ``(..., 1)``."""
 
     @abstractmethod
     def _discount(self, reliability: Tensor, log_agreement: Tensor) -> "Mass":
@@ -426,22 +409,36 @@ class Mass(ABC):
         return safe_log(self._contour())
 
     def _log_plausibility(self, mask: Tensor) -> Tensor:
-        return safe_log(self._plausibility(mask))
+        return safe_log(self._answer(queries.PLAUSIBILITY, mask))
 
     def _pignistic(self) -> Tensor:
+        """A type replaces either this or `_log_pignistic`."""
         return self._log_pignistic().exp()
+
+    def _log_pignistic(self) -> Tensor:
+        return safe_log(self._pignistic())
+
+    def _log_agreement(self) -> Tensor:
+        """``log(1 - K)``, ``(...)``. By default it is the last field."""
+        return self._fields[-1][..., 0]
+
+    def _with_agreement(self, log_agreement: Tensor) -> Self:
+        """The same normalised masses with another conflict. A `ProductMass` has no such form."""
+        return self._with(*self._fields[:-1], log_agreement.expand(self.batch_shape)[..., None])
+
+    def _temper(self, w: float | Tensor) -> "Mass":
+        """A tensor ``w`` is ``(..., 1)``."""
+        if self.num_classes > subsets.MAX_CLASSES:
+            raise TooLargeError(
+                f"Tempering a {type(self).__name__} exactly is limited to {subsets.MAX_CLASSES} "
+                f"classes, but there are {self.num_classes}. Pass approximate=True, or temper the "
+                "sources before you discount and combine them."
+            )
+        return self.to_dense()._temper(w)
 
     def _temper_contour(self, w: float | Tensor) -> "Mass":
         """`temper` with ``approximate=True``."""
         return self._temper(w)
-
-    def _dempster(self) -> "Mass":
-        """Dempster's rule over the last batch dimension."""
-        return self.to_dense()._dempster()
-
-    def _cautious(self) -> "Mass":
-        """Denoeux's cautious rule over the last batch dimension."""
-        return self.to_dense()._cautious()
 
     def _log_commonalities(self, *, precise: bool) -> Tensor:
         """``(..., 2^C)``, before normalisation, in the precision of `subsets.for_inversion`."""
@@ -503,6 +500,16 @@ def check_compatible(masses: Sequence[Mass]) -> Frame | None:
     if len(counts) > 1:
         raise ValueError(f"The mass functions must share their classes, but have {counts} of them.")
     return frame
+
+
+def carried_agreement(masses: Sequence[Mass]) -> Tensor:
+    """``log(1 - K)`` for the conflict that the sources of a combination bring with them."""
+    return functools.reduce(torch.add, [mass._log_agreement() for mass in masses])
+
+
+def stack_sources(masses: Sequence[Mass]) -> Any:
+    """Join along a new last batch dimension, with each source in one run of memory."""
+    return Mass.stack(masses)._map(lambda field: field.movedim(0, -2))
 
 
 def broadcast_batches(masses: Sequence[Mass]) -> torch.Size:

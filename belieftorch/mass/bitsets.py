@@ -5,7 +5,7 @@ leading dimensions broadcast against a batch, so sets that all rows share are st
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -53,7 +53,7 @@ def singletons(num_classes: int, device: torch.device) -> Tensor:
 
 def is_empty(sets: Tensor) -> Tensor:
     """``(..., W)`` to ``(...)``."""
-    return (sets == 0).all(-1)
+    return sets[..., 0] == 0 if sets.shape[-1] == 1 else (sets == 0).all(-1)
 
 
 def is_shared(sets: Tensor) -> bool:
@@ -69,10 +69,15 @@ def sizes(sets: Tensor) -> Tensor:
     return counts.sum(-1)
 
 
-def concatenate(lists: Sequence[Tensor]) -> Tensor:
-    """Join lists end to end. This also serves for their masses, given as ``(..., F, 1)``."""
-    shape = torch.broadcast_shapes(*(part.shape[:-2] for part in lists))
-    return torch.cat([part.expand(*shape, -1, -1) for part in lists], -2)
+def concatenate(lists: Sequence[Tensor], dim: int = -2) -> Tensor:
+    """Join lists whose batches broadcast end to end, or with ``dim=-1`` their masses."""
+    shape = torch.broadcast_shapes(*(part.shape[:dim] for part in lists))
+    return torch.cat([part.expand(*shape, *part.shape[dim:]) for part in lists], dim)
+
+
+def pairs(first: Tensor, second: Tensor, operation: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """``operation`` on every pair: ``(..., F, W)`` and ``(..., G, W)`` to ``(..., F G, W)``."""
+    return operation(first[..., :, None, :], second[..., None, :, :]).flatten(-3, -2)
 
 
 def distinct(sets: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The checks on arguments that the mass types share."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,15 @@ SUM_TOLERANCE = 1e-3
 
 class TooLargeError(ValueError):
     """The result would be past a stated size limit."""
+
+
+def check_batch(what: str, batch_shape: Sequence[int], per_row: int, limit: int) -> None:
+    """Refuse a batch that would hold more than ``limit`` numbers, before making it."""
+    if math.prod(batch_shape) * per_row > limit:
+        raise TooLargeError(
+            f"{what} needs {per_row:,} numbers for each row, and a batch of {tuple(batch_shape)} "
+            f"is past the limit of {limit:,} in all. Work on a slice of the batch at a time."
+        )
 
 
 def as_tensor(values: Any) -> Tensor:

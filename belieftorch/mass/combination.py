@@ -7,9 +7,9 @@ from typing import overload
 import torch
 from torch import Tensor
 
-from belieftorch.mass import mixed_rules
+from belieftorch.mass import rules
 from belieftorch.mass.base import Mass, batch_dim, broadcast_batches, check_compatible
-from belieftorch.mass.mixed_rules import RULES
+from belieftorch.mass.rules import FORMULAS, RULES
 
 #: A rule takes a list of mass functions over the same classes, and returns one.
 Rule = Callable[[list[Mass]], Mass]
@@ -57,9 +57,7 @@ def combine(
     given = [masses] if isinstance(masses, Mass) else list(masses)
     frame = check_compatible(given)
     if rule in _BUILT_IN:
-        if _BUILT_IN[rule] not in ("dempster", "cautious") and not all(
-            m._normalized for m in given
-        ):
+        if FORMULAS[_BUILT_IN[rule]].on_logs is None and not all(m._normalized for m in given):
             raise ValueError(
                 f"The rule {rule!r} takes normalised mass functions. Call normalized() on each."
             )
@@ -129,7 +127,7 @@ def check_rule(rule: str) -> str:
 
 def _combine_list(rule: str, masses: list[Mass]) -> Mass:
     if rule in _BUILT_IN:
-        return mixed_rules.combine_list(_BUILT_IN[rule], masses)
+        return rules.combine_list(_BUILT_IN[rule], masses)
     shape, size = broadcast_batches(masses), masses[0].num_classes
     fused = _registered[rule]([m._map(lambda field: field.expand(*shape, -1)) for m in masses])
     if not isinstance(fused, Mass) or (fused.batch_shape, fused.num_classes) != (shape, size):
@@ -148,8 +146,8 @@ def _combine_along(rule: str, mass: Mass, dim: int, where: Tensor | None) -> Mas
     sources = mass._map(lambda field: field.movedim(dim, -2))
     present = None if where is None else _checked_where(where, mass).movedim(dim, -1)[..., None]
     formula = _BUILT_IN.get(rule)
-    if formula is not None and mixed_rules.runs_stacked(formula, sources):
-        return mixed_rules.combine_stacked(formula, sources, present)
+    if formula is not None and rules.runs_stacked(formula, sources):
+        return rules.combine_stacked(formula, sources, present)
     if present is not None and formula not in ("dempster", "yager"):
         return _combine_groups(rule, sources, present[..., 0])
     if present is not None:  # under these two rules a vacuous source changes nothing

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import subsets
+from belieftorch.mass.base import Mass
 from belieftorch.mass.checks import (
     as_tensor,
     as_values,
@@ -20,17 +21,16 @@ from belieftorch.mass.checks import (
 )
 from belieftorch.mass.frames import Names, as_frame
 from belieftorch.mass.logspace import ignorant_if_empty, log_power, safe_log
-from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.mass.queries import Query
 from belieftorch.runtime.sums import sum_by_index
 
-MAX_JACCARD_CLASSES = 12
 # The cautious rule needs mass on X. A source with none counts as discounted by exp of this.
 LOG_LEAST_DOUBT = -700.0
 # Inverting commonalities in float64 leaves errors below this on sets that have no mass.
 _INVERSION_NOISE = 1e-14
 
 
-class DenseMass(TabulatedMass):
+class DenseMass(Mass):
     """Any mass function over at most 20 classes, as one number for each of the 2^C sets.
 
     Args:
@@ -200,9 +200,6 @@ class DenseMass(TabulatedMass):
         sizes = subsets.cardinalities(self.num_classes, self._table())
         return self._per_class(self._table() / sizes.clamp_min(1))
 
-    def _log_pignistic(self) -> Tensor:
-        return safe_log(self._pignistic())
-
     def _singletons(self, values: Tensor) -> Tensor:
         positions = subsets.singleton_positions(self.num_classes, self.device)
         return values.movedim(-1, 0).index_select(0, positions).movedim(0, -1).contiguous()
@@ -213,20 +210,9 @@ class DenseMass(TabulatedMass):
     def _sets(self) -> Tensor:
         return torch.arange(self._table().shape[-1], device=self.device)
 
-    def _mass(self, mask: Tensor) -> Tensor:
-        return (self._table() * (self._sets() == subsets.position(mask))).sum(-1)
-
-    def _belief(self, mask: Tensor) -> Tensor:
-        return (self._table() * (self._sets() & subsets.position(~mask) == 0)).sum(-1)
-
-    def _plausibility(self, mask: Tensor) -> Tensor:
-        return (self._table() * (self._sets() & subsets.position(mask) != 0)).sum(-1)
-
-    def _commonality(self, mask: Tensor) -> Tensor:
-        return (self._table() * (~self._sets() & subsets.position(mask) == 0)).sum(-1)
-
-    def _log_agreement(self) -> Tensor:
-        return self._fields[1][..., 0]
+    def _answer(self, query: Query, mask: Tensor) -> Tensor:
+        counted = query.listed(self._sets()[:, None], subsets.position(mask)[..., None])
+        return (self._table() * counted).sum(-1)
 
     def _normalized_logs(self, *, precise: bool = False) -> tuple[Tensor, Tensor]:
         """The log-commonalities after normalisation, and ``log(1 - K)`` on the same device."""
@@ -255,6 +241,9 @@ class DenseMass(TabulatedMass):
         table, total = _normalize(moved)
         kept = total / (total + moved[..., :1] + (total == 0))
         return self._of(table, self._fields[1] + safe_log(kept))
+
+    def _discount(self, reliability: Tensor, log_agreement: Tensor) -> Self:
+        return self._from_table(discounted(self._table(), reliability), log_agreement)
 
     def _temper(self, w: float | Tensor) -> Self:
         logs, log_agreement = self._normalized_logs()
@@ -288,14 +277,11 @@ class DenseMass(TabulatedMass):
         sets = used.nonzero()
         return sets, table.index_select(-1, sets[:, 0])
 
-    def _overlap(self, table: Tensor) -> Tensor:
-        sets, sizes = self._sets().int(), subsets.cardinalities(self.num_classes, table)
-        shared = sizes.index_select(0, (sets[:, None] & sets).flatten()).view(len(sets), -1)
-        return table @ shared.div_((sizes[:, None] + sizes).sub_(shared).clamp_min_(1))
 
-    def _meet(self, first: Tensor, second: Tensor) -> Tensor:
-        both = first.clamp_min(0) & second.clamp_min(0)
-        return both.masked_fill(both == 0, -1)
+def discounted(table: Tensor, reliability: Tensor) -> Tensor:
+    """Shafer's discounting of masses ``(..., F)``, of which the last is that of X."""
+    kept = table * reliability
+    return torch.cat([kept[..., :-1], kept[..., -1:] + (1 - reliability)], -1)
 
 
 def least_weights(logs: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Jousselme's distance between mass functions."""
 
-from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,11 +8,12 @@ from torch import Tensor
 from belieftorch.mass import bitsets, subsets
 from belieftorch.mass.base import Mass, broadcast_batches, check_compatible
 from belieftorch.mass.checks import TooLargeError
-from belieftorch.mass.dense import MAX_JACCARD_CLASSES
 from belieftorch.mass.logspace import doubled_on_cpu, safe_root
-from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.mass.singleton import SingletonMass, Tabulated
 from belieftorch.runtime.precision import full_precision
 
+# The Jaccard indices between all the sets are 4^C numbers.
+MAX_JACCARD_CLASSES = 12
 _MAX_PAIRS = 2**26
 
 
@@ -32,21 +33,19 @@ def jousselme_distance(first: Mass, second: Mass) -> Tensor:
             squares = _listed_squares(first, second, shape)
         else:
             if forms != {"singleton"}:
-                check_jaccard_size(shape, first.num_classes)
+                what, limit = "For these types, Jousselme's distance", MAX_JACCARD_CLASSES
+                subsets.check_size(shape, first.num_classes, what=what, max_classes=limit)
                 first, second = first.to_dense(), second.to_dense()
-            assert isinstance(first, TabulatedMass)
-            assert isinstance(second, TabulatedMass)
-            difference = doubled_on_cpu(first._table()) - doubled_on_cpu(second._table())
-            squares = (difference * first._overlap(difference)).sum(-1)
+            one, other = (doubled_on_cpu(cast("Tabulated", m)._table()) for m in (first, second))
+            difference = one - other
+            squares = (difference * _times_jaccard(difference, first)).sum(-1)
     return _root(squares / 2).to(torch.promote_types(first.dtype, second.dtype))
 
 
 def _listed_squares(first: Mass, second: Mass, shape: torch.Size) -> Tensor:
     (sets, masses), (other_sets, other_masses) = first._focal(), second._focal()
-    signed = bitsets.concatenate([masses[..., None], -other_masses[..., None]])[..., 0]
-    sets, difference = bitsets.merged(
-        bitsets.concatenate([sets, other_sets]), doubled_on_cpu(signed)
-    )
+    signed = doubled_on_cpu(bitsets.concatenate([masses, -other_masses], -1))
+    sets, difference = bitsets.merged(bitsets.concatenate([sets, other_sets]), signed)
     count = sets.shape[-2]
     if sets.shape[:-1].numel() * max(count, first.num_classes) > _MAX_PAIRS:
         raise TooLargeError(
@@ -54,27 +53,36 @@ def _listed_squares(first: Mass, second: Mass, shape: torch.Size) -> Tensor:
             f"many for a batch of {tuple(shape)}. Use keep_largest, or a slice of the batch."
         )
     members = bitsets.unpack(sets, first.num_classes).to(difference.dtype)
-    shared, sizes = members @ members.mT, members.sum(-1, keepdim=True)
-    jaccard = shared / (sizes + sizes.mT - shared).clamp_min(1)
+    jaccard = _jaccard(members @ members.mT, members.sum(-1))
     return ((difference[..., None, :] @ jaccard)[..., 0, :] * difference).sum(-1)
 
 
-def distances_between(sources: TabulatedMass) -> Tensor:
+def distances_between(sources: Tabulated) -> Tensor:
     """The distances between the S sources in the last batch dimension, ``(..., S, S)``."""
     table = doubled_on_cpu(sources._table())
     # Subtracting one source changes no distance, and keeps the digits of nearly equal sources.
     table = (table - table[..., :1, :]).contiguous()
     with full_precision(table.device):
-        products = sources._overlap(table) @ table.mT
+        products = _times_jaccard(table, sources) @ table.mT
     halves = products.diagonal(dim1=-2, dim2=-1).contiguous() / 2
     return _root((halves[..., None] - products).add_(halves[..., None, :]))
 
 
-def check_jaccard_size(batch_shape: Sequence[int], num_classes: int) -> None:
-    """Refuse dense mass functions whose matrix of Jaccard indices would be too large."""
-    limit = MAX_JACCARD_CLASSES
-    subsets.check_size((), num_classes, what="Jousselme's distance", max_classes=limit, base=4)
-    subsets.check_size(batch_shape, num_classes)
+def _times_jaccard(table: Tensor, like: Mass) -> Tensor:
+    """``table @ J``, for values that are laid out as the table of ``like`` is."""
+    size = like.num_classes
+    if isinstance(like, SingletonMass):
+        classes, whole = table[..., :-1], table[..., -1:]
+        return torch.cat([classes + whole / size, classes.sum(-1, keepdim=True) / size + whole], -1)
+    sets = torch.arange(2**size, dtype=torch.int32, device=table.device)
+    sizes = subsets.cardinalities(size, table)
+    shared = sizes.index_select(0, (sets[:, None] & sets).flatten()).view(len(sets), -1)
+    return table @ _jaccard(shared, sizes)
+
+
+def _jaccard(shared: Tensor, sizes: Tensor) -> Tensor:
+    """J from the sizes of the sets and of their intersections, which it overwrites."""
+    return shared.div_((sizes[..., :, None] + sizes[..., None, :]).sub_(shared).clamp_min_(1))
 
 
 def _root(squares: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from belieftorch.mass import subsets
-from belieftorch.mass.logspace import ignorant_if_empty, log1p, one_minus_exp, safe_log
+from belieftorch.mass.logspace import ignorant_if_empty, log1p, log_ratio, one_minus_exp, safe_log
 
 
 def terms(logs: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,8 +37,7 @@ def some(possible: Tensor, excluded: Tensor) -> Tensor:
 def log_some(logs: Tensor, shifted: Tensor) -> Tensor:
     """``log(1 - Π(1 - π)) + c``, given ``shifted = logs + c``. It is -inf if every π is 0."""
     top = shifted.detach().amax(-1, keepdim=True)
-    scaled = (shifted - top.clamp_min(torch.finfo(top.dtype).min)).exp()
-    return top[..., 0] + safe_log(some(scaled, one_minus_exp(logs)))
+    return top[..., 0] + safe_log(some(log_ratio(shifted, top).exp(), one_minus_exp(logs)))
 
 
 def contour(logs: Tensor) -> Tensor:

@@ -77,13 +77,13 @@ def log_power(logs: Tensor, exponent: float | Tensor) -> Tensor:
     return torch.where(zero, of_zero, logs.masked_fill(zero, 0) * exponent)
 
 
-def ignorant_if_empty(logs: Tensor, dim: int = -1) -> tuple[Tensor, Tensor]:
-    """Replace by 0 the vectors along ``dim`` that are -inf throughout.
+def ignorant_if_empty(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Replace by 0 the rows ``(..., C)`` that are -inf throughout.
 
     Returns:
-        The values, and each vector's maximum (as a constant, with ``dim`` kept).
+        The values, and each row's maximum ``(..., 1)`` as a constant.
     """
-    top = logs.detach().amax(dim, keepdim=True)
+    top = logs.detach().amax(-1, keepdim=True)
     least = torch.zeros_like(top).masked_fill_(top != -math.inf, -math.inf)
     return torch.maximum(logs, least), torch.maximum(top, least)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from belieftorch.mass.base import Mass, check_compatible
 from belieftorch.mass.checks import as_tensor, check_range
 from belieftorch.mass.logspace import log_sum
+from belieftorch.runtime.state import one_of
 
 
 def pignistic_loss(
@@ -75,8 +76,7 @@ def _loss(
     reduction: str,
     validate_args: bool | None,
 ) -> Tensor:
-    if reduction not in ("mean", "sum", "none"):
-        raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}.")
+    one_of("reduction", reduction, ("mean", "sum", "none"))
     target, size = as_tensor(target), mass.num_classes
     is_mask = target.dtype == torch.bool and target.ndim > len(mass.batch_shape)
     if is_mask:

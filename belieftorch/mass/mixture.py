@@ -1,7 +1,7 @@
 """The compact form that stays closed under both Dempster's rule and Shafer's discounting."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -13,6 +13,7 @@ from belieftorch.mass.base import Mass
 from belieftorch.mass.checks import (
     TooLargeError,
     as_values,
+    check_batch,
     check_distribution,
     check_range,
     sum_tolerance,
@@ -27,6 +28,7 @@ from belieftorch.mass.logspace import (
     one_minus_exp,
     safe_log,
 )
+from belieftorch.mass.queries import Query
 from belieftorch.mass.ties import first_largest, sum_alike
 
 MAX_COMPONENTS = 4096
@@ -132,33 +134,16 @@ class MixtureMass(Mass):
     def _to_mixture(self) -> Self:
         return self
 
-    def _average_query(
-        self, query: Callable[[Tensor, Tensor], Tensor], mask: Tensor, counted: Tensor
-    ) -> Tensor:
-        """The components' answers to ``query``, plus the single classes that are ``counted``."""
+    def _answer(self, query: Query, mask: Tensor) -> Tensor:
         log_singles, log_shares, logs = self._parts()
-        answers = log_shares.exp() * query(logs, mask[..., None, :])
-        return answers.sum(-1) + (log_singles.exp() * counted).sum(-1)
+        answers = log_shares.exp() * query.of_product(logs, mask[..., None, :])
+        return answers.sum(-1) + (log_singles.exp() * query.single(mask)).sum(-1)
 
     def _average_logs(self, logs_by_component: Tensor) -> Tensor:
         """Average a log-value for each class ``(..., K, C)``, and add the single classes."""
         log_singles, log_shares, _ = self._parts()
         terms = [log_shares[..., None] + logs_by_component, log_singles[..., None, :]]
         return log_sum(torch.cat(terms, -2), -2)
-
-    def _mass(self, mask: Tensor) -> Tensor:
-        alone = mask & (mask.sum(-1, keepdim=True) == 1)
-        return self._average_query(independence.mass, mask, alone)
-
-    def _belief(self, mask: Tensor) -> Tensor:
-        return self._average_query(independence.belief, mask, mask)
-
-    def _plausibility(self, mask: Tensor) -> Tensor:
-        return self._average_query(independence.plausibility, mask, mask)
-
-    def _commonality(self, mask: Tensor) -> Tensor:
-        containing = mask.sum(-1, keepdim=True) == mask
-        return self._average_query(independence.commonality, mask, containing)
 
     def _log_plausibility(self, mask: Tensor) -> Tensor:
         log_singles, log_shares, logs = self._parts()
@@ -179,9 +164,6 @@ class MixtureMass(Mass):
     def _log_pignistic(self) -> Tensor:
         return self._average_logs(quadrature.log_pignistic(self._parts()[2]))
 
-    def _log_agreement(self) -> Tensor:
-        return self._fields[3][..., 0]
-
     def _weighted_contours(self) -> Tensor:
         """``(..., K, C)``: the logarithm of each component's part in each class's plausibility."""
         _, log_shares, logs = self._parts()
@@ -192,8 +174,9 @@ class MixtureMass(Mass):
         singles, _, logs = self._parts()
         other_singles, _, other_logs = other._parts()
         contours, other_contours = self._weighted_contours(), other._weighted_contours()
-        logs = _pair_sums(ignorant_if_empty(logs)[0], ignorant_if_empty(other_logs)[0])
-        log_shares = independence.log_some(logs, _pair_sums(contours, other_contours))
+        logs, other_logs = ignorant_if_empty(logs)[0], ignorant_if_empty(other_logs)[0]
+        logs = bitsets.pairs(logs, other_logs, torch.add)
+        log_shares = independence.log_some(logs, bitsets.pairs(contours, other_contours, torch.add))
         # A single class survives its intersection with any set that holds it.
         ways = torch.broadcast_tensors(
             singles + other_singles,
@@ -204,19 +187,19 @@ class MixtureMass(Mass):
         return self._normalizing(log_sum(torch.stack(ways), 0), log_shares, logs, log_agreement)
 
     @classmethod
-    def _average(cls, masses: Sequence[Self], weights: Sequence[Tensor], agreement: Tensor) -> Self:
-        """The mean under ``weights``, each ``(..., 1)``, with ``agreement`` as ``log(1 - K)``."""
+    def _average(cls, masses: Sequence[Self], weights: Sequence[Tensor]) -> Self:
+        """The mean under ``weights``, each ``(..., 1)``, with no conflict."""
         singles, shares, components = [], [], []
         for mass, weight in zip(masses, weights, strict=True):
             log_singles, log_shares, logs = mass._parts()
             singles.append(log_singles + safe_log(weight))
-            shares.append((log_shares + safe_log(weight))[..., None])
+            shares.append(log_shares + safe_log(weight))
             components.append(logs)
         return cls._from_parts(
             log_sum(torch.stack(torch.broadcast_tensors(*singles)), 0),
-            bitsets.concatenate(shares)[..., 0],
+            bitsets.concatenate(shares, -1),
             bitsets.concatenate(components),
-            agreement[..., None],
+            shares[0].new_zeros(1),
         )
 
     def _categorical(self, mask: Tensor) -> Self:
@@ -231,10 +214,11 @@ class MixtureMass(Mass):
 
     def _discount(self, reliability: Tensor, log_agreement: Tensor) -> Self:
         vacuous = self._categorical(reliability.new_ones(self.num_classes, dtype=torch.bool))
-        return self._average([self, vacuous], [reliability, 1 - reliability], log_agreement)
+        average = self._average([self, vacuous], [reliability, 1 - reliability])
+        return average._with_agreement(log_agreement)
 
     def _temper(self, w: float | Tensor) -> Mass:
-        return self._temper_contour(w) if self.num_components == 1 else temper_densely(self, w)
+        return self._temper_contour(w) if self.num_components == 1 else super()._temper(w)
 
     def _temper_contour(self, w: float | Tensor) -> Self:
         # Each component's commonalities are raised to the power w. Their sum then differs from the
@@ -300,25 +284,4 @@ def check_components(batch_shape: Sequence[int], count: int, num_classes: int) -
             "count: use discount_contextual, which adds none. A SparseMass multiplies it by its "
             "number of focal sets: use keep_largest first."
         )
-    if math.prod(batch_shape) * count * num_classes > MAX_ELEMENTS:
-        raise TooLargeError(
-            f"The result needs {count:,} components of {num_classes:,} numbers for each row, and a "
-            f"batch of {tuple(batch_shape)} is past the limit of {MAX_ELEMENTS:,} in all. Work on "
-            "a slice of the batch at a time."
-        )
-
-
-def temper_densely(mass: Mass, w: float | Tensor) -> Mass:
-    """Temper a type that has no closed form for it."""
-    if mass.num_classes > subsets.MAX_CLASSES:
-        raise TooLargeError(
-            f"Tempering a {type(mass).__name__} exactly is limited to {subsets.MAX_CLASSES} "
-            f"classes, but there are {mass.num_classes}. Pass approximate=True, or temper the "
-            "sources before you discount and combine them."
-        )
-    return mass.to_dense()._temper(w)
-
-
-def _pair_sums(first: Tensor, second: Tensor) -> Tensor:
-    """``(..., K, C)`` and ``(..., L, C)`` to ``(..., K L, C)``."""
-    return (first[..., :, None, :] + second[..., None, :, :]).flatten(-3, -2)
+    check_batch("The exact result", batch_shape, count * num_classes, MAX_ELEMENTS)

@@ -13,6 +13,7 @@ from belieftorch.mass.dense import DenseMass
 from belieftorch.mass.frames import Names, as_frame
 from belieftorch.mass.logspace import log1p, log_power, log_ratio, one_minus_exp, safe_log
 from belieftorch.mass.mixture import MixtureMass
+from belieftorch.mass.queries import Query
 from belieftorch.mass.ties import first_largest, sum_alike
 
 
@@ -102,20 +103,11 @@ class ProductMass(Mass):
         nothing, everything = torch.full_like(logs, -math.inf), torch.zeros_like(logs[..., :1])
         return MixtureMass._of(nothing, everything, logs, self._log_agreement()[..., None])
 
-    def _mass(self, mask: Tensor) -> Tensor:
-        return independence.mass(self.log_possibility, mask)
-
-    def _belief(self, mask: Tensor) -> Tensor:
-        return independence.belief(self.log_possibility, mask)
-
-    def _plausibility(self, mask: Tensor) -> Tensor:
-        return independence.plausibility(self.log_possibility, mask)
+    def _answer(self, query: Query, mask: Tensor) -> Tensor:
+        return query.of_product(self.log_possibility, mask)
 
     def _log_plausibility(self, mask: Tensor) -> Tensor:
         return independence.log_plausibility(self.log_possibility, mask)
-
-    def _commonality(self, mask: Tensor) -> Tensor:
-        return independence.commonality(self.log_possibility, mask)
 
     def _contour(self) -> Tensor:
         return independence.contour(self.log_possibility)

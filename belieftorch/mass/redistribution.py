@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import subsets
-from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.mass.singleton import SingletonMass, Tabulated
 from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.sums import sum_by_index
 
-MAX_DUBOIS_PRADE_CLASSES = 12
 MAX_PCR6_CHOICES = 2**22
 
 
@@ -44,7 +43,7 @@ def dubois_prade(masses: Tensor, present: Tensor) -> Tensor:
     return subsets.with_empty_set((meeting + disjoint.movedim(0, -1))[..., 1:])
 
 
-def pcr6(sources: TabulatedMass, present: Tensor) -> Tensor:
+def pcr6(sources: Tabulated, present: Tensor) -> Tensor:
     """Share each conflicting choice of sets among them, in proportion to their masses.
 
     Args:
@@ -69,12 +68,22 @@ def pcr6(sources: TabulatedMass, present: Tensor) -> Tensor:
         )
     meet = focal[0]
     for columns in focal[1:]:
-        meet = sources._meet(meet[:, None], columns).flatten()
+        meet = _meet(sources, meet[:, None], columns).flatten()
     step = max(1, chunk_bytes(table.device) // (choices * table.element_size()))
     claims = (table * present).reshape(rows.shape)
     parts = spans(len(rows), step)
     fused = torch.cat([_pcr6_rows(rows[part], claims[part], focal, meet) for part in parts])
     return fused.view(*table.shape[:-2], table.shape[-1])
+
+
+def _meet(sources: Tabulated, first: Tensor, second: Tensor) -> Tensor:
+    """The column of the intersection of two columns' sets. -1 stands for the empty set."""
+    if isinstance(sources, SingletonMass):
+        whole = sources.num_classes
+        nested = (first == second) | (first == whole) | (second == whole)
+        return torch.minimum(first, second).masked_fill(~nested, -1)
+    both = first.clamp_min(0) & second.clamp_min(0)
+    return both.masked_fill(both == 0, -1)
 
 
 def _pcr6_rows(rows: Tensor, claims: Tensor, focal: list[Tensor], meet: Tensor) -> Tensor:

@@ -1,136 +1,132 @@
-"""The built-in rules, for sources that are stacked in one batch.
+"""The table of the built-in rules, and the choice of the form to combine in.
 
-Each takes the S sources along the last batch dimension, and the mask ``(..., S, 1)`` of those that
-are present. A source is vacuous where it is absent. A type that has no closed form for a rule is
-made dense first.
+The result takes the first of these forms that holds it exactly and is not too large: the sources'
+own type, `SparseMass`, `MixtureMass`, `DenseMass`.
 """
 
-import math
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from belieftorch.mass import redistribution, subsets
-from belieftorch.mass.base import Mass
-from belieftorch.mass.dense import MAX_JACCARD_CLASSES, DenseMass
-from belieftorch.mass.distance import check_jaccard_size, distances_between
-from belieftorch.mass.singleton import SingletonMass
-from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.mass import mixed_rules, sparse_rules, stacked_rules, subsets
+from belieftorch.mass.base import Mass, broadcast_batches, stack_sources
+from belieftorch.mass.checks import TooLargeError
+from belieftorch.mass.dense import DenseMass, least_weights
+from belieftorch.mass.distance import MAX_JACCARD_CLASSES
+from belieftorch.mass.sparse import SparseMass
+from belieftorch.runtime.precision import working_dtype
 
 
-def dempster(sources: Mass, present: Tensor) -> Mass:
-    """Multiply the commonalities, and normalise."""
-    return sources._dempster()
+class Formula(NamedTuple):
+    """A built-in rule, in each form that it has.
+
+    Attributes:
+        stacked: For one batch of sources. It takes a `DenseMass`, and the types in ``keeps``.
+        keeps: The types that the rule leaves as they are, at any size.
+        sparse: For a list of `SparseMass`.
+        mixed: For a list of any types, with too many classes for a `DenseMass`.
+        on_logs: For log-commonalities ``(..., S, 2^C)``. They include the conflict, so only such a
+            rule takes unnormalised sources.
+        max_classes: The most classes in dense form, if that is fewer than a `DenseMass` takes.
+        base: The dense form needs ``base ** C`` numbers for each source.
+    """
+
+    stacked: Callable[[Any, Tensor], Mass]
+    keeps: tuple[str, ...] = ()
+    sparse: Callable[[Sequence[SparseMass]], Mass] | None = None
+    mixed: Callable[[Sequence[Mass]], Mass] | None = None
+    on_logs: Callable[[Tensor], Tensor] | None = None
+    max_classes: int | None = None
+    base: int = 2
 
 
-def cautious(sources: Mass, present: Tensor) -> Mass:
-    """Take the least weight of each set in the sources' canonical decompositions."""
-    # The rule is idempotent, so an absent source can be replaced by a copy of a present one.
-    first = present.byte().argmax(-2, keepdim=True)
-    filled = [field.where(present, field.take_along_dim(first, -2)) for field in sources._fields]
-    return sources._with(*filled)._cautious()
+_STACKABLE = ("product", "singleton", "dense")
+
+FORMULAS = {
+    "dempster": Formula(
+        stacked_rules.dempster,
+        _STACKABLE,
+        sparse_rules.dempster,
+        mixed_rules.dempster,
+        on_logs=lambda logs: logs.sum(-2),
+    ),
+    "murphy": Formula(stacked_rules.murphy, ("singleton",), mixed_rules.murphy, mixed_rules.murphy),
+    "deng": Formula(
+        stacked_rules.deng, ("singleton",), mixed_rules.deng, max_classes=MAX_JACCARD_CLASSES
+    ),
+    "yager": Formula(stacked_rules.yager, ("singleton",), mixed_rules.yager, mixed_rules.yager),
+    "dubois_prade": Formula(
+        stacked_rules.dubois_prade, sparse=sparse_rules.dubois_prade, max_classes=12, base=3
+    ),
+    "disjunctive": Formula(stacked_rules.disjunctive, sparse=sparse_rules.disjunctive),
+    "cautious": Formula(
+        stacked_rules.cautious, _STACKABLE, mixed=mixed_rules.cautious, on_logs=least_weights
+    ),
+    "pcr6": Formula(stacked_rules.pcr6, ("singleton",), sparse_rules.pcr6),
+}
+RULES = tuple(FORMULAS)
+"""The built-in rules that give a normalised result. `rule_names` lists every rule."""
 
 
-def murphy(sources: Mass, present: Tensor) -> Mass:
-    """Average the sources, and combine S copies of the average by Dempster's rule."""
-    return _repeated(_tabulated(sources, "murphy"), present, present.to(sources.dtype))
+def runs_stacked(rule: str, mass: Mass) -> bool:
+    """Whether sources of this one type are best combined as one batch, by `combine_stacked`."""
+    if mass._form in FORMULAS[rule].keeps:
+        return True
+    return mass._form in _STACKABLE and mass.num_classes <= _max_dense_classes(rule)
 
 
-def deng(sources: Mass, present: Tensor) -> Mass:
-    """Murphy's rule, with each source weighted by its similarity to the others."""
-    *batch, count = sources.batch_shape
-    if math.prod(batch) * count**2 > subsets.MAX_ELEMENTS:
-        raise ValueError(
-            f"Deng's rule compares every pair of the {count} sources, and a batch of "
-            f"{tuple(batch)} is past the limit of {subsets.MAX_ELEMENTS:,} pairs. Work on a slice "
-            "of the batch at a time, or use the rule 'murphy'."
-        )
-    sources = _tabulated(sources, "deng")
-    weights = credibility(distances_between(sources), present, sources.dtype)
-    return _repeated(sources, present, weights)
+def combine_stacked(rule: str, sources: Mass, present: Tensor | None = None) -> Mass:
+    """Combine along the last batch dimension, leaving out the sources that are not ``present``."""
+    formula = FORMULAS[rule]
+    if present is not None:
+        sources = sources._silenced(~present)
+    if sources._form not in formula.keeps:
+        _check_dense_size(rule, sources.batch_shape, sources.num_classes)
+        sources = sources.to_dense()
+    if present is not None:
+        return formula.stacked(sources, present)._silenced(~present.any(-2))
+    present = torch.ones((), dtype=torch.bool, device=sources.device)
+    return formula.stacked(sources, present.expand(*sources.batch_shape, 1))
 
 
-def credibility(distances: Tensor, present: Tensor, dtype: torch.dtype) -> Tensor:
-    """Deng's weights ``(..., S, 1)``: each source's sum of ``1 - distance`` to the others."""
-    counted = present.to(distances.dtype)
-    others = counted.sum(-2, keepdim=True) - 1
-    support = (others - (distances * counted.mT).sum(-1, keepdim=True)).clamp_min(0) * counted
-    # If every pair is at the greatest distance, all the sources are equally credible.
-    unsupported = support.sum(-2, keepdim=True) < 8 * torch.finfo(dtype).eps
-    return support.where(~unsupported, counted).to(dtype)
+def combine_list(rule: str, masses: Sequence[Mass]) -> Mass:
+    """Combine normalised sources that have the same classes."""
+    formula, forms, size = FORMULAS[rule], {mass._form for mass in masses}, masses[0].num_classes
+    if len(forms) == 1 and runs_stacked(rule, masses[0]):
+        return combine_stacked(rule, stack_sources(masses))
+    dtype = working_dtype(*(mass._fields[0] for mass in masses))
+    masses = [mass if mass.dtype == dtype else mass.to(dtype) for mass in masses]
+    dense_fits = size <= _max_dense_classes(rule)
+    try:
+        if formula.sparse is not None and forms <= {"sparse", "singleton"}:
+            return formula.sparse([SparseMass.from_mass(mass) for mass in masses])
+        if formula.mixed is not None and (not dense_fits or _mixture_is_smaller(rule, masses)):
+            return formula.mixed(masses)
+    except TooLargeError:
+        if not dense_fits:
+            raise
+    _check_dense_size(rule, (*broadcast_batches(masses), len(masses)), size)
+    if formula.on_logs is None:
+        return combine_stacked(rule, stack_sources([mass.to_dense() for mass in masses]))
+    # Start from each type's own logarithms: a dense copy would lose the masses that underflow.
+    each = [mass._log_commonalities(precise=rule == "cautious") for mass in masses]
+    fused = formula.on_logs(torch.stack(torch.broadcast_tensors(*each), -2))
+    return DenseMass._from_log_commonalities(fused)._cast_like(masses[0])
 
 
-def yager(sources: Mass, present: Tensor) -> Mass:
-    """Intersect the focal sets, and give the conflict to X."""
-    sources = _tabulated(sources, "yager")
-    fused = _without_conflict(sources, sources._table())._dempster()
-    log_agreement = fused._log_agreement()
-    return _result(sources, fused._discount(log_agreement.exp()[..., None], log_agreement)._table())
+def _mixture_is_smaller(rule: str, masses: Sequence[Mass]) -> bool:
+    if rule != "dempster" or any(mass._form == "dense" for mass in masses):
+        return False
+    size = masses[0].num_classes
+    return size > subsets.FEW_CLASSES and mixed_rules.count_components(masses) * size < 2**size
 
 
-def dubois_prade(sources: Mass, present: Tensor) -> Mass:
-    """Intersect the focal sets, or take their union where the intersection is empty."""
-    sources = _dense(sources, "dubois_prade")
-    table = subsets.for_inversion(sources._table(), sources.num_classes, precise=True)
-    return _result(sources, redistribution.dubois_prade(table, present.to(table.device)))
+def _max_dense_classes(rule: str) -> int:
+    return FORMULAS[rule].max_classes or subsets.MAX_CLASSES
 
 
-def disjunctive(sources: Mass, present: Tensor) -> Mass:
-    """Take the union of the focal sets, which multiplies the beliefs."""
-    sources = _dense(sources, "disjunctive")
-    table = subsets.for_inversion(sources._table(), sources.num_classes)
-    beliefs = subsets.zeta(table, supersets=False).where(present.to(table.device), 1)
-    return _result(sources, subsets.moebius(beliefs.prod(-2), supersets=False))
-
-
-def pcr6(sources: Mass, present: Tensor) -> Mass:
-    """Share each conflict among the sets in it, in proportion to their masses."""
-    sources = _tabulated(sources, "pcr6")
-    return _result(sources, redistribution.pcr6(sources, present))
-
-
-def max_dense_classes(rule: str) -> int:
-    """The most classes that ``rule`` takes in dense form."""
-    limits = {"deng": MAX_JACCARD_CLASSES, "dubois_prade": redistribution.MAX_DUBOIS_PRADE_CLASSES}
-    return limits.get(rule, subsets.MAX_CLASSES)
-
-
-def check_dense_size(rule: str, shape: Sequence[int], num_classes: int) -> None:
-    """Refuse sources whose dense form is past the rule's limit."""
-    if rule == "deng":
-        check_jaccard_size(shape, num_classes)
-    else:
-        what, limit = f"For these types, the rule {rule!r}", max_dense_classes(rule)
-        base = 3 if rule == "dubois_prade" else 2
-        subsets.check_size(shape, num_classes, what=what, max_classes=limit, base=base)
-
-
-def _dense(sources: Mass, rule: str) -> DenseMass:
-    check_dense_size(rule, sources.batch_shape, sources.num_classes)
-    return cast(DenseMass, sources.to_dense())
-
-
-def _tabulated(sources: Mass, rule: str) -> TabulatedMass:
-    return sources if isinstance(sources, SingletonMass) else _dense(sources, rule)
-
-
-def _result(sources: TabulatedMass, table: Tensor, log_agreement: Tensor | float = 0) -> Mass:
-    """A mass function of the sources' type, with their conflict added to its own."""
-    table = table.clamp_min(0)
-    table = (table / table.sum(-1, keepdim=True)).to(sources.dtype).to(sources.device)
-    return sources._from_table(table, sources._log_agreement().sum(-1) + log_agreement)
-
-
-def _without_conflict(like: TabulatedMass, table: Tensor) -> TabulatedMass:
-    return like._from_table(table, table.new_zeros(()))
-
-
-def _repeated(sources: TabulatedMass, present: Tensor, weights: Tensor) -> Mass:
-    """The weighted average of the sources, combined with itself once for each of them."""
-    weights = weights + (weights.sum(-2, keepdim=True) == 0)
-    weights = weights / weights.sum(-2, keepdim=True)
-    average = _without_conflict(sources, (weights * sources._table()).sum(-2))
-    fused = average._temper(present.sum(-2).to(sources.dtype))
-    return _result(sources, fused._table(), fused._log_agreement())
+def _check_dense_size(rule: str, shape: Sequence[int], num_classes: int) -> None:
+    what, limit = f"For these types, the rule {rule!r}", _max_dense_classes(rule)
+    subsets.check_size(shape, num_classes, what=what, max_classes=limit, base=FORMULAS[rule].base)

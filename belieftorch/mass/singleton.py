@@ -16,7 +16,7 @@ from belieftorch.mass.checks import (
     should_validate,
     sum_tolerance,
 )
-from belieftorch.mass.dense import LOG_LEAST_DOUBT, DenseMass
+from belieftorch.mass.dense import LOG_LEAST_DOUBT, DenseMass, discounted
 from belieftorch.mass.frames import Names, as_frame
 from belieftorch.mass.logspace import (
     doubled_on_cpu,
@@ -27,11 +27,11 @@ from belieftorch.mass.logspace import (
     safe_log,
 )
 from belieftorch.mass.mixture import MixtureMass
-from belieftorch.mass.tabulated import TabulatedMass
+from belieftorch.mass.queries import Query
 from belieftorch.mass.ties import first_largest, sum_alike
 
 
-class SingletonMass(TabulatedMass):
+class SingletonMass(Mass):
     """A mass function whose focal sets are single classes and X, for any number of classes.
 
     Args:
@@ -296,21 +296,15 @@ class SingletonMass(TabulatedMass):
         classes, shared, offset = _from_weights(table[..., :-1], table[..., -1:])
         return cls._of(classes, shared, offset + log_agreement[..., None])
 
-    def _sum(self, classes: Tensor, whole: Tensor) -> Tensor:
+    def _with_agreement(self, log_agreement: Tensor) -> Self:
+        return self._from_table(self._table(), log_agreement)
+
+    def _discount(self, reliability: Tensor, log_agreement: Tensor) -> Self:
+        return self._from_table(discounted(self._table(), reliability), log_agreement)
+
+    def _answer(self, query: Query, mask: Tensor) -> Tensor:
         table = self._table()
-        return (table[..., :-1] * classes).sum(-1) + table[..., -1] * whole
-
-    def _mass(self, mask: Tensor) -> Tensor:
-        return self._sum(mask & (mask.sum(-1, keepdim=True) == 1), mask.all(-1))
-
-    def _belief(self, mask: Tensor) -> Tensor:
-        return self._sum(mask, mask.all(-1))
-
-    def _plausibility(self, mask: Tensor) -> Tensor:
-        return self._sum(mask, mask.any(-1))
-
-    def _commonality(self, mask: Tensor) -> Tensor:
-        return self._sum(mask.sum(-1, keepdim=True) == mask, mask.new_ones(()))
+        return (table[..., :-1] * query.single(mask)).sum(-1) + table[..., -1] * query.whole(mask)
 
     def _offset(self) -> tuple[Tensor, Tensor]:
         """The offset and ``log(1 - K)``, both lowered if tempering made the total exceed 1."""
@@ -360,15 +354,10 @@ class SingletonMass(TabulatedMass):
         classes, shared = classes.masked_fill(void, 0), shared.masked_fill(void, 0)
         return cls._of(classes, shared, offset.masked_fill(void, -math.inf))
 
-    def _overlap(self, table: Tensor) -> Tensor:
-        classes, whole = table[..., :-1], table[..., -1:]
-        size = self.num_classes
-        return torch.cat([classes + whole / size, classes.sum(-1, keepdim=True) / size + whole], -1)
 
-    def _meet(self, first: Tensor, second: Tensor) -> Tensor:
-        whole = self.num_classes
-        nested = (first == second) | (first == whole) | (second == whole)
-        return torch.minimum(first, second).masked_fill(~nested, -1)
+#: The types whose possible focal sets are fixed, with X the last. Each has a ``_table`` of their
+#: normalised masses ``(..., F)``, so that sources can be compared and averaged column by column.
+Tabulated = DenseMass | SingletonMass
 
 
 def _from_weights(weights: Tensor, ignorance: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,7 +20,8 @@ from belieftorch.mass.checks import (
 from belieftorch.mass.dense import DenseMass
 from belieftorch.mass.frames import Names, as_frame
 from belieftorch.mass.logspace import safe_log
-from belieftorch.mass.mixture import MixtureMass, check_components, temper_densely
+from belieftorch.mass.mixture import MixtureMass, check_components
+from belieftorch.mass.queries import Query
 from belieftorch.runtime.sums import sum_by_index
 
 MAX_FOCAL_SETS = 2**20
@@ -205,20 +206,8 @@ class SparseMass(Mass):
         nothing = logs.new_full((self.num_classes,), -torch.inf)
         return MixtureMass._from_parts(nothing, safe_log(self._fields[0]), logs, self._fields[1])
 
-    def _sum_where_empty(self, words: Tensor) -> Tensor:
-        return (self._fields[0] * bitsets.is_empty(words)).sum(-1)
-
-    def _mass(self, mask: Tensor) -> Tensor:
-        return self._sum_where_empty(self._sets ^ _packed(mask))
-
-    def _belief(self, mask: Tensor) -> Tensor:
-        return self._sum_where_empty(self._sets & ~_packed(mask))
-
-    def _plausibility(self, mask: Tensor) -> Tensor:
-        return (self._fields[0] * ~bitsets.is_empty(self._sets & _packed(mask))).sum(-1)
-
-    def _commonality(self, mask: Tensor) -> Tensor:
-        return self._sum_where_empty(~self._sets & _packed(mask))
+    def _answer(self, query: Query, mask: Tensor) -> Tensor:
+        return (self._fields[0] * query.listed(self._sets, _packed(mask))).sum(-1)
 
     def _per_class(self, values: Tensor) -> Tensor:
         return bitsets.sum_per_class(values, self._sets, self.num_classes)
@@ -232,20 +221,11 @@ class SparseMass(Mass):
     def _pignistic(self) -> Tensor:
         return self._per_class(self._fields[0] / bitsets.sizes(self._sets).clamp_min(1))
 
-    def _log_pignistic(self) -> Tensor:
-        return safe_log(self._pignistic())
-
-    def _log_agreement(self) -> Tensor:
-        return self._fields[1][..., 0]
-
     def _condition(self, mask: Tensor) -> Self:
         log_agreement = self._log_agreement()
         # Total conflict stays total conflict, as it does under Dempster's rule.
         masses = self._fields[0] * (log_agreement > -torch.inf)[..., None]
         return self._from_focal(self._sets & _packed(mask), masses, self.num_classes, log_agreement)
-
-    def _temper(self, w: float | Tensor) -> Mass:
-        return temper_densely(self, w)
 
     def _temper_contour(self, w: float | Tensor) -> Mass:
         return self._to_mixture()._temper_contour(w)
@@ -260,12 +240,11 @@ class SparseMass(Mass):
         return silent._discount((~absent).to(self.dtype), silent._log_agreement())
 
     @classmethod
-    def _average(cls, masses: Sequence[Self], weights: Sequence[Tensor], agreement: Tensor) -> Self:
-        """The mean under ``weights``, each ``(..., 1)``, with ``agreement`` as ``log(1 - K)``."""
+    def _average(cls, masses: Sequence[Self], weights: Sequence[Tensor]) -> Self:
+        """The mean under ``weights``, each ``(..., 1)``, with no conflict."""
         sets = bitsets.concatenate([mass._sets for mass in masses])
-        values = [(m._fields[0] * w)[..., None] for m, w in zip(masses, weights, strict=True)]
-        size = masses[0].num_classes
-        return cls._from_focal(sets, bitsets.concatenate(values)[..., 0], size, agreement)
+        values = [mass._fields[0] * weight for mass, weight in zip(masses, weights, strict=True)]
+        return cls._from_focal(sets, bitsets.concatenate(values, -1), masses[0].num_classes)
 
 
 def _packed(mask: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The built-in rules for lists of `SparseMass`, by going through the pairs of focal sets."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import bitsets
-from belieftorch.mass.base import Mass, broadcast_batches
+from belieftorch.mass.base import broadcast_batches, carried_agreement
 from belieftorch.mass.checks import TooLargeError
 from belieftorch.mass.logspace import log_ratio, log_sum, safe_log
 from belieftorch.mass.redistribution import pcr6_shares
@@ -16,8 +15,6 @@ from belieftorch.mass.sparse import MAX_FOCAL_SETS, SparseMass
 
 # The most 4-byte numbers that one step may hold, over the whole batch.
 MAX_ELEMENTS = 2**29
-
-Operation = Callable[[Tensor, Tensor], Tensor]
 
 
 def dempster(masses: Sequence[SparseMass]) -> SparseMass:
@@ -63,15 +60,10 @@ def pcr6(masses: Sequence[SparseMass]) -> SparseMass:
     _check_pairs(masses, lists)
     meet = lists[0]
     for sets in lists[1:]:
-        meet = _pairs(meet, sets, torch.bitwise_and)
+        meet = bitsets.pairs(meet, sets, torch.bitwise_and)
     agreed, refunds = pcr6_shares(values, values, bitsets.is_empty(meet))
     sets = bitsets.concatenate([meet, *lists])
     return _result(masses, sets, torch.cat([agreed, *refunds], -1))
-
-
-def carried_agreement(masses: Sequence[Mass]) -> Tensor:
-    """``log(1 - K)`` for the conflict that the sources bring with them."""
-    return functools.reduce(torch.add, [mass._log_agreement() for mass in masses])
 
 
 def _result(masses: Sequence[SparseMass], sets: Tensor, values: Tensor) -> SparseMass:
@@ -90,7 +82,7 @@ def _may_underflow(masses: Sequence[SparseMass]) -> bool:
 def _fold(
     masses: Sequence[SparseMass],
     lists: Sequence[Tensor],
-    operation: Operation,
+    operation: Callable[[Tensor, Tensor], Tensor],
     *,
     use_logs: bool = False,
 ) -> tuple[Tensor, Tensor]:
@@ -109,13 +101,9 @@ def _fold(
     for other_sets, column in zip(lists[1:], columns[1:], strict=True):
         _check_pairs(masses, [sets, other_sets])
         products = multiply(values[:, None], safe_log(column) if use_logs else column).flatten(0, 1)
-        sets, values = merge(_pairs(sets, other_sets, operation), products.movedim(0, -1))
+        sets, values = merge(bitsets.pairs(sets, other_sets, operation), products.movedim(0, -1))
         values = values.movedim(-1, 0)
     return sets, values.movedim(0, -1)
-
-
-def _pairs(first: Tensor, second: Tensor, operation: Operation) -> Tensor:
-    return operation(first[..., :, None, :], second[..., None, :, :]).flatten(-3, -2)
 
 
 def _check_pairs(masses: Sequence[SparseMass], lists: Sequence[Tensor]) -> None:

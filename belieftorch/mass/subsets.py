@@ -1,12 +1,11 @@
 """Functions on all 2^C sets of classes, stored so that bit i of a position is class i."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from belieftorch.mass.checks import TooLargeError
+from belieftorch.mass.checks import TooLargeError, check_batch
 from belieftorch.runtime.precision import widest_dtype
 
 MAX_CLASSES = 20
@@ -26,15 +25,11 @@ def check_size(
     """Refuse a batch of ``base ** C`` numbers each that would be too large, before making it."""
     if num_classes > max_classes:
         raise TooLargeError(
-            f"{what} needs {base}^C numbers and is limited to {max_classes} classes, but there are "
+            f"{what} covers all 2^C sets and is limited to {max_classes} classes, but there are "
             f"{num_classes}. With more classes, use the rule 'dempster' or 'yager', which take any "
             "type, or list the focal sets in a SparseMass: keep_largest(mass, k) makes one."
         )
-    if math.prod(batch_shape) * base**num_classes > MAX_ELEMENTS:
-        raise TooLargeError(
-            f"{what} needs {base}^{num_classes} numbers, and a batch of {tuple(batch_shape)} is "
-            f"past the limit of {MAX_ELEMENTS:,} in all. Work on a slice of the batch at a time."
-        )
+    check_batch(what, batch_shape, base**num_classes, MAX_ELEMENTS)
 
 
 def for_inversion(values: Tensor, num_classes: int, *, precise: bool = False) -> Tensor:

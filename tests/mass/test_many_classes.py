@@ -201,7 +201,8 @@ def test_sparse_batches_keep_sharing_their_sets():
     values = torch.rand(6, 2).softmax(-1)
     first, second = (SparseMass(torch.rand(2, 70) < 0.5, values) for _ in range(2))
     stacked = torch.stack([first, second], 1)
-    assert stacked[:, 1]._sets.ndim == torch.cat([first, first[[3, 1]]])._sets.ndim == 2
+    for batch in (stacked[:, 1], torch.cat([first, first[[3, 1]]])):
+        assert batch.focal_sets()[0].stride(0) == 0
     close(combine(stacked, dim=1).pignistic(), combine([first, second]).pignistic(), 1e-7)
     close(stacked[[4, 0], [0, 1]].contour(), torch.stack([first[4], second[0]]).contour(), 1e-7)
 

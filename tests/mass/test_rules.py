@@ -184,6 +184,7 @@ def product(*shape):
         (lambda: combine([product(2, 3), product(4, 3)]), "do not broadcast"),
         (lambda: combine([torch.zeros(3)]), "not Tensor"),
         (lambda: combine(product(2, 21), rule="pcr6", dim=0), "20 classes"),
+        (lambda: combine(product(2, 21).discount(0.5), rule="cautious", dim=0), "20 classes"),
         (lambda: combine(product(2, 13), rule="deng", dim=0), "12 classes"),
         (lambda: combine(product(50_000, 2), rule="deng", dim=0), "pairs"),
         (lambda: combine(product(2, 13), rule="dubois_prade", dim=0), "12 classes"),
