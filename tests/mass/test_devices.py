@@ -129,6 +129,19 @@ def test_named_and_mixed_masses_can_be_traced_and_mapped():
     close(torch.compile(fuse, backend="eager", fullgraph=True)(logs), fuse(logs), 1e-5)
 
 
+def test_queries_and_rules_can_be_traced_and_mapped():
+    def ask(logs):
+        votes = SingletonMass.from_log_doubt(logs)
+        fused = [combine(votes, dim=-1, rule=rule) for rule in ("yager", "deng")]
+        fused.append(combine(ProductMass(logs), dim=-1, rule="murphy").unnormalized())
+        mask = logs[..., 0, :] > -0.5
+        return torch.stack([mass.belief(mask) + mass.mass(mask) for mass in fused], -1)
+
+    logs = -torch.rand(4, 2, 3)
+    close(torch.vmap(ask)(logs), ask(logs), 1e-5)
+    close(torch.compile(ask, backend="eager", fullgraph=True)(logs), ask(logs), 1e-5)
+
+
 class Decide(torch.nn.Module):
     def __init__(self):
         super().__init__()
