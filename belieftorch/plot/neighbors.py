@@ -1,15 +1,14 @@
 """The support images behind one prediction."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
-from torch import Tensor
 
 from belieftorch.decision import Explanation
+from belieftorch.io.images import as_image
 from belieftorch.plot import canvas
 from belieftorch.plot.canvas import AGAINST, FOR, as_array, literal
 from belieftorch.runtime.state import at_least
@@ -88,7 +87,7 @@ def plot_neighbors(
         x, y = place % across * _PITCH[0], place // across * _PITCH[1]
         height, width = np.array(pixels.shape[:2]) / max(pixels.shape[:2])
         left, top = x + (1 - width) / 2, y + 1 - height
-        ax.imshow(pixels, "gray", extent=(left, left + width, top + height, top), origin="upper")
+        ax.imshow(pixels, extent=(left, left + width, top + height, top), origin="upper")
         ax.add_patch(Rectangle((left, top), width, height, fill=False, ec=color, lw=2, ls=line))
         ax.text(x + 0.5, y + 1.06, caption, ha="center", va="top", fontsize="small")
     ax.set(xlim=(-0.05, across * _PITCH[0] - 0.07), ylim=(down * _PITCH[1] - 0.05, -0.05))
@@ -110,28 +109,15 @@ def _positions(labels: np.ndarray, classes: tuple[Any, ...]) -> np.ndarray:
 
 
 def _pixels(image: Any) -> np.ndarray:
-    """The image with its channels last, as bytes or from 0 to 1."""
+    """A thumbnail of the image, as bytes `(H, W, 3)`."""
     if isinstance(image, tuple):
         image = image[0]
-    if isinstance(image, str | os.PathLike):
-        from belieftorch.io.images import read_image
-
-        image = read_image(image)
-    if hasattr(image, "thumbnail"):
-        image = image.convert("RGB")
-        image.thumbnail(_THUMBNAIL)
-    pixels = as_array(image)
-    channels = (1, 3, 4)
-    first = pixels.ndim == 3 and pixels.shape[0] in channels
-    if first and (isinstance(image, Tensor) or pixels.shape[-1] not in channels):
-        pixels = pixels.transpose(1, 2, 0)
-    if not (pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[-1] in channels)):
-        raise ValueError(
-            f"An image must be (H, W), (H, W, channels) or (channels, H, W), not {pixels.shape}."
-        )
-    if pixels.dtype == np.uint8:
-        return pixels
-    # A backbone's input is normalised, so it is stretched back into range.
-    pixels = pixels.astype(np.float64)
-    low, high = min(pixels.min(), 0), max(pixels.max(), 1)
-    return (pixels - low) / (high - low)
+    if hasattr(image, "shape"):
+        image = as_array(image)
+        # A backbone's input is normalised, and a grey image may have any range.
+        if image.dtype.kind == "f" or image.ndim == 2:
+            low, high = min(float(image.min()), 0), max(float(image.max()), 1)
+            image = (image.astype(np.float64) - low) / (high - low)
+    picture = as_image(image, "to draw")
+    picture.thumbnail(_THUMBNAIL)
+    return np.asarray(picture)

@@ -212,7 +212,7 @@ def test_mistakes_are_named_and_leave_no_figure(table):
         (lambda: plot_neighbors(model.explain(X), images, y), "not support rows"),
         (lambda: plot_neighbors(near, images[:5], y), "5 images"),
         (lambda: plot_neighbors(near, images, ["x"] * 60), "fitted on"),
-        (lambda: plot_neighbors(near, X.to_numpy(), y), "An image must"),
+        (lambda: plot_neighbors(near, X.to_numpy(), y), "Cannot read the image.*has the shape"),
     ]:
         with pytest.raises(ValueError, match=message):
             mistake()
