@@ -1,7 +1,6 @@
 """Few-shot episodes, drawn so that each depends on its seed and its number alone."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import at_least
 
 __all__ = ["EpisodeSampler", "Episodes"]
@@ -211,11 +211,10 @@ class EpisodeSampler:
                 "raise imbalance, or leave the small classes out."
             )
         if filled < _FILLED_WITHOUT_WARNING:
-            warnings.warn(
+            warn(
                 f"{smallest}. About {1 - filled:.0%} of the episodes ask a class for more rows "
                 "than it has and are drawn again, so the queries are more even than "
-                f"imbalance={self.imbalance} says. Lower query to avoid that.",
-                stacklevel=3,
+                f"imbalance={self.imbalance} says. Lower query to avoid that."
             )
 
 
