@@ -289,7 +289,7 @@ class AttributeFusion(Head[Densities]):
         if self.rule in _CLOSED_RULES:
             return combine(sources, rule=self.rule, dim=-1).to(logs.dtype)
         # To the other rules a source that says nothing is not neutral, so it is left out. They can
-        # also give mass to a class that has no sample, which is taken back.
+        # also give mass to a class that has no sample, so such a class gets zero plausibility.
         present = model.present[..., None, :]
         speaks = ((logs < 0) & present[..., None, :]).any(-1)
         fused = combine(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.heads.base import Head
-from belieftorch.heads.source_set import Columns, SourceSet, fitted_copy
+from belieftorch.heads.source_set import Columns, SourceSet, by_episode, fitted_copy
 from belieftorch.heads.verdict import Verdict
 from belieftorch.mass import Mass, ProductMass
 from belieftorch.runtime.notices import withheld
@@ -23,7 +23,7 @@ from belieftorch.sources.base import Source
 from belieftorch.sources.discriminant import DiscriminantSource
 from belieftorch.sources.possibility import log_scores
 from belieftorch.sources.standard import NearestRows
-from belieftorch.support import Support, as_support, common_batch
+from belieftorch.support import Support, as_support
 
 
 class AutoReliability(Stateful):
@@ -57,13 +57,12 @@ class AutoReliability(Stateful):
 
     def forward(self, sources: SourceSet, query: Tensor) -> Verdict:
         """The verdict on `(*batch, Q, D)`."""
-        sources.refuse_changes()
         rows = query.flatten(0, -2)
         parts = [self._asked(sources, number, rows) for number in range(len(sources))]
         if self.has_joint:
             own = rows[:, self.joint_columns]
             logs = self.joint.evidence(own).log_possibility
-            parts.append((logs, self.joint.novelty_score(own), _all_heard(sources, rows)))
+            parts.append((logs, self.joint.novelty_score(own), _has_every_input(sources, rows)))
         opinions = self._opinions(parts, working_dtype(query))
         probabilities, reliability, weight = self.trust(opinions, joint=self.has_joint)
         per_class = self.counts.sum().to(weight.dtype) / len(self.classes)
@@ -97,13 +96,9 @@ class EachTable(nn.Module):
 
     def forward(self, sources: SourceSet, query: Tensor) -> Verdict:
         """The verdict on `(*batch, Q, D)`."""
-        sources.refuse_changes()
-        batch = common_batch(self.batch, query.shape[:-2])
-        numbers = torch.arange(len(self.tables), device="cpu").view(self.batch).expand(batch)
-        queries = query.expand(*batch, -1, -1).flatten(0, -3)
-        tables: list[Any] = [self.tables[number] for number in numbers.flatten().tolist()]
-        found = [table.auto(table, own) for table, own in zip(tables, queries, strict=True)]
-        return Verdict(*(torch.stack(c).unflatten(0, batch) for c in zip(*found, strict=True)))
+        pairs, places = by_episode(self.batch, query)
+        found = [self.tables[n].auto(self.tables[n], own) for n, own in pairs]  # type: ignore[operator]
+        return Verdict(*(torch.stack(field)[places] for field in zip(*found, strict=True)))
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         raise ValueError(
@@ -137,11 +132,11 @@ def with_learned_reliability(
     known: dict[str, tuple[Tensor, ...]] = {}
 
     def fit(name: str, source: Source, own: Support) -> Source:
-        heard = own.labels >= 0
-        if not isinstance(source, DiscriminantSource) or not heard[splits.scored].any():
+        has_input = own.labels >= 0
+        if not isinstance(source, DiscriminantSource) or not has_input[splits.scored].any():
             return fitted_copy(source, own)
         twin = copy.deepcopy(source)
-        known[name] = _fit_held_out(twin, own.features, heard, splits)
+        known[name] = _fit_held_out(twin, own.features, has_input, splits)
         return twin
 
     fitted = sources.fitted(support, columns, fit)
@@ -153,7 +148,7 @@ def with_learned_reliability(
             known.get(name) or _cross_validated(sources, fitted, name, support, columns, splits)
             for name in sources
         ]
-        whole = _all_heard(fitted, features)
+        whole = _has_every_input(fitted, features)
         knows = fitted.counts[:, auto.classes] > 0
         if joint and len(sources) > 1 and _can_be_joined(whole, splits, len(auto.classes)):
             knows = torch.cat([knows, torch.ones_like(knows[:1])])
@@ -181,20 +176,20 @@ def refitted(sources: SourceSet, support: Support, columns: Columns) -> SourceSe
     fitted = sources.fitted(support, columns, fit)
     auto = fitted.auto = copy.deepcopy(sources.auto)
     features, labels = support.features, support.labels
-    if auto.has_joint and (whole := _all_heard(fitted, features) & (labels >= 0)).any():
+    if auto.has_joint and (whole := _has_every_input(fitted, features) & (labels >= 0)).any():
         auto.joint = auto.joint.refit(features[whole][:, auto.joint_columns], labels[whole])
     for number, nearest in enumerate(auto.nearest):
         if len(nearest.anchors):
-            own, heard = fitted.input_of(number, features)
-            own = own if heard is None else own[heard]
+            own, has_input = fitted.input_of(number, features)
+            own = own if has_input is None else own[has_input]
             nearest.fit(own[:: -(-len(own) // len(nearest.anchors))])
     return fitted
 
 
 def _answers(sources: SourceSet, number: int, rows: Tensor) -> tuple[Tensor, Any, Tensor]:
     """One source's log-scores `(Q, C)`, its own novelty scores or None, and where it speaks."""
-    source, (mass, heard) = sources.values()[number], sources.opinion(number, rows)
-    speaks = torch.ones_like(rows[:, 0], dtype=torch.bool) if heard is None else heard
+    source, (mass, has_input) = sources.values()[number], sources.opinion(number, rows)
+    speaks = torch.ones_like(rows[:, 0], dtype=torch.bool) if has_input is None else has_input
     if not isinstance(source, DiscriminantSource):
         # A source that leaves every class fully plausible says nothing. This is tested on the
         # logarithms, since a plausibility just under 1 would be rounded to 1.
@@ -221,13 +216,13 @@ def _blank(splits: SharedFolds, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _fit_held_out(
     source: DiscriminantSource,
     features: Tensor,
-    heard: Tensor,
+    has_input: Tensor,
     splits: SharedFolds,
     categorical: Sequence[int] = (),
 ) -> tuple[Tensor, ...]:
     logs, novelty, _ = _blank(splits, features)
-    speaks = heard[splits.scored]
-    found = source.fit_held_out(features[heard], splits.only(heard), categorical)
+    speaks = has_input[splits.scored]
+    found = source.fit_held_out(features[has_input], splits.only(has_input), categorical)
     logs[speaks], novelty[speaks] = found
     return logs, novelty, speaks
 
@@ -252,18 +247,18 @@ def _cross_validated(
     if (in_sample := _answers(fitted, number, scored)[1]) is not None:
         # A new row that equals a training row gets this score, and must not look strange.
         return logs, novelty.maximum(in_sample), speaks
-    own, heard = fitted.input_of(number, scored)
-    rows = slice(None) if heard is None or not heard.any() else heard
+    own, has_input = fitted.input_of(number, scored)
+    rows = slice(None) if has_input is None or not has_input.any() else has_input
     nearest = fitted.auto.nearest[number].fit(own[rows])
     novelty[rows] = nearest.held_out(splits.fold_of[splits.scored][rows])
     return logs, novelty, speaks
 
 
-def _all_heard(sources: SourceSet, rows: Tensor) -> Tensor:
+def _has_every_input(sources: SourceSet, rows: Tensor) -> Tensor:
     whole = torch.ones_like(rows[:, 0], dtype=torch.bool)
     for number in range(len(sources)):
-        heard = sources.input_of(number, rows)[1]
-        whole = whole if heard is None else whole & heard
+        has_input = sources.input_of(number, rows)[1]
+        whole = whole if has_input is None else whole & has_input
     return whole
 
 

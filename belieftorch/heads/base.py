@@ -473,7 +473,7 @@ class Head(Source, Generic[State]):
         if fitted.rows is None:
             raise ValueError(
                 f"{changed} was changed after this {type(self).__name__} was fitted, and the head "
-                "keeps no samples to learn from again. Call fit, or undo the change."
+                "keeps no samples to learn from. Call fit again, or undo the change."
             )
         rows = self._stored_rows(len(self.class_sizes))
         if is_transforming():  # the weights are torch.func's stand-ins, which must not be kept

@@ -22,6 +22,7 @@ from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import join_each
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import widest_dtype
+from belieftorch.runtime.stamps import Stamp
 from belieftorch.runtime.state import at_least, switch
 from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.absent import among, spread_logs
@@ -143,11 +144,11 @@ class Fusion(Head[Any]):
             state = fitted.state
             if self._is_auto:
                 return auto_parts(state.auto(state, rows), self.rule)
-            masses, heard = self.opinions(rows, state)
+            masses, has_input = self.opinions(rows, state)
             if isinstance(state, SourceSet):
                 plain = [opinion.mass for opinion in state.opinions(rows)]
-                return fixed_parts(plain, masses, self._reliabilities(), heard)
-            own, *rest = fixed_parts(masses, masses, [1.0], heard)
+                return fixed_parts(plain, masses, self._reliabilities(), has_input)
+            own, *rest = fixed_parts(masses, masses, [1.0], has_input)
             return [spread_logs(own, fitted.present, 0), *rest]
 
         fitted, prediction = self._current_fit(), self.predict(query)
@@ -171,7 +172,7 @@ class Fusion(Head[Any]):
         """The most probable class, `(*batch, Q)`; of tied classes, the first."""
         found = super().predict(query, support=support, labels=labels, num_classes=num_classes)
         checkable = support is None and isinstance(self.sources, SourceSet) and has_values(found)
-        if checkable and (count := self.sources.count_unheard(self.as_features(query))):
+        if checkable and (count := self.sources.count_missing(self.as_features(query))):
             warn(
                 f"No source can use {count} of the rows, which have NaN among every source's "
                 "columns, so their predictions mean nothing. Fill in the missing values, or use a "
@@ -196,11 +197,13 @@ class Fusion(Head[Any]):
             opinion.mass if r == 1 else opinion.mass.discount(r, validate_args=False)
             for opinion, r in zip(found, self._reliabilities(), strict=True)
         ]
-        heard = [opinion.heard for opinion in found]
-        known = next((mask for mask in heard if mask is not None), None)
+        has_input = [opinion.has_input for opinion in found]
+        known = next((mask for mask in has_input if mask is not None), None)
         if known is None:
             return masses, None
-        return masses, torch.stack([torch.ones_like(known) if h is None else h for h in heard], -1)
+        return masses, torch.stack(
+            [torch.ones_like(known) if h is None else h for h in has_input], -1
+        )
 
     def learn(self, support: Support) -> Any:
         columns = self._columns(support)
@@ -213,16 +216,16 @@ class Fusion(Head[Any]):
     def weigh(self, query: Tensor, state: Any) -> Mass:
         if self._is_auto:
             return _among_present(state.auto(state, query).fused(self.rule), state)
-        masses, heard = self.opinions(query, state)
+        masses, has_input = self.opinions(query, state)
         if isinstance(masses, Mass):
-            return combine(masses, rule=self.rule, dim=-1, where=heard)
+            return combine(masses, rule=self.rule, dim=-1, where=has_input)
         if len(masses) == 1:
             fused = masses[0]
-        elif heard is None or self.rule == "dempster":
+        elif has_input is None or self.rule == "dempster":
             fused = combine(masses, rule=self.rule)
         else:
             # To the other rules a source that says nothing is not neutral, so it is left out.
-            fused = combine(Mass.stack(masses, -1), rule=self.rule, dim=-1, where=heard)
+            fused = combine(Mass.stack(masses, -1), rule=self.rule, dim=-1, where=has_input)
         return _among_present(fused, state)
 
     def remoteness(self, query: Tensor, state: Any) -> Tensor:
@@ -231,9 +234,9 @@ class Fusion(Head[Any]):
         scores = []
         for number, source in enumerate(state.values()):
             if has_novelty_score(source):
-                own, heard = state.input_of(number, query)
+                own, has_input = state.input_of(number, query)
                 score = ask(source, "novelty_score", own)
-                scores.append(score if heard is None else score.where(heard, math.nan))
+                scores.append(score if has_input is None else score.where(has_input, math.nan))
         if not scores:
             return self.weigh(query, state).weight_of_conflict()
         mean = torch.stack(scores).nanmean(0)
@@ -288,6 +291,20 @@ class Fusion(Head[Any]):
         else:
             twin._fit_support(support)
         return twin
+
+    def _fit_stamp(self) -> Stamp:
+        """As for any head. What `"auto"` has learned holds only for the sources as they were."""
+        found = super()._fit_stamp()
+        for name, source in self.sources.items() if self._is_auto else ():
+            if isinstance(source, Head):
+                state = source.revision, round(source.temperature, 4)
+                found.options[f"The source {name!r}"] = state
+        return found
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        if self._is_auto and self._stored_fit is not None:
+            self._current_fit()  # Loading would make a changed source look current.
+        super()._save_to_state_dict(*args, **kwargs)
 
     @property
     def _is_auto(self) -> bool:
@@ -359,7 +376,7 @@ def as_head(source: Source) -> Head[Any]:
 
 
 def _among_present(fused: Mass, sources: SourceSet) -> Mass:
-    """Ignorance would leave a class without a sample plausible, so that is taken back."""
+    """Give classes with no training rows zero plausibility, which ignorance would leave them."""
     if not sources.has_empty_class:
         return fused
     present = sources.counts.any(-2)[..., None, :]

@@ -100,12 +100,12 @@ def fixed_parts(
     plain: list[Mass] | Mass,
     discounted: list[Mass] | Mass,
     reliabilities: list[float],
-    heard: Tensor | None,
+    has_input: Tensor | None,
 ) -> list[Tensor]:
     """The same, from the sources' mass functions before and after a fixed discount."""
     own = torch.stack([mass.pignistic() for mass in _listed(plain)], -2)
     weight = torch.ones_like(own[..., 0])
-    reliability = weight * own.new_tensor(reliabilities) * (1 if heard is None else heard)
+    reliability = weight * own.new_tensor(reliabilities) * (1 if has_input is None else has_input)
     return [own, reliability, weight, _pairwise_conflict(_listed(discounted))]
 
 

@@ -26,11 +26,11 @@ class Opinion(NamedTuple):
 
     Attributes:
         mass: Its mass function, which is total ignorance where it has no input.
-        heard: `(*batch, Q)`: where it has an input. None means everywhere.
+        has_input: `(*batch, Q)`: where it has an input. None means everywhere.
     """
 
     mass: Mass
-    heard: Tensor | None = None
+    has_input: Tensor | None = None
 
 
 class SourceSet(Stateful):
@@ -107,7 +107,7 @@ class SourceSet(Stateful):
     def take_over(self, fitted: "SourceSet") -> None:
         """Give the user's own source objects the state of their fitted copies."""
         for number, (source, twin) in enumerate(zip(self.values(), fitted.values(), strict=True)):
-            if type(source) is type(twin) and not self._is_anothers(source):
+            if type(source) is type(twin) and not self._fitted_by_other_fusion(source):
                 vars(source).clear()
                 vars(source).update(vars(twin))
             else:
@@ -116,37 +116,16 @@ class SourceSet(Stateful):
         self._claim()
         self._read_buffers()
 
-    def refuse_changes(self) -> None:
-        """Raise if a member is no longer the one that `auto` learned about."""
-        if self.auto is None or not self._revisions or is_tracing():
-            return
-        for name, then, now in zip(self.names, self._revisions, self._stamps(), strict=True):
-            if then != now:
-                raise ValueError(
-                    f"The source {name!r} was changed after reliability='auto' had learned how far "
-                    "to trust it. Call fit again."
-                )
-
-    def _stamps(self) -> list[Any]:
-        return [
-            (source.revision, round(source.temperature, 4)) if isinstance(source, Head) else None
-            for source in self.values()
-        ]
-
-    def _is_anothers(self, source: Source) -> bool:
+    def _fitted_by_other_fusion(self, source: Source) -> bool:
         return vars(source).get("_fused_by", self._token) is not self._token
 
     def _claim(self) -> None:
         for source in self.values():
             vars(source)["_fused_by"] = self._token
 
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self.refuse_changes()
-        super()._save_to_state_dict(*args, **kwargs)
-
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:  # type: ignore[override]
         for number, source in enumerate(self.values()):
-            if self._is_anothers(source):
+            if self._fitted_by_other_fusion(source):
                 self.members[number] = copy.deepcopy(source)
         self._claim()
         super()._load_from_state_dict(*args, **kwargs)
@@ -156,21 +135,21 @@ class SourceSet(Stateful):
         return [len(c) if isinstance(c, list) else c.stop - c.start for c in self._columns]
 
     def input_of(self, number: int, query: Tensor) -> tuple[Tensor, Tensor | None]:
-        """One source's columns with zeros in the rows that it cannot use, and `Opinion.heard`."""
+        """One source's columns, with zeros in the rows that it cannot use, and its `has_input`."""
         own = query[..., self._columns[number]]
-        heard = _usable(self.values()[number], own)
-        if is_cheap_to_read(heard) and heard.all():
+        has_input = _usable(self.values()[number], own)
+        if is_cheap_to_read(has_input) and has_input.all():
             return own, None
-        return own.where(heard[..., None], 0), heard
+        return own.where(has_input[..., None], 0), has_input
 
-    def count_unheard(self, query: Tensor) -> int:
+    def count_missing(self, query: Tensor) -> int:
         """The rows that have values, but a missing one for every source."""
-        unheard = ~query.isnan().all(-1)
+        missing = ~query.isnan().all(-1)
         for number in range(len(self)):
-            if (heard := self.input_of(number, query)[1]) is None:
+            if (has_input := self.input_of(number, query)[1]) is None:
                 return 0
-            unheard &= ~heard
-        return int(unheard.sum())
+            missing &= ~has_input
+        return int(missing.sum())
 
     def opinions(self, query: Tensor) -> list[Opinion]:
         """What each source says about `(*batch, Q, D)`."""
@@ -179,7 +158,7 @@ class SourceSet(Stateful):
     def opinion(self, number: int, query: Tensor) -> Opinion:
         """What one source says about `(*batch, Q, D)`."""
         name, source = self.items()[number]
-        own, heard = self.input_of(number, query)
+        own, has_input = self.input_of(number, query)
         mass = ask(source, "evidence", own)
         if not isinstance(mass, Mass):
             raise ValueError(
@@ -194,9 +173,9 @@ class SourceSet(Stateful):
             )
         if self._lacks[number]:
             mass = _neutral_on(mass, self.counts[..., number, None, :] == 0)
-        if heard is not None:
-            mass = mass.temper(heard.to(mass.dtype), validate_args=False, approximate=True)
-        return Opinion(mass, heard)
+        if has_input is not None:
+            mass = mass.temper(has_input.to(mass.dtype), validate_args=False, approximate=True)
+        return Opinion(mass, has_input)
 
     def _present(self, number: int, mass: Mass) -> Present | None:
         """Where a plain source's classes are among all of them, if it was given only some."""
@@ -210,8 +189,6 @@ class SourceSet(Stateful):
         """Keep on the host what shapes and branches depend on."""
         rows = unwrapped_array(self.reads).tolist() if self.reads.numel() else []
         reads = [sorted((p, c) for c, p in enumerate(row) if p >= 0) for row in rows]
-        watched = rows and self.auto is not None and not is_tracing()
-        self._revisions = self._stamps() if watched else []
         self._columns = [_simplest([column for _, column in row]) for row in reads]
         self._seen, self._lacks = [0] * len(self), [False] * len(self)
         self.has_empty_class = True
@@ -240,19 +217,27 @@ class EachEpisode(Source):
         return self
 
     def evidence(self, query: Tensor) -> Mass:
-        parts, places = self._each("evidence", query)
-        return Mass.stack([spread_mass(m, self.present[i]) for m, i in parts])[places]
+        pairs, places = by_episode(self.batch, query)
+        found = (spread_mass(self.copies[n].evidence(own), self.present[n]) for n, own in pairs)  # type: ignore[operator]
+        return Mass.stack(list(found))[places]
 
     def novelty_score(self, query: Tensor) -> Tensor:
-        parts, places = self._each("novelty_score", query)
-        return torch.stack([score for score, _ in parts])[places]
+        pairs, places = by_episode(self.batch, query)
+        return torch.stack([self.copies[n].novelty_score(own) for n, own in pairs])[places]  # type: ignore[operator]
 
-    def _each(self, method: str, query: Tensor) -> tuple[list[tuple[Any, int]], Tensor]:
-        batch = common_batch(self.batch, query.shape[:-2])
-        numbers = torch.arange(len(self.copies)).view(self.batch).expand(batch).flatten().tolist()
-        pairs = zip(query.expand(*batch, -1, -1).flatten(0, -3), numbers, strict=True)
-        parts = [(getattr(self.copies[number], method)(own), number) for own, number in pairs]
-        return parts, torch.arange(math.prod(batch), device=query.device).view(batch)
+
+def by_episode(supports: Sequence[int], query: Tensor) -> tuple[list[tuple[int, Tensor]], Tensor]:
+    """Pair each `(Q, D)` of the queries with the number of its support in a batch of them.
+
+    Returns:
+        The pairs, and the index that gives a stack of their answers the shape of the batch.
+    """
+    batch = common_batch(supports, query.shape[:-2])
+    numbers = torch.arange(math.prod(supports), device="cpu").view(*supports).expand(batch)
+    pairs = zip(
+        numbers.flatten().tolist(), query.expand(*batch, -1, -1).flatten(0, -3), strict=True
+    )
+    return list(pairs), torch.arange(math.prod(batch), device=query.device).view(batch)
 
 
 def ask(source: Source, method: str, query: Tensor) -> Any:

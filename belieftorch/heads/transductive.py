@@ -12,7 +12,7 @@ from belieftorch.mass import ProductMass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.state import switch
 from belieftorch.sources.base import Contributions
-from belieftorch.sources.transduction import CAUTIOUS, NAMES, Settings, Transduction, Verdict
+from belieftorch.sources.transduction import CAUTIOUS, NAMES, Settings, Transduced, Transduction
 from belieftorch.support import Support, as_support, common_batch, refuse_non_finite
 from belieftorch.transforms import Center, Compose, Sphere, UnitLength, Whiten
 
@@ -141,25 +141,25 @@ class TransductiveHead(Head[_State]):
         return self._inductive.review(support, trust=trust)
 
     def weigh(self, query: Tensor, state: _State) -> ProductMass:
-        return ProductMass(self._verdict(query, state).evidence.sum(-3).mT, validate_args=False)
+        return ProductMass(self._transduced(query, state).evidence.sum(-3).mT, validate_args=False)
 
     def remoteness(self, query: Tensor, state: _State) -> Tensor:
         """The mean cosine with the nearest other queries, less the cosine with the best class."""
-        return self._verdict(query, state).novelty
+        return self._transduced(query, state).novelty
 
     def itemize(self, query: Tensor, state: _State) -> Contributions:
-        return Contributions(self._verdict(query, state).evidence.movedim(-1, -3), names=NAMES)
+        return Contributions(self._transduced(query, state).evidence.movedim(-1, -3), names=NAMES)
 
     def extra_repr(self) -> str:
         return f"balanced={self.balanced}, adapted={self.settings.numel() > 0}"
 
-    def _verdict(self, query: Tensor, state: _State) -> Verdict:
+    def _transduced(self, query: Tensor, state: _State) -> Transduced:
         # One NaN would spread through the means to every other query.
         refuse_non_finite(query, "query")
         *settings, scale = self.settings.to(query.dtype).unbind() or (*CAUTIOUS, _DEFAULT_SCALE)
         transduction = self._transduction(query, state, self._inductive)
         evidence, novelty = transduction(Settings(*settings), balanced=self.balanced)
-        return Verdict(evidence * scale, novelty)
+        return Transduced(evidence * scale, novelty)
 
     def _transduction(self, query: Tensor, state: _State, inductive: BestHead) -> Transduction:
         support = state.support

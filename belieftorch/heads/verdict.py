@@ -19,7 +19,7 @@ class Verdict(NamedTuple):
         probabilities: `(*batch, Q, S, C)`, calibrated.
         reliability: `(*batch, Q, S)`, as are `weight` and `speaks`.
         novelty: `(*batch, Q)`: the mean of the sources' scores, once they are on one scale.
-        experience: `(*batch, Q)`: the reliability of the fused result, given the training set.
+        sample_size_reliability: `(*batch, Q)`: that of the fused result, given the training set.
     """
 
     probabilities: Tensor
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     weight: Tensor
     speaks: Tensor
     novelty: Tensor
-    experience: Tensor
+    sample_size_reliability: Tensor
 
     def weight_under(self, rule: str) -> Tensor:
         """The weights were learned for Dempster's rule. Under any other they are 1."""
@@ -44,7 +44,7 @@ class Verdict(NamedTuple):
         counts = self.reliability > _NEGLIGIBLE * self.reliability.amax(-1, keepdim=True)
         where = None if rule == "dempster" else counts
         fused = combine(self.masses(rule), rule=rule, dim=-1, where=where)
-        return fused.discount(self.experience, validate_args=False)
+        return fused.discount(self.sample_size_reliability, validate_args=False)
 
     def shares(self, rule: str) -> Tensor:
         """`(*batch, Q, S, C)`: each source's log-plausibilities.

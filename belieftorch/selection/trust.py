@@ -23,8 +23,8 @@ from belieftorch.selection.weights import fit_weights
 # assumed odds of that for one source, and for any source of a row.
 _SOURCE_FAULT_ODDS = 0.25
 _ROW_FAULT_ODDS = 0.45
-_WEIGHT_STIFFNESS = 10.0
-_CALIBRATION_STIFFNESS = 0.05
+_WEIGHT_PRIOR_STRENGTH = 10.0
+_CALIBRATION_PRIOR_STRENGTH = 0.05
 # A class's log-score is taken to be at most this many typical gaps behind the best class's. A class
 # that a source rules out then has a finite score too.
 _RULED_OUT = 30.0
@@ -88,8 +88,8 @@ class Trust(Stateful):
         )
         self.prior = (counts / counts.sum()).to(logs.dtype)
         self.knows = knows
-        fair = labels >= 0
-        logs, speaks, labels = logs[fair], speaks[fair], labels[fair]
+        scored = labels >= 0
+        logs, speaks, labels = logs[scored], speaks[scored], labels[scored]
         self._calibrate(logs, speaks, labels)
         probabilities = self._calibrated(logs)
         self._rate(probabilities, speaks, labels)
@@ -142,7 +142,7 @@ class Trust(Stateful):
         self.scale = behind.where(losing, 1).log().sum((0, 2)).div(losing.sum((0, 2))).exp()
         self.scale = self.scale.where(self.scale > 0, 1)
         terms = self._terms(logs).where(speaks[..., None, None], 0).transpose(0, 1)
-        found = fit_weights(terms, labels, logs.new_tensor([1, 0, 0]), _CALIBRATION_STIFFNESS)
+        found = fit_weights(terms, labels, logs.new_tensor([1, 0, 0]), _CALIBRATION_PRIOR_STRENGTH)
         # Even a useless source keeps the order of its classes.
         self.calibration = found.maximum(logs.new_tensor([0, 1e-3, 0]))
 
@@ -167,14 +167,16 @@ class Trust(Stateful):
             own = values[:, :count]
             return torch.cat([own, own[other].where(faulty[..., None], own)])
 
-        apart = fit_weights(with_faults(evidence), labels.repeat(2), 1.0, _WEIGHT_STIFFNESS)
+        apart = fit_weights(with_faults(evidence), labels.repeat(2), 1.0, _WEIGHT_PRIOR_STRENGTH)
         whole = speaks.all(1)
         truth = probabilities.take_along_dim(labels[:, None, None], 2)[whole, :, 0]
         loss = 1 - truth.clamp_min(1e-3).log().sum(0)
         # Few rows cannot set the weights, so these start from each source's own log-loss.
         merit = (loss.min() / loss) ** 4
-        usual = merit / merit.sum() if joint else merit
-        together = fit_weights(evidence[whole], labels[whole], usual, _WEIGHT_STIFFNESS)
+        prior_weights = merit / merit.sum() if joint else merit
+        together = fit_weights(
+            evidence[whole], labels[whole], prior_weights, _WEIGHT_PRIOR_STRENGTH
+        )
         self.weights = torch.stack([pad(apart, (0, int(joint))), together])
         # Logistic regression tells the sound rows from the simulated ones by their agreement.
         agreement = self._agreement(with_faults(probabilities))
@@ -182,7 +184,7 @@ class Trust(Stateful):
         terms = pad(torch.stack([agreement, one, -one], 1)[..., None], (0, 1))
         is_faulty = torch.cat([torch.zeros_like(labels), torch.ones_like(labels)])
         slope, up, down = fit_weights(
-            terms[usable], is_faulty[usable], usual.new_tensor([1, 0, 0]), 1.0
+            terms[usable], is_faulty[usable], prior_weights.new_tensor([1, 0, 0]), 1.0
         )
         # Outvoting the best source takes two others, or one that is about as good.
         voters = (self.reliability[:count] > self.reliability.max() / 2).sum()

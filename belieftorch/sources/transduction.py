@@ -47,7 +47,7 @@ BOLD = Settings(sharpness=10.0, anchor=0.1, query_weight=1.5)
 CAUTIOUS = Settings(sharpness=5.0, anchor=1.0, query_weight=1.0)
 
 
-class Verdict(NamedTuple):
+class Transduced(NamedTuple):
     """What a batch of queries comes to.
 
     Attributes:
@@ -90,7 +90,7 @@ class Transduction:
         steps = torch.arange(_CONCENTRATIONS, device=rows.device, dtype=rows.dtype)
         self.concentrations = 2 * 4**steps
 
-    def __call__(self, settings: Settings, *, balanced: bool) -> Verdict:
+    def __call__(self, settings: Settings, *, balanced: bool) -> Transduced:
         """Refine the queries' soft labels p, starting from the support's opinion.
 
         In each round a query's log-possibility of class c is the sum of three terms: `anchor`
@@ -112,7 +112,7 @@ class Transduction:
             weights = labels * torch.sigmoid((1 - scale * novelty) / 2)
         terms = torch.stack(torch.broadcast_tensors(fixed, scale * cosines, shares), -3)
         terms = terms.masked_fill(self.empty[..., None, :, :], -math.inf)
-        return Verdict(relative(terms), novelty[..., 0, :])
+        return Transduced(relative(terms), novelty[..., 0, :])
 
     def _cosines(self, weights: Tensor) -> Tensor:
         """`(..., C, Q)`: each query's cosine with each class's mean of all the other rows."""
