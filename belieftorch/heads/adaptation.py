@@ -10,7 +10,6 @@ from torch import Tensor
 
 from belieftorch.heads.geometry import SHARES
 from belieftorch.heads.trial import QUERIES, Learner, Split, Trial
-from belieftorch.heads.trial import recipe as recipe
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.streaming import constant
 from belieftorch.selection.temperature import search_temperature

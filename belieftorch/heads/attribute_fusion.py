@@ -8,7 +8,8 @@ from torch import Tensor
 
 from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import Fitted
-from belieftorch.mass import DenseMass, Mass, ProductMass, check_rule, combine
+from belieftorch.mass import DenseMass, Mass, ProductMass, combine
+from belieftorch.mass.combination import check_rule
 from belieftorch.mixture import Mixtures
 from belieftorch.mixture.starts import STARTS
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take

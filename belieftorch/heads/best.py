@@ -10,6 +10,7 @@ from belieftorch.heads import adaptation
 from belieftorch.heads.base import checked_transform
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.geometry import NAMES, SHARES, Geometry, new_sources
+from belieftorch.heads.trial import recipe
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.precision import widest_dtype
@@ -165,7 +166,7 @@ class BestHead(Fusion):
         replaceable = self.transform is None or self._adapted
         saved = any(key.startswith(prefix + "transform.") for key in state_dict)
         if len(settings) and saved and replaceable:
-            self.transform = adaptation.recipe(*map(float, settings)).to(self.weights.device)
+            self.transform = recipe(*map(float, settings)).to(self.weights.device)
         super()._load_from_state_dict(state_dict, prefix, *rest)
         if self._adapted and not self._choices().items() <= self.resolved.items():
             self.resolved = self._choices()

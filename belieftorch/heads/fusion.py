@@ -17,7 +17,8 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import Fitted
 from belieftorch.heads.report import SourceReport, auto_parts, fixed_parts
 from belieftorch.heads.source_set import Columns, SourceSet, ask, has_novelty_score
-from belieftorch.mass import Mass, ProductMass, SingletonMass, check_rule, combine
+from belieftorch.mass import Mass, ProductMass, SingletonMass, combine
+from belieftorch.mass.combination import check_rule
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import join_each
 from belieftorch.runtime.notices import warn

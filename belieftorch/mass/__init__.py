@@ -2,7 +2,6 @@
 
 from belieftorch.mass.approximation import keep_largest
 from belieftorch.mass.base import Mass
-from belieftorch.mass.combination import check_rule as check_rule
 from belieftorch.mass.combination import combine, register_rule, rule_names
 from belieftorch.mass.decomposition import Decomposition, decompose
 from belieftorch.mass.dense import DenseMass

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from belieftorch.heads import BEKNN, BestHead, Prototype
-from belieftorch.heads.adaptation import recipe
 from belieftorch.heads.geometry import NAMES
+from belieftorch.heads.trial import recipe
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.transforms import Center, Compose, UnitLength
 from benchmarks.accuracy.logistic import tune

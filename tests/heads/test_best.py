@@ -12,6 +12,7 @@ import fewshot
 from belieftorch.heads import BestHead, Prototype, adaptation
 from belieftorch.heads.adaptation import Split, _thinned
 from belieftorch.heads.geometry import Geometry
+from belieftorch.heads.trial import recipe
 from belieftorch.support import as_support
 from belieftorch.transforms import Center, Compose, Sphere, UnitLength, Whiten
 from fewshot.datasets import load
@@ -313,7 +314,7 @@ def test_adapting_on_a_gpu_agrees_with_the_cpu_and_seldom_waits(gpu, monkeypatch
 
 def test_the_transform_is_the_recipe_fitted_on_all_the_classes(adapted):
     features, labels = torch.cat([BASE[0], VAL[0]]), torch.cat([BASE[1], VAL[1] + 20])
-    expected = adaptation.recipe(*adapted.settings.tolist()).fit(features, labels)
+    expected = recipe(*adapted.settings.tolist()).fit(features, labels)
     assert_close(adapted.transform(NOVEL[0]), expected(NOVEL[0]))
 
 

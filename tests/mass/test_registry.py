@@ -6,12 +6,12 @@ import torch
 from belieftorch.mass import (
     RULES,
     DenseMass,
-    check_rule,
     combination,
     combine,
     register_rule,
     rule_names,
 )
+from belieftorch.mass.combination import check_rule
 from tests.mass import oracle
 from tests.mass.oracle import build, close
 
