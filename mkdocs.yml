@@ -74,7 +74,7 @@ nav:
       - Published baselines: baselines.md
       - Performance: performance.md
       - Reproducing the paper: reproduction.md
-      - Upgrading: upgrading.md
+      - Changelog: CHANGELOG.md
       - API:
           - Overview: api.md
           - Photos, text and backbones: api/backbones.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring the notebooks and examples into the site.
+"""MkDocs hooks that bring the notebooks, the examples and the changelog into the site.
 
 The pages link to them as `../notebooks/...`, which is right in a clone but outside `docs/`.
 """
@@ -15,7 +15,9 @@ OUTSIDE = {"notebooks": "*.ipynb", "examples": "*.py"}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the files to the site, as downloads."""
+    """Add the changelog to the site as a page, and the other files as downloads."""
+    changes = (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "CHANGELOG.md", content=changes))
     for folder, pattern in OUTSIDE.items():
         for path in sorted((ROOT / folder).glob(pattern)):
             name, included = f"{folder}/{path.name}", InclusionLevel.INCLUDED
@@ -25,4 +27,4 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Point a page's links at those copies."""
-    return re.sub(rf"\]\(\.\./({'|'.join(OUTSIDE)})/", r"](\1/", markdown)
+    return re.sub(rf"\]\(\.\./(?={'|'.join(OUTSIDE)}|CHANGELOG)", "](", markdown)
