@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from belieftorch.runtime.optional import require
+
 # No token is longer than this, so the rest of a vast text need not be tokenized just to be cut.
 _CHARACTERS_PER_TOKEN = 100
 
@@ -35,8 +37,7 @@ class Tokenizer:
         lower_case: bool,
         prompt: str,
     ) -> None:
-        import tokenizers
-
+        tokenizers = require("tokenizers", extra="backbones", purpose="A text backbone")
         self._tokenizer = tokenizers.Tokenizer.from_str(definition)
         self._tokenizer.no_padding()
         self._tokenizer.enable_truncation(max_length, direction=cut_from)

@@ -5,9 +5,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import huggingface_hub
 import pytest
+import torch
 
 from belieftorch.backbones import load_backbone
-from belieftorch.backbones.libraries.hub import model_json
 
 
 @pytest.fixture
@@ -34,7 +34,6 @@ def hub(monkeypatch, tmp_path):
 
 
 def test_a_mirror_s_plain_404_is_an_absent_file(hub):
-    assert model_json("owner/model", "modules.json") == {}
     with pytest.raises(ValueError, match="does not have its model"):
         load_backbone("resnet18")
 
@@ -43,4 +42,13 @@ def test_a_failing_server_is_asked_once_and_is_no_absent_file(hub):
     hub.status = 503
     with pytest.raises(ValueError, match=r"Cannot load the backbone.*503"):
         load_backbone("owner/model")
+    assert hub.requests == 1
+
+
+def test_a_cached_sentence_model_loads_after_one_failed_request(request):
+    expected = load_backbone("minilm").state_dict()
+    cache, hub = huggingface_hub.constants.HF_HUB_CACHE, request.getfixturevalue("hub")
+    request.getfixturevalue("monkeypatch").setattr(huggingface_hub.constants, "HF_HUB_CACHE", cache)
+    hub.status = 503
+    torch.testing.assert_close(load_backbone("minilm").state_dict(), expected)
     assert hub.requests == 1

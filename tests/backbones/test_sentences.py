@@ -1,24 +1,26 @@
 """Text backbones, against sentence-transformers."""
 
 import json
+import sys
 
+import numpy as np
 import pytest
 import torch
+import transformers as hf
 from PIL import Image
+from sentence_transformers import SentenceTransformer
+from sentence_transformers.sentence_transformer import modules
 
+import belieftorch
+from belieftorch import BEKNN, FewShotClassifier
 from belieftorch.backbones import embed_images, load_backbone
-from belieftorch.backbones.pretrained import is_text_backbone
-from belieftorch.backbones.storage import pack, unpack
 from tests.backbones.tiny import write_text_model
-
-oracle = pytest.importorskip("sentence_transformers")
-modules = pytest.importorskip("sentence_transformers.sentence_transformer.modules")
 
 SENTENCES = ["My card is LOST", "rate", "  what is the  rate of my card today? ", "é 日本"]
 
 
 def check(name):
-    expected = oracle.SentenceTransformer(name, device="cpu").encode(SENTENCES)
+    expected = SentenceTransformer(name, device="cpu").encode(SENTENCES)
     backbone = load_backbone(name)
     found = embed_images(backbone, SENTENCES, batch_size=3).features
     torch.testing.assert_close(found, torch.from_numpy(expected), atol=1e-5, rtol=1e-4)
@@ -30,32 +32,100 @@ def test_minilm():
     assert backbone.preprocess("word " * 999)["input_ids"].shape == (1, 256)
 
 
-def test_a_plain_text_model_is_mean_pooled(tmp_path):
-    check(write_text_model(tmp_path))
-    assert is_text_backbone(str(tmp_path))
-
-
-@pytest.mark.parametrize("include_prompt", [True, False])
-def test_every_pooling_with_a_prompt_and_later_stages(tmp_path, include_prompt):
+def write_sentence_model(root, include_prompt=True):
+    """A model with every pooling, a default prompt and later stages."""
     stages = [
-        modules.Transformer(write_text_model(tmp_path / "plain")),
+        modules.Transformer(write_text_model(root / "plain")),
         modules.Pooling(8, modules.Pooling.POOLING_MODES, include_prompt=include_prompt),
         modules.Dense(48, 20),
         modules.Normalize(),
     ]
     prompts = {"prompts": {"ask": "what is "}, "default_prompt_name": "ask"}
-    oracle.SentenceTransformer(modules=stages, device="cpu", **prompts).save(str(tmp_path / "m"))
-    backbone, expected = check(str(tmp_path / "m"))
-    rebuilt = unpack(pack(backbone, include_weights=True))
-    torch.testing.assert_close(rebuilt(rebuilt.preprocess(SENTENCES)), expected)
+    SentenceTransformer(modules=stages, device="cpu", **prompts).save(
+        str(root / "model"), create_model_card=False
+    )
+    return root / "model"
+
+
+def edit(file, change):
+    file.write_text(json.dumps(change(json.loads(file.read_text()))))
+
+
+def test_a_plain_text_model_is_mean_pooled(tmp_path):
+    backbone, _ = check(write_text_model(tmp_path))
+    assert backbone.takes_text
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2}
+    causal = hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=16, num_hidden_layers=1, **sizes))
+    causal.save_pretrained(tmp_path)
+    backbone = load_backbone(str(tmp_path))
+    tokens = backbone.preprocess(SENTENCES[0])
+    torch.testing.assert_close(backbone(tokens), causal.model(tokens["input_ids"])[0].mean(1))
+
+
+@pytest.mark.parametrize("include_prompt", [True, False])
+def test_every_pooling_with_a_prompt_and_later_stages(tmp_path, monkeypatch, include_prompt):
+    folder = str(write_sentence_model(tmp_path, include_prompt))
+    _, expected = check(folder)
+    model = FewShotClassifier(folder, head=BEKNN(), include_weights=True)
+    belieftorch.save(model.fit(SENTENCES, [0, 0, 1, 1]), tmp_path / "saved")
+    monkeypatch.setitem(sys.modules, "sentence_transformers", None)
+    found = belieftorch.load(tmp_path / "saved").embed(SENTENCES).features
+    torch.testing.assert_close(found, expected)
+    with pytest.raises(ImportError, match=r"pip install.*\[backbones\]"):
+        load_backbone(folder)
+
+
+def test_a_sentence_model_exports_to_onnx(tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    folder = write_sentence_model(tmp_path, include_prompt=False)
+    model = FewShotClassifier(folder, head=BEKNN()).fit(SENTENCES, [0, 0, 1, 1])
+    model.export_onnx(tmp_path / "model.onnx")
+    new = ["pin", "the rate today ?", "my card is lost today"]
+    tokens = {key: value.numpy() for key, value in model.backbones_[0].preprocess(new).items()}
+    (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, tokens)
+    np.testing.assert_allclose(found, model.predict_proba(new), atol=1e-3)
+
+
+def test_only_weights_that_the_features_need_must_be_in_the_checkpoint(tmp_path):
+    config = hf.AutoConfig.from_pretrained(write_text_model(tmp_path))
+    hf.BertForMaskedLM(config).save_pretrained(tmp_path)  # It has no pooler.
+    first, second = (load_backbone(str(tmp_path)).state_dict() for _ in range(2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    edit(tmp_path / "config.json", lambda settings: settings | {"num_hidden_layers": 2})
+    with pytest.raises(ValueError, match="features would be random"):
+        load_backbone(str(tmp_path))
 
 
 def test_an_unknown_stage_is_refused(tmp_path):
     write_text_model(tmp_path)
     stages = [{"type": f"a.{kind}", "path": ""} for kind in ("Transformer", "Pooling", "LSTM")]
     (tmp_path / "modules.json").write_text(json.dumps(stages))
-    with pytest.raises(ValueError, match="LSTM stage is not supported"):
+    with pytest.raises(ValueError, match="LSTM, are not supported"):
         load_backbone(str(tmp_path))
+
+
+def test_a_stage_of_the_folder_s_own_is_not_imported(tmp_path):
+    folder = write_sentence_model(tmp_path)
+    (folder / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    edit(folder / "modules.json", lambda old: [old[0] | {"type": "own.Transformer"}, *old[1:]])
+    with pytest.raises(ValueError, match="Cannot load the backbone"):
+        load_backbone(str(folder))
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_folder_cannot_ask_for_its_weights_to_be_unpickled(tmp_path):
+    class Touch:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    folder = write_sentence_model(tmp_path)
+    (folder / "model.safetensors").unlink()
+    torch.save({"weight": Touch()}, folder / "pytorch_model.bin")
+    asked = {"model_args": {"weights_only": False}}
+    edit(folder / "sentence_bert_config.json", lambda settings: settings | asked)
+    with pytest.raises(ValueError, match="Cannot load the backbone"):
+        load_backbone(str(folder))
+    assert not (tmp_path / "ran").exists()
 
 
 def test_what_is_no_sentence_is_named(tmp_path):

@@ -5,15 +5,14 @@ weights load into that class and give the same features.
 """
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable
 from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 from torchvision import models
-from torchvision.transforms import InterpolationMode, functional
+from torchvision.transforms import InterpolationMode
 
 from belieftorch.backbones.encoders import classifier_of
 from belieftorch.backbones.libraries import Blueprint
@@ -27,23 +26,6 @@ _INCEPTION = {"transform_input": True, "init_weights": False}
 _OPTIONS = {"googlenet": _INCEPTION | {"aux_logits": False}, "inception_v3": _INCEPTION}
 
 
-@dataclass(frozen=True)
-class CenterCrop:
-    """Resize the short side of a Pillow image or a tensor, crop the centre, and normalise."""
-
-    resize_size: list[int]
-    crop_size: list[int]
-    interpolation: str
-    mean: Sequence[float] = (0.485, 0.456, 0.406)
-    std: Sequence[float] = (0.229, 0.224, 0.225)
-
-    def __call__(self, image: Any) -> Tensor:
-        image = functional.resize(image, self.resize_size, InterpolationMode(self.interpolation))
-        image = functional.center_crop(image, self.crop_size)
-        pixels = image if isinstance(image, Tensor) else functional.pil_to_tensor(image)
-        return functional.normalize(functional.convert_image_dtype(pixels), self.mean, self.std)
-
-
 def load(name: str) -> tuple[nn.Module, Blueprint]:
     """The model `torchvision/<architecture>[.<weights>]`, or `resnet18`, without its classifier."""
     if name == ALIASES["resnet18"]:
@@ -51,15 +33,15 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
         with torch.device("meta"):
             model = models.resnet18()
         model.load_state_dict(safetensors.torch.load(_resnet18_weights()), assign=True)
-        architecture, preprocess = "resnet18", asdict(CenterCrop([235], [224], "bicubic"))
+        architecture, preset = "resnet18", _preset([235], [224], "bicubic")
     else:
         architecture, _, tag = name.removeprefix("torchvision/").partition(".")
         available = models.get_model_weights(_checked(architecture)).__members__
         if (weights := available.get(tag.upper() or "DEFAULT")) is None:
             raise ValueError(f"its weights are {', '.join(available)}")
         model, preset = models.get_model(architecture, weights=weights), weights.transforms()
-        preprocess = {field.name: getattr(preset, field.name) for field in fields(CenterCrop)}
-        preprocess["interpolation"] = preset.interpolation.value
+    preprocess = {key: getattr(preset, key) for key in ("resize_size", "crop_size", "mean", "std")}
+    preprocess["interpolation"] = preset.interpolation.value
     return _without_classifier(model), {"model": architecture, "preprocess": preprocess}
 
 
@@ -69,9 +51,21 @@ def build_model(architecture: str) -> nn.Module:
     return _without_classifier(models.get_model(_checked(architecture), **options))
 
 
-def build_preprocess(settings: dict[str, Any]) -> CenterCrop:
-    """The preprocessing."""
-    return CenterCrop(**settings)
+def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Tensor]:
+    """The preprocessing, as a function: a module would become a part of its backbone."""
+    return _preset(**settings).forward
+
+
+def _preset(
+    resize_size: list[int], crop_size: list[int], interpolation: str, **colours: Any
+) -> Any:
+    """torchvision's own preprocessing: resize the short side, crop the centre, and normalise."""
+    return models.ResNet18_Weights.IMAGENET1K_V1.transforms(
+        resize_size=resize_size[0],
+        crop_size=crop_size[0],
+        interpolation=InterpolationMode(interpolation),
+        **colours,
+    )
 
 
 def _checked(architecture: str) -> str:

@@ -1,4 +1,4 @@
-"""transformers' image models, and the loading that its text models share with them."""
+"""transformers' image models, and the steps that sentence models share with them."""
 
 import json
 import re
@@ -25,12 +25,19 @@ _WITH_DECODER = ("t5", "mt5", "umt5")
 
 
 def load(name: str) -> tuple[nn.Module, Blueprint]:
-    """The image model `<owner>/<model>` or a folder, without its task head."""
-    model, missing = load_pretrained(name)
-    processor = transformers().AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+    """The image model `<owner>/<model>` or a folder, in float32 and without its task head."""
+    config = _transformers().AutoConfig.from_pretrained(name, trust_remote_code=False)
+    if hasattr(config, "mask_ratio"):
+        config.mask_ratio = 0.0  # A masked autoencoder would hide random patches.
+    with quiet():
+        model, report = _transformers().AutoModel.from_pretrained(
+            name, config=config, trust_remote_code=False, output_loading_info=True
+        )
+    model.float()
+    processor = _transformers().AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
     settings = json.loads(processor.to_json_string())
     settings["image_processor_type"] = type(processor).__name__
-    if missing:
+    if missing := sorted(report["missing_keys"]):
         inputs = torch.utils.data.default_collate([_process(processor, Image.new("RGB", (64, 64)))])
         clear_missing(model, missing, lambda: pooled_features(model, inputs))
     return model, {"model": describe_model(model), "preprocess": settings}
@@ -38,8 +45,10 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
 
 def build_model(settings: dict[str, Any]) -> nn.Module:
     """The architecture with random weights."""
-    config = transformers().CONFIG_MAPPING[settings["model_type"]].from_dict(_harmless(settings))
-    return _auto_class(config).from_config(config, trust_remote_code=False).float()
+    config = _transformers().CONFIG_MAPPING[settings["model_type"]].from_dict(_harmless(settings))
+    encoder_only = config.model_type in _WITH_DECODER
+    auto = _transformers().AutoModelForTextEncoding if encoder_only else _transformers().AutoModel
+    return auto.from_config(config, trust_remote_code=False).float()
 
 
 def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Any]:
@@ -47,24 +56,7 @@ def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Any]:
     name = settings["image_processor_type"]
     if not re.fullmatch(r"\w+ImageProcessor\w*", name):
         raise ValueError(f"transformers has no image processor called {name}")
-    return partial(_process, getattr(transformers(), name).from_dict(_harmless(settings)))
-
-
-def transformers() -> Any:
-    """The package, or an error that says how to install it."""
-    return require("transformers", extra="backbones", purpose="This backbone")
-
-
-def load_pretrained(name: str) -> tuple[Any, list[str]]:
-    """The base model in float32, and the names of the parameters that its checkpoint lacks."""
-    config = transformers().AutoConfig.from_pretrained(name, trust_remote_code=False)
-    if hasattr(config, "mask_ratio"):
-        config.mask_ratio = 0.0  # A masked autoencoder would hide random patches.
-    with _quiet(transformers().utils.logging):
-        model, report = _auto_class(config).from_pretrained(
-            name, config=config, trust_remote_code=False, output_loading_info=True
-        )
-    return model.float(), sorted(report["missing_keys"])
+    return partial(_process, getattr(_transformers(), name).from_dict(_harmless(settings)))
 
 
 @torch.no_grad()
@@ -93,22 +85,10 @@ def describe_model(model: Any) -> dict[str, Any]:
     return _harmless(json.loads(model.config.to_json_string(use_diff=False)))
 
 
-def _auto_class(config: Any) -> Any:
-    encoder_only = config.model_type in _WITH_DECODER
-    return transformers().AutoModelForTextEncoding if encoder_only else transformers().AutoModel
-
-
-def _harmless(settings: Any) -> Any:
-    if isinstance(settings, list):
-        return [_harmless(value) for value in settings]
-    if not isinstance(settings, dict):
-        return settings
-    return {key: _harmless(value) for key, value in settings.items() if not _NAMES_CODE.search(key)}
-
-
 @contextmanager
-def _quiet(logging: Any) -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Keep the progress bar out of log files, and omit the report of an unused task head."""
+    logging = _transformers().utils.logging
     hidden = logging.is_progress_bar_enabled() and not sys.stderr.isatty()
     verbosity = logging.get_verbosity()
     if hidden:
@@ -121,6 +101,18 @@ def _quiet(logging: Any) -> Iterator[None]:
         logging.set_verbosity(verbosity)
         if hidden:
             logging.enable_progress_bar()
+
+
+def _harmless(settings: Any) -> Any:
+    if isinstance(settings, list):
+        return [_harmless(value) for value in settings]
+    if not isinstance(settings, dict):
+        return settings
+    return {key: _harmless(value) for key, value in settings.items() if not _NAMES_CODE.search(key)}
+
+
+def _transformers() -> Any:
+    return require("transformers", extra="backbones", purpose="This backbone")
 
 
 def _process(processor: Any, image: Any) -> Any:

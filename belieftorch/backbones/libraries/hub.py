@@ -29,11 +29,9 @@ def model_file(
     if cached is not None:
         return Path(cached) if isinstance(cached, str) else None
     try:
-        # Without a connection, the download would retry for minutes. This request fails at once.
-        url = hub.hf_hub_url(name, file, revision=revision)
         # If the file is absent, the download notes that in the cache, for later use offline.
         with suppress(EntryNotFoundError):
-            hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
+            _ask_once(name, file, revision)
         return Path(hub.hf_hub_download(name, file, revision=revision, force_download=again))
     except HfHubHTTPError as error:
         # A mirror's 404 does not say whether the file or the whole repository is missing.
@@ -46,3 +44,20 @@ def model_json(name: str, file: str) -> Any:
     """The content of a model's JSON file, or an empty dict if there is no such file."""
     path = model_file(name, file)
     return {} if path is None else json.loads(path.read_bytes())
+
+
+def is_online(name: str) -> bool:
+    """Whether the Hub serves this model now. If not, its files can only come from the disk."""
+    if not is_model_folder(name):
+        with suppress(Exception):  # The errors differ between the Hub's HTTP clients.
+            _ask_once(name, "config.json")
+            return True
+    return False
+
+
+def _ask_once(name: str, file: str, revision: str | None = None) -> None:
+    """Fail at once without a connection, where a download would retry for minutes."""
+    import huggingface_hub as hub
+
+    url = hub.hf_hub_url(name, file, revision=revision)
+    hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
