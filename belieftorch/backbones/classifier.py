@@ -1,17 +1,18 @@
 """A feature extractor and a head, as one classifier."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones.batches import batches, check_order, joined_labels
-from belieftorch.backbones.consistency import Snapshot, repeatable
+from belieftorch.backbones.consistency import Snapshot, repeatable_features
 from belieftorch.backbones.encoders import classifier_of
-from belieftorch.backbones.pooling import Pool, evaluating, pooled_features
+from belieftorch.backbones.pooling import Pool, evaluating, frozen_features, pooled_features
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
+from belieftorch.migrations.backbones import was_fitted_on_logits
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import one_of
 from belieftorch.runtime.tracing import has_values, is_tracing
@@ -131,7 +132,7 @@ class BackboneClassifier(nn.Module):
     def embed(self, data: Any) -> Tensor:
         """The pooled features `(N, D)`, as the head and a `Decider` on it take them."""
         check_order(data, labelled_apart=False)
-        return torch.cat(self._each(data, lambda features, _: features))
+        return torch.cat([features for features, _ in self._embedded(data)])
 
     def predict(self, data: Any) -> Tensor:
         """The most probable class of each sample, `(N,)`."""
@@ -145,36 +146,34 @@ class BackboneClassifier(nn.Module):
         """The mass function of each sample, with batch shape `(N,)`."""
         return Mass.cat(self._answers(data, self.head.evidence), 0)
 
-    def _features(self, inputs: Any) -> Tensor:
+    def _features(self, inputs: Any, compute: Callable[..., Tensor] = pooled_features) -> Tensor:
         backbone = nn.Sequential(self.backbone) if self._keeps_logits else self.backbone
-        one_of("pool", self.pool, get_args(Pool))
-        return pooled_features(backbone, inputs, self.pool)
+        return compute(backbone, inputs, one_of("pool", self.pool, get_args(Pool)))
 
-    def _each(self, data: Any, function: Callable[[Tensor, Any], Result]) -> list[Result]:
-        results: list[Result] = []
-        with evaluating(self), torch.no_grad():
-            for x, y in batches(data):
-                features = self._features(x) if results else repeatable(self._features, x, self)
-                # A class token is a view: without the copy, every token of every batch stays alive.
-                results.append(function(features.clone(), y))
-        if not results:
+    def _embedded(self, data: Any) -> Iterator[tuple[Tensor, Any]]:
+        """Each batch's features, and its labels or None."""
+        first = True
+        for inputs, labels in batches(data):
+            yield self._features(inputs, repeatable_features if first else frozen_features), labels
+            first = False
+        if first:
             raise ValueError("The data holds no samples.")
-        return results
 
     def _answers(self, data: Any, answer: Callable[[Tensor], Result]) -> list[Result]:
         self._check_fresh()
         check_order(data, labelled_apart=False)
-        return self._each(data, lambda features, _: answer(features))
+        with evaluating(self), torch.no_grad():
+            return [answer(features) for features, _ in self._embedded(data)]
 
     def _labelled(self, data: Any, labels: Any) -> tuple[Tensor, Tensor]:
         if labels is not None:
             check_order(data, labelled_apart=True)
-        parts, own_labels = zip(*self._each(data, lambda *part: part), strict=True)
+        parts, own_labels = zip(*self._embedded(data), strict=True)
         features = torch.cat(parts)
         return features, joined_labels(labels, own_labels).to(features.device)
 
     def _remember(self) -> Self:
-        self._fitted_with = Snapshot.of(self.backbone, self.pool, self.head)
+        self._fitted_with = Snapshot(self.backbone, self.head, self.pool)
         return self
 
     def _is_stale(self) -> bool:
@@ -183,7 +182,7 @@ class BackboneClassifier(nn.Module):
         learns = any(parameter.ndim for parameter in self.head.parameters())
         if self._trained_against_support and learns and not self.head.keeps_support:
             return False  # Such a head, ENN for one, was trained along with the backbone.
-        return self._fitted_with.is_outdated(self.backbone, self.pool, self.head)
+        return self._fitted_with.is_outdated(self.backbone, self.head, self.pool)
 
     def _check_fresh(self) -> None:
         if self._is_stale():
@@ -206,12 +205,8 @@ class BackboneClassifier(nn.Module):
 
 
 def _before_loading(model: BackboneClassifier, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Version 0.1 did not skip a backbone's classifier. A model that it fitted keeps its logits."""
-    support, layer = state.get(f"{prefix}head.support"), classifier_of(model.backbone)
-    if support is not None and layer is not None:
-        outputs, inputs = layer.weight.shape[:2]
-        model._keeps_logits = support.shape[-1] == outputs != inputs
     if any(key.startswith(f"{prefix}head.") for key in state):
+        model._keeps_logits = was_fitted_on_logits(state, prefix, classifier_of(model.backbone))
         model._fitted_with = None
 
 

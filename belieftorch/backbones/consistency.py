@@ -1,13 +1,14 @@
 """Checks that a backbone gives an input the same features each time."""
 
 import random
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from belieftorch.backbones.pooling import Pool, frozen_features
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.tracing import has_values
 
@@ -15,56 +16,49 @@ from belieftorch.runtime.tracing import has_values
 _SAMPLED = 16
 # Half precision may round a sum differently when its terms come in another order.
 _TOLERANCE = 1e-2
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
-class Snapshot(NamedTuple):
-    """Samples of a backbone's weights, and of the head that was fitted on its features."""
+class Snapshot:
+    """Samples of a backbone's weights, to tell later whether it still gives the same features.
 
-    backbone: Tensor
-    pool: str
-    head: Tensor
+    It goes by values, so a copy, a move to another device or half precision is no change.
 
-    @classmethod
-    def of(cls, backbone: nn.Module, pool: str, head: nn.Module) -> Self:
-        """Sample them as they are now."""
-        return cls(sample_weights(backbone), pool, _sample_fit(head))
+    Args:
+        backbone: Any module.
+        head: The head that holds its features. Once that is fitted anew, nothing is outdated.
+        pool: How the features were pooled.
+    """
 
-    def is_outdated(self, backbone: nn.Module, pool: str, head: nn.Module) -> bool:
-        """Whether the backbone has changed while the head still holds the same fit."""
-        if pool == self.pool and same_weights(self.backbone, sample_weights(backbone)):
+    def __init__(
+        self, backbone: nn.Module, head: nn.Module | None = None, pool: Pool = "auto"
+    ) -> None:
+        self._weights, self._fit, self._pool = _sample_weights(backbone), _sample_fit(head), pool
+
+    def is_outdated(
+        self, backbone: nn.Module, head: nn.Module | None = None, pool: Pool = "auto"
+    ) -> bool:
+        """Whether the backbone or its pooling has changed, while the head holds the same fit."""
+        if pool == self._pool and _same(self._weights, _sample_weights(backbone)):
             return False
-        return same_weights(self.head, _sample_fit(head))
+        return _same(self._fit, _sample_fit(head))
 
 
-def sample_weights(backbone: nn.Module) -> Tensor:
-    """A few values of each parameter and running statistic, on the CPU."""
-    statistics = [buffer for name, buffer in backbone.named_buffers() if "running_" in name]
-    return _sample([*backbone.parameters(), *statistics])
-
-
-def same_weights(before: Tensor, now: Tensor) -> bool:
-    """Whether two samples are equal, but for a conversion to half precision."""
-    if before.shape != now.shape:
-        return False
-    rounded = torch.stack([before, before.half().float(), before.bfloat16().float()])
-    return bool(torch.isclose(rounded, now, rtol=0, atol=0, equal_nan=True).any(0).all())
-
-
-def repeatable(embed: Callable[[Any], Tensor], inputs: Any, backbone: nn.Module) -> Tensor:
-    """`embed(inputs)`, refused if the features are random.
+def repeatable_features(backbone: nn.Module, inputs: Any, pool: Pool = "auto") -> Tensor:
+    """`frozen_features`, refused if they are random.
 
     The backbone runs a second time only if the first run drew random numbers.
     """
-    if any(getattr(m, "running_mean", 0) is None and _is_batch_norm(m) for m in backbone.modules()):
+    if any(isinstance(m, _BATCH_NORMS) and m.running_mean is None for m in backbone.modules()):
         warn(
             "The backbone has batch normalisation without running statistics, so a sample's "
             "features depend on the other samples in its batch. Use track_running_stats=True."
         )
     device = next((p.device for p in backbone.parameters()), torch.device("cpu"))
     before = _random_state(device)
-    features = embed(inputs)
+    features = frozen_features(backbone, inputs, pool)
     if has_values(features) and _random_state(device) != before:
-        spread = (features - embed(inputs)).abs().max()
+        spread = (features - frozen_features(backbone, inputs, pool)).abs().max()
         tolerance = _TOLERANCE if features.dtype.itemsize < 4 else _TOLERANCE**2
         if spread > tolerance * features.abs().max():
             raise ValueError(
@@ -72,10 +66,6 @@ def repeatable(embed: Callable[[Any], Tensor], inputs: Any, backbone: nn.Module)
                 "mode. Turn off its random masking, dropout, noise or augmentation."
             )
     return features
-
-
-def _is_batch_norm(module: nn.Module) -> bool:
-    return isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm)
 
 
 def _random_state(device: torch.device) -> list[Any]:
@@ -89,9 +79,21 @@ def _random_state(device: torch.device) -> list[Any]:
     return [*states, position, random.getstate()]
 
 
-def _sample_fit(head: nn.Module) -> Tensor:
+def _same(before: Tensor, now: Tensor) -> bool:
+    if before.shape != now.shape:
+        return False
+    rounded = torch.stack([before, before.half().float(), before.bfloat16().float()])
+    return bool(torch.isclose(rounded, now, rtol=0, atol=0, equal_nan=True).any(0).all())
+
+
+def _sample_weights(backbone: nn.Module) -> Tensor:
+    statistics = [buffer for name, buffer in backbone.named_buffers() if "running_" in name]
+    return _sample([*backbone.parameters(), *statistics])
+
+
+def _sample_fit(head: nn.Module | None) -> Tensor:
     # The temperature, a scalar, is left out: calibration does not renew the stored features.
-    return _sample(buffer for buffer in head.buffers() if buffer.ndim)
+    return _sample([] if head is None else [buffer for buffer in head.buffers() if buffer.ndim])
 
 
 def _sample(tensors: Iterable[Tensor]) -> Tensor:

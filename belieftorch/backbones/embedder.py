@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones import storage
-from belieftorch.backbones.consistency import repeatable, same_weights, sample_weights
+from belieftorch.backbones.consistency import Snapshot, repeatable_features
 from belieftorch.backbones.embedding import Embedded, embed_batches, joined, with_progress
-from belieftorch.backbones.pooling import evaluating
 from belieftorch.backbones.pretrained import Backbone, load_backbone
 from belieftorch.io.images import ImageFolder, find_images
 from belieftorch.runtime.chunks import spans
@@ -41,7 +40,7 @@ class Embedder(nn.Module):
         self.backbones: Any = nn.ModuleList(backbones)
         self.widths, self.by_name = widths, by_name
         self.takes_text = any(backbone.takes_text for backbone in backbones)
-        self._weights = sample_weights(self)
+        self._snapshot = Snapshot(self)
 
     @classmethod
     def of(cls, given: Any) -> Self:
@@ -75,7 +74,7 @@ class Embedder(nn.Module):
 
     def has_changed(self) -> bool:
         """Whether a backbone's weights have changed since it was loaded or given."""
-        return not same_weights(self._weights, sample_weights(self))
+        return self._snapshot.is_outdated(self)
 
     def retrained(self) -> "Embedder":
         """These backbones as they are now, which their names would no longer bring."""
@@ -113,12 +112,8 @@ class Embedder(nn.Module):
 
     def labelled(self, X: Any, y: Any) -> tuple[Any, Any]:
         """The inputs and their labels, which for a folder are the names of its class folders."""
-        if (
-            y is None
-            and self.backbones
-            and not self.takes_text
-            and isinstance(X, str | os.PathLike)
-        ):
+        takes_images = bool(self.backbones) and not self.takes_text
+        if y is None and takes_images and isinstance(X, str | os.PathLike):
             folder = ImageFolder(X)
             return folder.paths, [folder.classes[label] for label in folder.labels]
         inputs = self.inputs(X)
@@ -148,11 +143,7 @@ class Embedder(nn.Module):
             return
         streams = [embed_batches(backbone, inputs, batch_size) for backbone in self.backbones]
         waiting: list[Embedded] = []
-        for part in with_progress(
-            map(_beside, *streams),
-            len(inputs),
-            progress,
-        ):
+        for part in with_progress(map(_beside, *streams), len(inputs), progress):
             waiting.append(part)
             if sum(one.num_inputs for one in waiting) >= _ROWS:
                 yield _finite(joined(waiting))
@@ -167,8 +158,7 @@ def count(inputs: Any) -> int:
 
 
 def _width(backbone: Backbone) -> int:
-    with evaluating(backbone), torch.no_grad():
-        return repeatable(backbone, storage.sample_inputs(backbone), backbone).shape[1]
+    return repeatable_features(backbone, storage.sample_inputs(backbone)).shape[1]
 
 
 def _is_folder(X: Any) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 from tqdm import tqdm
 
-from belieftorch.backbones.pooling import evaluating
+from belieftorch.backbones.pooling import frozen_features
 from belieftorch.backbones.pretrained import Backbone
 from belieftorch.io.images import as_image, is_image, is_normalised
 from belieftorch.runtime.chunks import spans
@@ -160,7 +160,5 @@ def _names_image(text: str) -> bool:
 
 
 def _features(backbone: Backbone, batches: Iterable[Any]) -> Tensor:
-    with evaluating(backbone), torch.no_grad():
-        # A class token is a view: without the copy, every token of the batch stays alive.
-        found = [backbone(batch).to("cpu", torch.float32, copy=True) for batch in batches]
+    found = [frozen_features(backbone, batch).to("cpu", torch.float32) for batch in batches]
     return torch.cat(found) if found else torch.empty(0, 0)

@@ -31,7 +31,7 @@ def encode(model: Any, inputs: Any) -> Any:
     layer = classifier_of(model)
     if layer is None:
         return model(*args, **kwargs)
-    if not is_pretraining_classifier(model, layer):
+    if not _is_pretraining_classifier(model, layer):
         warn(
             f"This {type(model).__name__} ends in a layer with {len(layer.weight)} outputs, which "
             "are taken as the features. If they are logits, remove that layer: num_classes=0 in "
@@ -63,7 +63,7 @@ def classifier_of(model: Any) -> Any:
     return weighted[-1] if weighted and not removed else None
 
 
-def is_pretraining_classifier(model: Any, layer: Any) -> bool:
+def _is_pretraining_classifier(model: Any, layer: Any) -> bool:
     """Whether `layer` has one output for each class that such a model is pretrained on.
 
     A layer of another size was put there by the user, and may be an embedding.

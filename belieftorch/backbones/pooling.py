@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones.encoders import encode, encoder_of
@@ -49,6 +50,13 @@ def pooled_features(backbone: nn.Module, inputs: Any, pool: Pool = "auto") -> Te
     return masked_mean(features, mask)
 
 
+def frozen_features(backbone: nn.Module, inputs: Any, pool: Pool = "auto") -> Tensor:
+    """`pooled_features` in evaluation mode and without gradients, which changes no statistic."""
+    with evaluating(backbone), torch.no_grad():
+        # A class token is a view: without the copy, every token of the batch stays alive.
+        return pooled_features(backbone, inputs, pool).clone()
+
+
 def masked_mean(tokens: Tensor, weights: Tensor) -> Tensor:
     """The mean `(B, D)` of tokens `(B, T, D)`, under whole-number weights `(B, T)`."""
     weights = weights[..., None].to(tokens.dtype)
@@ -70,6 +78,9 @@ def moved_to(module: nn.Module, inputs: Any) -> Any:
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Evaluation mode, after which every submodule returns to the mode that it had."""
     modes = [(part, part.training) for part in module.modules()]
+    if not any(training for _, training in modes):
+        yield
+        return
     module.eval()
     try:
         yield

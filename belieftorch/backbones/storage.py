@@ -8,7 +8,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import library
-from belieftorch.backbones.pooling import evaluating
+from belieftorch.backbones.pooling import frozen_features
 from belieftorch.backbones.pretrained import Backbone, assemble, load_backbone
 
 
@@ -92,5 +92,4 @@ def sample_inputs(backbone: Backbone) -> Any:
 
 
 def _probe(backbone: Backbone) -> Tensor:
-    with evaluating(backbone), torch.no_grad():
-        return backbone(sample_inputs(backbone)).cpu().float()
+    return frozen_features(backbone, sample_inputs(backbone)).cpu().float()

@@ -10,10 +10,9 @@ import transformers as hf
 from PIL import Image
 from torch import nn
 
-from belieftorch import BEKNN, BackboneClassifier
-from belieftorch.backbones import embed_images, load_backbone
-from belieftorch.backbones.names import cache_name
-from belieftorch.backbones.storage import pack, unpack
+import belieftorch
+from belieftorch import BEKNN, BackboneClassifier, FewShotClassifier
+from belieftorch.backbones import cache_name, embed_images, load_backbone
 from belieftorch.io import ImageFolder, read_features
 from tests.backbones.tiny import write_images
 
@@ -184,7 +183,7 @@ def test_a_checkpoint_without_its_weights_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("library", ["timm", "transformers"])
-def test_a_packed_backbone_needs_its_own_weights_or_brings_them(tmp_path, library):
+def test_a_saved_backbone_needs_its_own_weights_or_brings_them(tmp_path, library):
     def write():
         if library == "timm":
             model = timm.create_model("test_resnet")
@@ -194,16 +193,15 @@ def test_a_packed_backbone_needs_its_own_weights_or_brings_them(tmp_path, librar
             hf.ViTImageProcessor(size=32).save_pretrained(tmp_path)
 
     write()
-    backbone = load_backbone(str(tmp_path))
-    expected = backbone(IMAGES)
-    named, whole = (pack(backbone, include_weights=option) for option in (False, True))
-    assert torch.equal(unpack(named)(IMAGES), expected)
-    whole["weights"] = {name: tensor.clone() for name, tensor in whole["weights"].items()}
+    model = FewShotClassifier(str(tmp_path), head=BEKNN()).fit(IMAGES, [0, 0, 1, 1])
+    expected, named, whole = model.embed(IMAGES).features, tmp_path / "named", tmp_path / "whole"
+    belieftorch.save(model, named)
+    belieftorch.save(model.set_params(include_weights=True), whole)
+    assert torch.equal(belieftorch.load(named).embed(IMAGES).features, expected)
+    model.backbones_[0].preprocess = lambda image: torch.zeros(3, 32, 32)
+    with pytest.raises(ValueError, match="as load_backbone made them"):
+        belieftorch.save(model.set_params(include_weights=False), tmp_path / "changed")
     write()
     with pytest.raises(ValueError, match="other weights"):
-        unpack(named)
-    assert torch.equal(unpack(whole)(IMAGES), expected)
-    backbone = load_backbone(str(tmp_path))
-    backbone.preprocess = lambda image: torch.zeros(3, 32, 32)
-    with pytest.raises(ValueError, match="as load_backbone made them"):
-        pack(backbone, include_weights=False)
+        belieftorch.load(named)
+    assert torch.equal(belieftorch.load(whole).embed(IMAGES).features, expected)

@@ -95,7 +95,9 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
 def build_model(settings: dict[str, Any]) -> nn.Module:
     """The architecture with random weights."""
     transformer = from_transformers.build_model(settings["transformer"])
-    return SentenceEncoder(**settings | {"transformer": transformer})
+    return SentenceEncoder(
+        transformer, settings["pooling"], settings["skipped"], settings["stages"]
+    )
 
 
 def build_preprocess(settings: dict[str, Any]) -> Tokenizer:
