@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from belieftorch.io.tables.cells import Spellings
+from belieftorch.io.tables.columns import Spellings
 from belieftorch.runtime.notices import warn
 
 Category = str | bool | int | float

@@ -16,17 +16,18 @@ from sklearn.utils.validation import check_array
 from torch import Tensor
 
 from belieftorch.estimators.categories import Category, category_codes, find_categories
-from belieftorch.io.tables.identifiers import is_identifier
+from belieftorch.io.tables.columns import Notation, is_identifier, share_of_words
 from belieftorch.io.tables.records import quote_some
+from belieftorch.io.tables.schema import match_names
 from belieftorch.runtime.precision import widened
 
 Matrix = np.ndarray | Tensor
-Table: TypeAlias = Matrix | pd.DataFrame
+Tabular: TypeAlias = Matrix | pd.DataFrame
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
-#: What `pandas.read_csv` leaves as text in a column of numbers, and the command reads as missing.
-_GAPS = ("?", "")
+#: What a frame may hold as text in a column of numbers, and the command reads as missing.
+_GAPS = ("?", "nan", "NaN")
 
 
 class RowNumberWarning(UserWarning):
@@ -81,8 +82,8 @@ class Columns:
             if j in declared or columns._is_categorical(column, j):
                 categories[j] = find_categories(column)
                 if j not in declared and infer_dtype(column) == "string":
-                    numbers = sum(map(_is_number, categories[j]))
-                    doubtful += [j] * (2 * numbers > len(categories[j]))
+                    values = np.array(categories[j], object)
+                    doubtful += [j] * (share_of_words(values, *Notation().numbers(values)) < 0.5)
         if doubtful:
             others = f" So are {len(doubtful) - 1:,} more." * (len(doubtful) > 1)
             warnings.warn(
@@ -99,9 +100,7 @@ class Columns:
         An array or tensor that is already so is checked and returned, not copied.
         """
         table = self._aligned(_as_table(X))
-        if self.missing:
-            table = self._without_marks(_as_frame(table))
-        if self.categories or not _is_numeric(table):
+        if self.categories or self.missing or not _is_numeric(table):
             frame = _as_frame(table)
             matrix: Matrix = np.stack(
                 [self._encode_column(frame.iloc[:, j], j) for j in range(self.width)], axis=1
@@ -117,11 +116,6 @@ class Columns:
     def describe(self, j: int) -> str:
         """Column j as a message names it."""
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
-
-    def _without_marks(self, frame: pd.DataFrame) -> pd.DataFrame:
-        marks = [*self.missing, *(float(mark) for mark in self.missing if _is_number(mark))]
-        numeric = ~np.isin(np.arange(self.width), list(self.categories))
-        return frame.mask(frame.isin(marks) & numeric)
 
     def _positions(self, chosen: Any) -> set[int]:
         if chosen is None:
@@ -159,24 +153,18 @@ class Columns:
             )
         return True
 
-    def _aligned(self, table: Table) -> Table:
+    def _aligned(self, table: Tabular) -> Tabular:
         if self.names and isinstance(table, pd.DataFrame):
             given = table.columns.tolist()
             if tuple(given) != self.names and any(isinstance(name, str) for name in given):
-                wanted = set(self.names)
-                if not wanted.issubset(given):
-                    # The command drops the spaces around a name, and pandas keeps them.
-                    given = [
-                        n.strip() if isinstance(n, str) and n not in wanted else n for n in given
-                    ]
-                    table = table.set_axis(given, axis=1)
-                if absent := sorted(wanted.difference(given)):
+                _check_distinct(filter(set(self.names).__contains__, given))
+                found = match_names(self.names, [n if isinstance(n, str) else "" for n in given])
+                if absent := sorted(set(self.names).difference(found)):
                     raise ValueError(
                         f"X lacks the columns {absent}, which {self.owner} was fitted on. Columns "
                         "are matched by name."
                     )
-                _check_distinct(name for name in given if name in wanted)
-                return table[list(self.names)]
+                return table.iloc[:, [found[name] for name in self.names]]
         if table.shape[1] != self.width:
             raise ValueError(
                 f"X has {table.shape[1]} features, but {self.owner} is expecting {self.width} "
@@ -194,18 +182,23 @@ class Columns:
                 "leave the column out."
             )
         if column.dtype.kind in "biuf":
-            return column.to_numpy(np.float64, na_value=np.nan)
-        values = np.where(column.isna(), np.nan, column.to_numpy(object))
-        if kind not in ("floating", "integer", "mixed-integer-float"):
-            values[[isinstance(value, str) and value.strip() in _GAPS for value in values]] = np.nan
+            cells = column.to_numpy(np.float64, na_value=np.nan)
+        else:
+            cells = np.where(column.isna(), np.nan, column.to_numpy(object))
+            if kind in ("floating", "integer", "mixed-integer-float"):
+                cells = cells.astype(np.float64)
+        marks = (*self.missing, *_GAPS) if cells.dtype == object else self.missing
         try:
-            return values.astype(np.float64)
-        except (TypeError, ValueError) as error:
-            row = next(i for i, value in enumerate(values) if not _is_number(value))
-            raise type(error)(
-                f"The {self.describe(j)} is numeric, but row {row} holds {values[row]!r} "
-                f"({error}). Correct it, or mark it as missing with NaN."
-            ) from None
+            values, is_word = Notation(missing=marks).numbers(cells)
+        except TypeError as error:
+            raise TypeError(f"The {self.describe(j)} must hold numbers or text: {error}.") from None
+        if is_word.any():
+            row = int(is_word.argmax())
+            raise ValueError(
+                f"The {self.describe(j)} is numeric, but row {row} holds {cells[row]!r}. Correct "
+                "it, or mark it as missing with NaN."
+            )
+        return values
 
     def _check_finite(self, matrix: Matrix) -> None:
         # A finite sum proves that every value is finite, and needs no temporary array.
@@ -228,7 +221,7 @@ class Columns:
         )
 
 
-def _as_table(X: Any) -> Table:
+def _as_table(X: Any) -> Tabular:
     X = _in_native_order(_from_other_library(X))
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
@@ -275,20 +268,20 @@ def _in_native_order(X: Any) -> Any:
     return X
 
 
-def _as_frame(table: Table) -> pd.DataFrame:
+def _as_frame(table: Tabular) -> pd.DataFrame:
     if isinstance(table, Tensor):
         table = (table if table.dtype == torch.bool else table.cpu().double()).numpy(force=True)
     return table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
 
 
-def _is_numeric(table: Table) -> bool:
+def _is_numeric(table: Tabular) -> bool:
     if isinstance(table, Tensor):
         return table.dtype != torch.bool
     dtypes = [table.dtype] if isinstance(table, np.ndarray) else set(table.dtypes)
     return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in dtypes)
 
 
-def _names(table: Table) -> tuple[str, ...] | None:
+def _names(table: Tabular) -> tuple[str, ...] | None:
     if isinstance(table, pd.DataFrame) and all(isinstance(name, str) for name in table.columns):
         return tuple(map(str, table.columns))
     return None
@@ -299,19 +292,10 @@ def _check_distinct(names: Iterable[str]) -> None:
         raise ValueError(f"X has several columns named {repeated[0]!r}. Give each its own name.")
 
 
-def _is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
 def _is_numbers_with_gaps(column: pd.Series) -> bool:
     """Whether only marks such as ``?`` keep a column of text from being numbers."""
-    values = {value.strip() for value in column.dropna().unique()}
-    numbers = values.difference(_GAPS)
-    return 0 < len(numbers) < len(values) and all(map(_is_number, numbers))
+    values, is_word = Notation(missing=_GAPS).numbers(np.asarray(column.dropna().unique(), object))
+    return not is_word.any() and 0 < np.isnan(values).sum() < len(values)
 
 
 def _warn_of_row_numbers(frame: pd.DataFrame) -> None:

@@ -65,7 +65,7 @@ def test_help_loads_nothing_heavy():
     ],
 )
 def test_one_message_and_no_file_changed(cli, iris_csv, iris_model, monkeypatch, args, message):
-    monkeypatch.setattr("belieftorch.io.tables.source._BLOCK_CELLS", 200)
+    monkeypatch.setattr("belieftorch.io.tables.file._BLOCK_CELLS", 200)
     shutil.copy(iris_csv, "iris.csv")
     shutil.copy(iris_model, "model")
     Path("link").symlink_to("iris.csv")

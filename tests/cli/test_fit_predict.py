@@ -33,7 +33,7 @@ def test_output_is_the_saved_estimators_answer(cli, iris, iris_csv, iris_model):
 
 def test_columns_match_however_they_are_laid_out(cli, iris, iris_csv, iris_model, monkeypatch):
     expected = cli("predict", iris_model, iris_csv).out
-    monkeypatch.setattr("belieftorch.io.tables.source._BLOCK_CELLS", 200)
+    monkeypatch.setattr("belieftorch.io.tables.file._BLOCK_CELLS", 200)
     attributes = iris.drop(columns="species")
     attributes.iloc[:, ::-1].rename(columns=str.upper).to_csv("a", sep=";", decimal=",")
     attributes.to_csv("b", header=False, index=False)

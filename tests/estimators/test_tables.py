@@ -83,6 +83,12 @@ def test_columns_are_matched_by_name(kind):
     assert not hasattr(model.fit(X, Y), "feature_names_in_")
 
 
+def test_names_are_matched_as_in_a_file():
+    named = FRAME.set_axis(["sepal l", "sepal w", "x", "X"], axis=1)
+    other = FRAME.set_axis([" sepal l", "Sepal_W", "x", "X"], axis=1).iloc[:, ::-1]
+    np.testing.assert_allclose(probabilities(named, other), probabilities(FRAME))
+
+
 def test_an_arrow_table_keeps_its_names():
     arrow = pytest.importorskip("pyarrow")
     found = probabilities(FRAME, arrow.table(FRAME[list("dcba")]))

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from belieftorch.io.tables.records import Record, Records, check_shape, quote
+from belieftorch.io.tables.columns import Notation
+from belieftorch.io.tables.file import Record, TableFile
+from belieftorch.io.tables.records import check_shape, quote
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNORECASE)
@@ -17,7 +19,7 @@ def is_arff(head: list[str]) -> bool:
     return bool(re.match(r"@(relation|attribute)\s", first + " ", re.IGNORECASE))
 
 
-def read_arff(lines: Iterator[str], *, encoding: str) -> Records:
+def read_arff(lines: Iterator[str], *, encoding: str) -> TableFile:
     """Read the declarations now, and the rows when they are asked for."""
     content = (
         (number, line)
@@ -31,13 +33,13 @@ def read_arff(lines: Iterator[str], *, encoding: str) -> Records:
     for number, line in content:
         keyword = line.split()[0].lower()
         if keyword == "@data":
-            return Records(
-                _rows(content, defaults),
-                f"{encoding} ARFF or KEEL",
-                names=names,
+            return TableFile(
+                description=f"{encoding} ARFF or KEEL",
+                rows=_rows(content, defaults),
+                header=names,
                 is_text=is_text,
                 target=target,
-                missing=("?", "<null>"),
+                notation=Notation(missing=("?", "<null>")),
             )
         if keyword in ("@output", "@outputs"):
             target = _values(line[len(keyword) :].strip(), number)[0]

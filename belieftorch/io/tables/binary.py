@@ -9,8 +9,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from belieftorch.io.tables.cells import STORED
-from belieftorch.io.tables.records import Record, Records, quote, quote_some
+import numpy as np
+
+from belieftorch.io.tables.cells import trim
+from belieftorch.io.tables.file import Part, Record, TableFile
+from belieftorch.io.tables.records import quote, quote_some
 from belieftorch.runtime.optional import require
 
 MAX_WORKBOOK_BYTES = 2**31
@@ -39,7 +42,7 @@ def _guarded(items: Iterator[Any], what: str) -> Iterator[Any]:
         yield item
 
 
-def read_parquet(path: Path, stack: ExitStack) -> Records:
+def read_parquet(path: Path, stack: ExitStack) -> TableFile:
     """The file's columns, without those in which pandas kept a nameless index."""
     parquet = require("pyarrow.parquet", extra="formats", purpose="Reading Parquet")
     from pyarrow import types
@@ -50,28 +53,41 @@ def read_parquet(path: Path, stack: ExitStack) -> Records:
         fields = [f for f in file.schema_arrow if not f.name.startswith("__index_level_")]
     if nested := [field.name for field in fields if types.is_nested(field.type)]:
         raise ValueError(f"a table has one value a cell, but {quote_some(nested)} holds several.")
-    names = [field.name for field in fields]
+    if not (names := [field.name for field in fields]):
+        raise ValueError("the file is empty.")
 
-    def batches() -> Iterator[list[list[str]]]:
-        for batch in file.iter_batches(max(1, 2**17 // max(1, len(names))), columns=names):
-            yield [_strings(column) for column in batch.columns]
+    def parts(size: int) -> Iterator[Part]:
+        batches = (batch for batch in file.iter_batches(size, columns=names) if len(batch))
+        return _guarded(((None, [*map(_cells, b.columns)]) for b in batches), "Parquet file")
 
-    rows = chain.from_iterable(
-        zip(*columns, strict=True) for columns in _guarded(batches(), "Parquet file")
-    )
     is_text = {i: True for i, field in enumerate(fields) if types.is_dictionary(field.type)}
-    return Records(enumerate(map(list, rows), 1), "Parquet", None, names, is_text=is_text)
+    # Numbers that are stored as text may show a decimal mark.
+    heads = (c for _, columns in islice(parts(1000), 1) for c in columns[:200] if c.dtype == object)
+    return TableFile(
+        description="Parquet",
+        is_text=is_text,
+        unit=None,
+        header=list(map(trim, names)),
+        parts=parts,
+        sample=chain.from_iterable(heads),
+        length=file.metadata.num_rows,
+    )
 
 
-def _strings(column: Any) -> list[str]:
-    strings = column.cast("string").fill_null("").to_numpy(zero_copy_only=False).tolist()
-    if column.type in ("float", "double"):
-        return [text and text + STORED for text in strings]
+def _cells(column: Any) -> np.ndarray:
+    """Numbers as they are stored, and any other values as text."""
+    from pyarrow import types
+
+    # With NaN for its gaps, a column of integers would lose the last digits of long codes.
+    if types.is_floating(column.type) or (types.is_integer(column.type) and not column.null_count):
+        return column.to_numpy(zero_copy_only=False)
+    coded = column.cast("string").fill_null("").dictionary_encode()
     # Arrow writes booleans in lower case, and pandas, whose CSV files are their twins, does not.
-    return [text.title() for text in strings] if column.type == "bool" else strings
+    texts = [t.title() if column.type == "bool" else t for t in coded.dictionary.to_pylist()]
+    return np.array(texts, object)[coded.indices.to_numpy()]
 
 
-def read_workbook(path: Path, stack: ExitStack, *, sheet: str | None, skip: int) -> Records:
+def read_workbook(path: Path, stack: ExitStack, *, sheet: str | None, skip: int) -> TableFile:
     """The named sheet, or the first visible one that holds a table."""
     with reading("zip archive or workbook"), zipfile.ZipFile(path) as archive:
         members = archive.infolist()
@@ -93,7 +109,9 @@ def read_workbook(path: Path, stack: ExitStack, *, sheet: str | None, skip: int)
             if sheet or len(titles) == 1 or _holds_table(page):
                 others = f" of {quote_some(titles)}" if len(titles) > 1 else ""
                 description = f"xlsx, sheet {quote(page.title)}{others}"
-                return Records(_sheet_rows(page, skip), description, "sheet row")
+                return TableFile(
+                    description=description, rows=_sheet_rows(page, skip), unit="sheet row"
+                )
     if sheet:
         raise ValueError(f"there is no sheet {quote(sheet)}. The sheets are {quote_some(titles)}.")
     raise ValueError(f"none of {quote_some(titles)} looks like a table. Name one with --sheet.")
@@ -101,7 +119,7 @@ def read_workbook(path: Path, stack: ExitStack, *, sheet: str | None, skip: int)
 
 def _holds_table(page: Any) -> bool:
     """Whether two rows have several values each, as notes and a cover page do not."""
-    wide = (cells for _, cells in _sheet_rows(page, 0) if sum(map(bool, cells)) > 1)
+    wide = (cells for _, cells in _sheet_rows(page, 0) if len(cells) - cells.count("") > 1)
     return len(list(islice(wide, 2))) == 2
 
 
@@ -113,12 +131,13 @@ def _sheet_rows(page: Any, skip: int) -> Iterator[Record]:
         yield number, cells
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: Any) -> str | float:
+    """A fraction as it is stored, and whatever may be a label as the sheet shows it."""
     value = cell.value
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, float):
-        return str(value) + STORED
+        return value
     if isinstance(value, int) and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))
     return "" if value is None else str(value)

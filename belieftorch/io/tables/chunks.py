@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from belieftorch.io.tables.cells import BOOLEANS, Notation, Spellings, trim
-from belieftorch.io.tables.header import Expected
+from belieftorch.io.tables.cells import as_text, is_missing, trim
+from belieftorch.io.tables.columns import Notation, Spellings
+from belieftorch.io.tables.file import TableFile
+from belieftorch.io.tables.formats import open_table
+from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
 from belieftorch.io.tables.schema import Schema, match_names
-from belieftorch.io.tables.source import Source, open_source
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Positions that stand for a column which is not in the file, and the cell that fills it.
+# Positions that stand for a column which is not in the file, and the value that fills it.
 _ZEROS, _ABSENT = -1, -2
-_FILL = {_ZEROS: ["0"], _ABSENT: [""]}
+_FILL = {_ZEROS: 0.0, _ABSENT: np.nan}
 
 
 def read_chunks(
@@ -52,29 +54,30 @@ def read_chunks(
     """
     import pandas as pd
 
-    expected = Expected(
+    hints = TableHints(
         schema.columns if schema.named else (),
         set().union(*schema.categories.values()),
         schema.decimal,
+        booleans=booleans,
     )
-    with open_source(Path(path), dialect or Dialect(), expected, notify) as source:
-        positions = _positions(source, schema, optional, notify)
+    with open_table(Path(path), dialect or Dialect(), hints, notify) as file:
+        positions = _positions(file, schema, optional, notify)
         coders = {
-            name: _Coder(values, source.notation) for name, values in schema.categories.items()
+            name: _CategoryCoder(values, file.notation)
+            for name, values in schema.categories.items()
         }
-        for block in source.blocks():
+        for block in file.blocks():
             columns: dict[str, Any] = {}
             for name, position in zip(schema.attributes, positions, strict=True):
-                cells = (
-                    block.columns[position] if position >= 0 else _FILL[position] * len(block.rows)
-                )
+                if position < 0:
+                    cells = np.full(len(block.rows), _FILL[position])
+                else:
+                    cells = block.columns[position]
                 if name in coders:
                     codes = coders[name](cells)
                     columns[name] = pd.Categorical.from_codes(codes, schema.categories[name])
                 else:
-                    if booleans and "e" in "".join(cells).lower():
-                        cells = [BOOLEANS.get(trim(cell).lower(), cell) for cell in cells]
-                    columns[name] = source.numbers(block, position, cells, "")
+                    columns[name] = file.numbers(block, position, cells, "")
             yield pd.DataFrame(columns, index=block.rows)
     if unknown := [(name, coder) for name, coder in coders.items() if coder.unknown]:
         total = sum(coder.unknown for _, coder in unknown)
@@ -86,15 +89,17 @@ def read_chunks(
 
 
 def _positions(
-    source: Source, schema: Schema, optional: Sequence[Sequence[str]], notify: Callable[[str], None]
+    file: TableFile,
+    schema: Schema,
+    optional: Sequence[Sequence[str]],
+    notify: Callable[[str], None],
 ) -> list[int]:
     """Where each attribute stands in the file."""
-    records = source.records
-    if records.omits and all(map(records.omits.fullmatch, schema.attributes)):
-        order = {name: position for position, name in enumerate(source.names)}
+    if file.omits and all(map(file.omits.fullmatch, schema.attributes)):
+        order = {name: position for position, name in enumerate(file.names)}
         return [order.get(name, _ZEROS) for name in schema.attributes]
-    if source.named or records.names:
-        found = match_names(schema.columns, source.names)
+    if file.named or not file.inferred:
+        found = match_names(schema.columns, file.names)
         absent = [name for name in schema.attributes if name not in found]
         lacking = {name for group in optional if found.keys().isdisjoint(group) for name in group}
         if absent and len(absent) < len(schema.attributes) and lacking.issuperset(absent):
@@ -105,24 +110,24 @@ def _positions(
             return [found.get(name, _ABSENT) for name in schema.attributes]
         if not absent:
             # A repeated name is ambiguous, unless the training table repeated it too.
-            times, known = Counter(source.header), set(schema.columns)
+            times, known = Counter(file.header), set(schema.columns)
             for name in schema.attributes:
-                written = source.header[found[name]]
-                is_first = written == source.names[found[name]]
+                written = file.header[found[name]]
+                is_first = written == file.names[found[name]]
                 if is_first and times[written] > 1 and f"{name} (2)" not in known:
                     raise ValueError(f"{times[written]} columns are named {quote(written)}.")
             return [found[name] for name in schema.attributes]
-        if schema.named and source.named:
+        if schema.named and file.named:
             raise ValueError(
                 f"the model needs {quote_some(absent)}, but the columns are "
-                f"{quote_some(source.names, 30)}."
+                f"{quote_some(file.names, 30)}."
             )
     unlabelled = [name for name in schema.columns if name != schema.target]
     readings, layouts = set(), [schema.columns, unlabelled, schema.attributes]
-    least, most = source.used, len(source.names)
-    if records.target and not records.named:
+    least, most = len(file.names) - file.spare, len(file.names)
+    if file.target and not file.named:
         # These formats keep the labels apart from the matrix of attributes.
-        least = most = most - len(records.unused | {most - 1})
+        least = most = most - len(file.unused | {most - 1})
         del layouts[0]
     for layout in layouts:
         if least <= len(layout) <= most:
@@ -143,20 +148,20 @@ def _positions(
     return list(readings.pop())
 
 
-class _Coder:
+class _CategoryCoder:
     """Turns cells into positions among a column's categories, and counts those that are none."""
 
     def __init__(self, categories: list[str], notation: Notation) -> None:
-        self.spellings, self.notation = Spellings(categories), notation
+        self.spellings, self.marks = Spellings(categories), notation.missing
         # A model fitted in Python may have a category such as "?", which is then no missing value.
         self.kept = set(map(trim, categories)) if notation.missing is None else set()
         self.unknown, self.example = 0, ""
 
-    def __call__(self, cells: Sequence[str]) -> np.ndarray:
-        codes = {}
+    def __call__(self, column: np.ndarray) -> np.ndarray:
+        cells, codes = list(column), {}
         for cell, times in Counter(cells).items():
-            text = trim(cell)
-            missing = self.notation.is_missing(text) and text not in self.kept
+            text = as_text(cell)
+            missing = is_missing(text, self.marks) and text not in self.kept
             codes[cell] = -1 if missing else self.spellings.find(text)
             if codes[cell] < 0 and not missing:
                 self.unknown, self.example = self.unknown + times, self.example or text

@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import chain
 
 from belieftorch.io.tables.cells import is_number
-from belieftorch.io.tables.records import Record, Records
+from belieftorch.io.tables.file import Record, TableFile
 
 # In order of preference: a comma may be decimal, and spaces turn up in any text.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -23,7 +23,7 @@ def read_delimited(
     skip: int,
     encoding: str,
     prose: bool,
-) -> Records:
+) -> TableFile:
     """Split lines into cells.
 
     Args:
@@ -37,9 +37,9 @@ def read_delimited(
     if head and (declared := re.fullmatch(r'"?sep=([^"\n])"?\1*\s*', head[0], re.IGNORECASE)):
         separator, head, skip = separator or declared[1], head[1:], skip + 1
     separator = separator or max(_SEPARATORS, key=lambda candidate: _score(head, candidate, prose))
-    return Records(
-        _split(chain(head, rest), separator, skip, prose),
-        f"{encoding} text separated by {_SEPARATORS.get(separator, repr(separator))}",
+    return TableFile(
+        rows=_split(chain(head, rest), separator, skip, prose),
+        description=f"{encoding} text separated by {_SEPARATORS.get(separator, repr(separator))}",
         separator=separator,
     )
 

@@ -4,8 +4,10 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
+from statistics import multimode
 
-from belieftorch.io.tables.cells import Notation, is_number, to_number
+from belieftorch.io.tables.cells import is_missing, is_number, to_number
+from belieftorch.io.tables.records import Dialect
 from belieftorch.io.tables.schema import name_key
 
 _TOP = 50  # How far down a header is looked for.
@@ -13,15 +15,7 @@ _LABEL_NAMES = frozenset(["class", "label", "target", "category", "species"])
 
 
 @dataclass(frozen=True)
-class Start:
-    """The positions of the header, if there is one, and of the first row of data."""
-
-    header: int | None
-    data: int
-
-
-@dataclass(frozen=True)
-class Expected:
+class TableHints:
     """What is known about a table before it is read.
 
     Attributes:
@@ -29,48 +23,44 @@ class Expected:
         values: Texts that its rows may hold.
         decimal: The likely decimal mark.
         prose: Whether its cells are sentences, which may run over several lines.
+        lines: Whether it may have no columns, but one sentence a line.
+        booleans: Whether ``True`` and ``False`` among numbers are 1 and 0.
     """
 
     names: Collection[str] = ()
     values: Collection[str] = ()
     decimal: str | None = None
     prose: bool = False
+    lines: bool = False
+    booleans: bool = False
 
 
 def find_start(
-    rows: list[list[str]],
-    *,
-    header: bool | None,
-    search: bool,
-    expected: Expected,
-    missing: Collection[str],
-) -> Start:
-    """Tell titles, the header and a row of units from the data.
+    rows: list[list[str]], dialect: Dialect, hints: TableHints
+) -> tuple[int | None, int]:
+    """Tell titles, the header and a row of units from the data, in a file's first trimmed rows.
 
-    Args:
-        rows: The file's first rows, trimmed.
-        header: Whether there is one, if the user said so.
-        search: Whether there may be a title. If not, the table starts at the first filled row.
-        expected: What the caller knows.
-        missing: The file's own marks of a missing value.
+    Returns:
+        The position of the header, or None if there is none, and that of the first row of data.
     """
+    header, search = dialect.header, dialect.skip_rows is None
     filled = [i for i, row in enumerate(rows) if any(row)]
     if not filled:
-        return Start(None, 0)
-    sample = _Sample([rows[i] for i in filled], expected.values, missing)
+        return None, 0
+    sample = _FirstRows([rows[i] for i in filled], hints.values, dialect.missing or ())
     top = min(_TOP, len(filled)) if search else 1
     first = next((i for i in range(top) if not sample.is_title(i)), 0)
     found = None
     if header is not False:
-        found = sample.row_with_names(expected.names, top)
+        found = sample.row_with_names(hints.names, top)
         if found is None:
             found = sample.row_with_words(top)
         if found is None and (header or sample.differs_from_data(first)):
             found = first
     if found is None:
-        return Start(None, filled[first] if first else 0)
+        return None, filled[first] if first else 0
     last = found + 1 if search and sample.holds_units(found + 1) else found
-    return Start(filled[found], filled[last] + 1)
+    return filled[found], filled[last] + 1
 
 
 def has_row_names(header: list[str], rows: list[list[str]]) -> bool:
@@ -88,7 +78,7 @@ def has_row_names(header: list[str], rows: list[list[str]]) -> bool:
     return all(n.isdecimal() or not is_number(n) or n.rpartition(".")[0] in names for n in names)
 
 
-class _Sample:
+class _FirstRows:
     """The first rows that are not empty. Their second half is taken to be typical data."""
 
     def __init__(
@@ -96,11 +86,10 @@ class _Sample:
     ) -> None:
         self.rows, self.values, self.missing = rows, values, missing
         self.body = rows[len(rows) // 2 :]
-        lengths = [len(row) for row in self.body]
-        self.width = max(set(lengths), key=lambda length: (lengths.count(length), length))
+        self.width = max(multimode(map(len, self.body)))
         self.numeric = []
         for column in range(self.width):
-            cells = [cell for cell in _column(self.body[:40], column) if not _is_missing(cell)]
+            cells = [cell for cell in _column(self.body[:40], column) if not is_missing(cell)]
             if cells and 2 * sum(map(is_number, cells)) >= len(cells):
                 self.numeric.append(column)
 
@@ -147,7 +136,7 @@ class _Sample:
         # A separator at the end of every line makes a last column that is empty throughout.
         if below and not any(_column(self.rows[i:], width - 1)):
             width -= 1
-        if any(map(_is_missing, row[1:width])) or self._only_gaps(row):
+        if any(map(is_missing, row[1:width])) or self._only_gaps(row):
             return False
         texts = [c for c, cell in enumerate(row) if cell and not is_number(cell)]
         recurring = self._recurring(i)
@@ -176,12 +165,11 @@ class _Sample:
     def _words(self, row: list[str]) -> int:
         """How many words the row has in numeric columns. 0 if they all mean a missing value."""
         cells = (row[column] for column in self.numeric if column < len(row))
-        words = [cell for cell in cells if not _is_missing(cell) and not is_number(cell)]
+        words = [cell for cell in cells if not is_missing(cell) and not is_number(cell)]
         return 0 if self._only_gaps(words) else len(words)
 
     def _only_gaps(self, cells: list[str]) -> bool:
-        usual = Notation()
-        return all(c in self.missing or usual.is_missing(c, among_numbers=True) for c in cells)
+        return all(c in self.missing or is_missing(c, among_numbers=True) for c in cells)
 
     def _is_fullest(self, i: int) -> bool:
         above = (j for j in range(i) if not self.is_title(j))
@@ -193,16 +181,12 @@ class _Sample:
         return sum(
             cell in self.values or cell in _column(below, column)
             for column, cell in enumerate(self.rows[i])
-            if column not in numeric and not _is_missing(cell)
+            if column not in numeric and not is_missing(cell)
         )
 
 
 def _column(rows: list[list[str]], column: int) -> list[str]:
     return [row[column] for row in rows if column < len(row)]
-
-
-def _is_missing(cell: str) -> bool:
-    return Notation().is_missing(cell)
 
 
 def _filled(row: list[str]) -> int:

@@ -4,8 +4,10 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 
-from belieftorch.io.tables.cells import STORED
-from belieftorch.io.tables.records import Record, Records, check_shape, quote
+import numpy as np
+
+from belieftorch.io.tables.file import Part, TableFile
+from belieftorch.io.tables.records import check_shape, quote
 
 _LINE = re.compile(r"(?:([^\s:,]++)(?!:))?\s*+(?:qid:\d++\s*+)?((?:\d{1,9}:[-+.\w]++\s*+)*+)")
 _CLOCK_TIMES = re.compile(r"(\d\d?:[0-5]\d\s*)*")
@@ -18,18 +20,19 @@ def is_libsvm(head: list[str]) -> bool:
     return 2 * len(pairs) > len(matches) and not all(map(_CLOCK_TIMES.fullmatch, pairs))
 
 
-def read_libsvm(lines: Iterable[str], *, skip: int) -> Records:
+def read_libsvm(lines: Iterable[str], *, skip: int) -> TableFile:
     """Index i is the column ``feature_i``. The labels, as they were typed, come last."""
     from sklearn.datasets import load_svmlight_file
 
-    labels, pairs = [], io.BytesIO()
+    numbers, labels, pairs = [], [], io.BytesIO()
     for number, line in _content(lines):
         if not (match := _LINE.fullmatch(line)):
             raise ValueError(
                 f"line {skip + number} is not one label and index:value pairs, as the other lines "
                 f"of this libsvm file are: {quote(line)}. Correct or remove it."
             )
-        labels.append((skip + number, match[1] or ""))
+        numbers.append(skip + number)
+        labels.append(match[1] or "")
         pairs.write(f"0 {match[2]}\n".encode())
     pairs.seek(0)
     try:
@@ -38,23 +41,21 @@ def read_libsvm(lines: Iterable[str], *, skip: int) -> Records:
         raise ValueError(f"this libsvm file has a wrong index:value pair ({error}).") from None
     first = int(0 not in matrix.indices)
     check_shape(1, matrix.shape[1] - first)
-    names = [f"feature_{index}" for index in range(first, matrix.shape[1])]
+    names = [*(f"feature_{index}" for index in range(first, matrix.shape[1])), "label"]
 
-    def rows() -> Iterator[Record]:
-        for row, (number, label) in enumerate(labels):
-            cells = ["0"] * len(names)
-            for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
-                cells[matrix.indices[entry] - first] = f"{matrix.data[entry]}{STORED}"
-            yield number, [*cells, label]
+    def parts(size: int) -> Iterator[Part]:
+        for start in range(0, len(labels), size):
+            rows = slice(start, start + size)
+            yield numbers[rows], [*matrix[rows, first:].toarray().T, np.array(labels[rows], object)]
 
-    return Records(
-        rows(),
-        f"libsvm, with indices from {first}",
-        names=[*names, "label"],
+    return TableFile(
+        description=f"libsvm, with indices from {first}",
         target="label",
+        omits=re.compile(r"feature_\d+"),
+        header=names,
+        parts=parts,
         named=False,
         length=len(labels),
-        omits=re.compile(r"feature_\d+"),
     )
 
 

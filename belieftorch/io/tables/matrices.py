@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from belieftorch.io.tables.binary import reading
-from belieftorch.io.tables.cells import STORED
-from belieftorch.io.tables.records import Record, Records, check_shape, quote_some
+from belieftorch.io.tables.file import Part, TableFile
+from belieftorch.io.tables.records import check_shape, quote_some
 
 _LABELS = re.compile(
     r"(.*[._])?(y|gnd|gt|(ground_?)?truth|(true_?)?labels?|targets?|class(es)?|species)\d*", re.I
 )
 
 
-def read_matlab(path: Path) -> Records:
+def read_matlab(path: Path) -> TableFile:
     """A MATLAB file's variables, through SciPy."""
     arrays = _load(path)
     if not arrays:
@@ -43,7 +43,7 @@ def holds_views(path: Path) -> bool:
     return not any(name.lower() in FEATURE_NAMES for name in shapes)
 
 
-def read_views(path: Path) -> Records:
+def read_views(path: Path) -> TableFile:
     """The vectors and matrices of an ``.npz`` file."""
     shapes = {name: shape for name, shape in _npz_shapes(path).items() if len(shape) in (1, 2)}
     check_shape(sum(map(math.prod, shapes.values())), 1)
@@ -68,7 +68,7 @@ def _npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def _side_by_side(arrays: dict[str, np.ndarray], kind: str) -> Records:
+def _side_by_side(arrays: dict[str, np.ndarray], kind: str) -> TableFile:
     """Every array that has a row or a column for each sample. ``X`` gives ``X_1, X_2, ...``."""
     if all(any(part in name.lower() for name in arrays) for part in ("train", "test")):
         raise ValueError(
@@ -93,21 +93,23 @@ def _side_by_side(arrays: dict[str, np.ndarray], kind: str) -> Records:
         for name in order
         for column in range(arrays[name].shape[1])
     ]
+    columns = [c.astype(str) if c.dtype == bool else c for name in order for c in arrays[name].T]
+    # Beside a matrix, another vector is an index, a split or a second copy of the labels.
+    unused = {names.index(name) for name in vectors if matrices}
 
-    def rows() -> Iterator[Record]:
-        for row in range(samples):
-            yield row + 1, [_cell(value) for name in order for value in arrays[name][row].tolist()]
+    def parts(size: int) -> Iterator[Part]:
+        for start in range(0, samples, size):
+            yield None, [column[start : start + size] for column in columns]
 
-    return Records(
-        rows(),
-        f"{kind}, variables {quote_some(order)}",
-        None,
-        names,
+    return TableFile(
+        description=f"{kind}, variables {quote_some(order)}",
         target=target,
+        unused=unused,
+        unit=None,
+        header=names,
+        parts=parts,
         named=not matrices,
         length=samples,
-        # Beside a matrix, another vector is an index, a split or a second copy of the labels.
-        unused={names.index(name) for name in vectors if matrices},
     )
 
 
@@ -164,8 +166,3 @@ def _count_samples(arrays: dict[str, np.ndarray]) -> int:
     largest = max(shapes, key=np.prod)
     # SciPy saves each column of a data frame as one row.
     return largest[1] if largest[0] == 1 < shapes.count(largest) else max(largest, key=support)
-
-
-def _cell(value: Any) -> str:
-    """MATLAB stores whole numbers as floats, and the label 1.0 should read as ``1``."""
-    return f"{value}".removesuffix(".0") + STORED if isinstance(value, float) else str(value)

@@ -4,8 +4,9 @@ import re
 from dataclasses import replace
 from itertools import chain, islice, zip_longest
 
-from belieftorch.io.tables.cells import MISSING, trim
-from belieftorch.io.tables.records import Records
+from belieftorch.io.tables.cells import MISSING, as_text
+from belieftorch.io.tables.columns import Notation
+from belieftorch.io.tables.file import TableFile
 
 _TOP = 20  # How far down the header is looked for.
 _NUMBERS = {"continuous", "c", "numeric", "n"}
@@ -15,10 +16,11 @@ _ROLES = {"class", "c", "meta", "m", "ignore", "i", "weight", "w"}
 _FULL_WORDS = {"continuous", "discrete", "class"}
 
 
-def with_orange_header(records: Records) -> Records:
-    """The records with what Orange's header declares, or unchanged if they have no such header."""
-    top = list(islice(records.rows, _TOP))
-    rows = [[trim(cell) for cell in cells] for _, cells in top]
+def with_orange_header(file: TableFile) -> TableFile:
+    """The file with what Orange's header declares, or unchanged if it has no such header."""
+    rest = iter(file.rows or ())
+    top = list(islice(rest, _TOP))
+    rows = [list(map(as_text, cells)) for _, cells in top]
     filled = [i for i, row in enumerate(rows) if any(row)]
     for first, second, third in zip(filled, filled[1:], filled[2:], strict=False):
         names, types, roles = rows[first], rows[second], _roles(rows[third])
@@ -29,9 +31,9 @@ def with_orange_header(records: Records) -> Records:
         has_roles = third > second and sum(map(bool, roles)) < len(names)
         placed = has_roles and (spelled_out or first == filled[0])
         if placed and _are_types(types, roles) and len(types) <= len(names):
-            declared = _declared(records, names, types, roles[: len(names)])
-            return replace(declared, rows=chain(top[third + 1 :], records.rows))
-    return replace(records, rows=chain(top, records.rows))
+            declared = _declared(file, names, types, roles[: len(names)])
+            return replace(declared, rows=chain(top[third + 1 :], rest))
+    return replace(file, rows=chain(top, rest))
 
 
 def _roles(cells: list[str]) -> list[set[str]] | None:
@@ -50,8 +52,8 @@ def _are_types(types: list[str], roles: list[set[str]]) -> bool:
 
 
 def _declared(
-    records: Records, names: list[str], types: list[str], roles: list[set[str]]
-) -> Records:
+    file: TableFile, names: list[str], types: list[str], roles: list[set[str]]
+) -> TableFile:
     is_text, unused, target = {}, set(), None
     for column, (name, kind, role) in enumerate(zip_longest(names, types, roles)):
         if role and target is None and role & {"class", "c"}:
@@ -61,11 +63,11 @@ def _declared(
         if kind and kind not in _OTHERS:
             is_text[column] = kind not in _NUMBERS
     return replace(
-        records,
-        description=f"{records.description}, with Orange's three header rows",
-        names=names,
+        file,
+        description=f"{file.description}, with Orange's three header rows",
+        header=names,
         is_text=is_text,
         target=target,
         unused=unused,
-        missing=(*MISSING, "~", "."),
+        notation=Notation(missing=(*MISSING, "~", ".")),
     )

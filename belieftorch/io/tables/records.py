@@ -1,14 +1,9 @@
-"""What every format is reduced to: numbered rows of text."""
+"""What the readers of all formats share: the user's options, limits and wording."""
 
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 MAX_COLUMNS = 100_000
 MAX_CELLS = 10**8
-
-Record = tuple[int, list[str]]
-"""The line on which a row starts, and its cells."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,39 +41,6 @@ class Dialect:
             raise ValueError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
         if self.skip_rows is not None and self.skip_rows < 0:
             raise ValueError(f"The number of lines to skip cannot be {self.skip_rows}.")
-
-
-@dataclass
-class Records:
-    """A file's rows, and what its format declares about them.
-
-    Attributes:
-        rows: In the file's order. An empty line has no cells.
-        description: The format, in words.
-        unit: What the rows' numbers count, or None where they only count the rows.
-        names: The columns' names, where the format keeps them apart from the rows.
-        is_text: For the columns of a declared type, by position: whether they hold categories.
-        target: The declared column of labels.
-        missing: The format's own marks for a missing value.
-        separator: That of delimited text.
-        named: False if the reader made ``names`` up. Columns are then matched by position.
-        unused: The positions of the columns that the file marks as not being attributes.
-        length: The number of rows, if it is known before they are read.
-        omits: The names of the columns that the format leaves out when they hold only zeros.
-    """
-
-    rows: Iterator[Record]
-    description: str
-    unit: str | None = "line"
-    names: list[str] | None = None
-    is_text: dict[int, bool] = field(default_factory=dict)
-    target: str | None = None
-    missing: tuple[str, ...] | None = None
-    separator: str | None = None
-    named: bool = True
-    unused: set[int] = field(default_factory=set)
-    length: int = 0
-    omits: re.Pattern[str] | None = None
 
 
 def check_shape(rows: int, columns: int) -> None:

@@ -5,7 +5,7 @@ import tracemalloc
 import pandas as pd
 import pytest
 
-from belieftorch.io.tables import Schema, read_chunks, source
+from belieftorch.io.tables import Schema, read_chunks
 
 SCHEMA = Schema(
     columns=["class", "petal_length", "id", "site"],
@@ -88,13 +88,13 @@ def test_new_category_is_missing_and_reported(read):
     ids=range(6),
 )
 def test_mismatch_is_an_error(read, monkeypatch, content, message):
-    monkeypatch.setattr(source, "_BLOCK_CELLS", 500)
+    monkeypatch.setattr("belieftorch.io.tables.file._BLOCK_CELLS", 500)
     with pytest.raises(ValueError, match=message):
         read(content)
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_BLOCK_CELLS", 2000)
+    monkeypatch.setattr("belieftorch.io.tables.file._BLOCK_CELLS", 2000)
     monkeypatch.setattr("belieftorch.io.tables.text.detect_encoding", lambda path: "UTF-8")
     peaks = []
     for rows in 5_000, 30_000:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from belieftorch.io.tables import read_chunks, read_table
-from belieftorch.io.tables.cells import Notation
+from belieftorch.io.tables.columns import Notation
 from tests.io.tables.test_table import SAVED
 
 NUMBERS = st.one_of(st.floats(allow_nan=False, allow_infinity=False), st.integers(-99, 99))
@@ -87,6 +87,6 @@ def test_damage_gives_a_table_or_a_message(path, name, edits):
 )
 def test_a_cell_does_not_depend_on_its_neighbours(cells, decimal):
     notation = Notation(decimal)
-    quick, careful = notation.numbers(cells), notation.numbers([*cells, "word"])
+    quick, careful = (notation.numbers(np.array(c, object)) for c in (cells, [*cells, "word"]))
     for ours, theirs in zip(quick, careful, strict=True):
         np.testing.assert_array_equal(ours, theirs[:-1])

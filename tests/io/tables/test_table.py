@@ -10,9 +10,11 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from belieftorch.io.tables import Dialect, binary, read_table, records, text
+from belieftorch.io.tables import Dialect, binary, read_chunks, read_table, records, text
 
 HEADER = ["length", "mass", "site", "class"]
 ROWS = [
@@ -266,6 +268,45 @@ def test_arff_declarations_decide(read):
     assert result.labels.tolist() == ["it's, ok", "no", "it's, ok"]
     assert result.features["grade"].tolist() == ["2", "1", "2"]
     np.testing.assert_array_equal(result.features["x"], [np.nan, 1.5, 0])
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize(
+    "labels", [["Très élevé", "Été", "Bébé"], ["hyvä", "välttävä", "päivä"], ["Não", "€", "m²"]]
+)
+def test_labels_full_of_accents(read, encoding, labels):
+    content = "".join(f"{i % 9};{label}\n" for i, label in enumerate(labels * 20))
+    assert read(content.encode(encoding)).labels.tolist() == labels * 20
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("place", [2**20 - 1, 2**20 + 99])
+def test_the_first_accent_may_come_late(read, encoding, place):
+    content = f"x,y\n1,a\n{f'{1:999},a{chr(10)}' * 1040}2,".ljust(place) + "é\n"
+    assert read(content.encode(encoding)).labels[-1] == "é"
+
+
+def test_parquet_keeps_its_numbers_and_spells_its_labels(read, tmp_path):
+    code = 2**60 + 1
+    columns = {
+        "x": pa.array([0.1, -999.9, None, 2], pa.float32()),
+        "grade": pa.array([0.1, 2, 0.1, None], pa.float32()),
+        "y": [code, code + 1, code, None],
+    }
+    pq.write_table(pa.table(columns), buffer := io.BytesIO(), row_group_size=2)
+    result = read(buffer.getvalue(), categorical=["grade"], missing=("-999.9",))
+    np.testing.assert_array_equal(result.features["x"], np.float32([0.1, np.nan, np.nan]))
+    assert result.features["grade"].tolist() == ["0.1", "2", "0.1"]
+    assert result.labels.tolist() == [str(code), str(code + 1), str(code)]
+    (chunk,) = read_chunks(tmp_path / "table.dat", result.schema)
+    assert chunk["grade"].cat.codes.tolist() == [0, 1, 0, -1]
+
+
+def test_a_mark_that_is_a_number_is_matched_by_its_value(read):
+    result = read("x;y\n-999;a\n-999,0;b\n1,5;a\n", missing=("-999",))
+    np.testing.assert_array_equal(result.features["x"], [np.nan, np.nan, 1.5])
 
 
 def test_stored_numbers_keep_their_point_beside_decimal_commas(read):
