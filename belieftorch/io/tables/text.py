@@ -1,6 +1,7 @@
 """From bytes to lines: compression, encoding and line ends."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -18,16 +19,15 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
-_ENCODINGS = {
-    "utf_8": "UTF-8",
-    "cp1252": "Windows-1252",
-    "utf_32": "UTF-32",
-    "utf_16": "UTF-16",
-    "utf_16_le": "UTF-16-LE",
-    "utf_16_be": "UTF-16-BE",
+# UTF-32's little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32",
+    codecs.BOM_UTF32_BE: "UTF-32",
+    codecs.BOM_UTF16_LE: "UTF-16",
+    codecs.BOM_UTF16_BE: "UTF-16",
+    codecs.BOM_UTF8: "UTF-8",
 }
-#: charset_normalizer's own limit, 0.2, is for prose. It refuses a column of labels like "Bébé".
-_MOST_MESS = 0.8
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
 @contextmanager
@@ -47,26 +47,47 @@ def _open(path: Path) -> Iterator[IO[bytes]]:
 
 
 def detect_encoding(path: Path) -> str:
-    """UTF-8 if the first character beyond ASCII is, or else what charset_normalizer makes out."""
-    with _open(path) as file:
-        blocks = iter(lambda: file.read(2**20), b"")
-        block = next((block for block in blocks if not block.isascii() or b"\0" in block), b"")
-        block += file.read(4)  # The rest of its last character.
-    # A zero byte is valid UTF-8 too, but is more often half of a character in UTF-16.
-    first = re.search("[^\x01-\x7f]", block.decode(errors="replace"))
-    if not first or first[0] not in "\0\ufffd":
-        return "UTF-8"
-    from charset_normalizer import from_bytes
+    """The encoding that the file's mark names, else UTF-8 if all of it is, else Windows-1252.
 
-    matches = from_bytes(block, cp_isolation=list(_ENCODINGS), threshold=_MOST_MESS)
-    # Almost any bytes are Chinese in UTF-16, so that comes after the others that are plausible.
-    if matches:
-        return _ENCODINGS[min(matches, key=lambda match: "utf_16" in match.encoding).encoding]
-    raise ValueError(
-        "this is not a table, or its text is neither UTF-8 nor Windows-1252. Save it as UTF-8, "
-        "or name its encoding with --encoding (such as cp1251, gbk or shift_jis). Tables are "
-        "delimited text, ARFF, KEEL, libsvm, Parquet, xlsx or MATLAB files."
-    )
+    Detectors such as charset-normalizer judge prose. Given a column of short labels, they refuse
+    Western accents or take Shift JIS for them.
+    """
+    with _open(path) as file:
+        block = file.read(2**20)
+        for mark, name in _MARKS.items():
+            if block.startswith(mark):
+                return name
+        even, odd = block[0:4096:2], block[1:4096:2]
+        for zeros, others, name in (odd, even, "UTF-16-LE"), (even, odd, "UTF-16-BE"):
+            if 2 * zeros.count(0) > len(zeros) and 10 * others.count(0) < len(others):
+                return name
+        if 50 * len(re.findall(rb"[\x01-\x08\x0e-\x19]", block[:4096])) > len(block[:4096]):
+            raise ValueError(
+                "this is not a table. Tables are delimited text, ARFF, KEEL, libsvm, Parquet, "
+                "xlsx or MATLAB files."
+            )
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        has_utf8 = False
+        while block:
+            has_utf8 = has_utf8 or (not block.isascii() and bool(_UTF8_LETTER.search(block)))
+            following = file.read(2**20)
+            try:
+                decoder.decode(block, final=not following)
+            except UnicodeDecodeError:
+                if has_utf8 or not _is_western(block):
+                    raise ValueError(
+                        "the text is neither UTF-8 nor Windows-1252 throughout. Save it as UTF-8, "
+                        "or name its encoding with --encoding (such as cp1251, gbk or shift_jis)."
+                    ) from None
+                return "Windows-1252"
+            block = following
+    return "UTF-8"
+
+
+def _is_western(block: bytes) -> bool:
+    """Whether non-ASCII bytes mostly come in runs of one or two, as Western accents do."""
+    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", block)]
+    return 2 * sum(run for run in runs if run > 2) <= sum(runs)
 
 
 def read_lines(path: Path, encoding: str) -> Generator[str, None, None]:
@@ -86,6 +107,6 @@ def read_lines(path: Path, encoding: str) -> Generator[str, None, None]:
                     line = text.readline(MAX_LINE)
             except UnicodeError:
                 raise ValueError(
-                    f"the text is not valid {encoding} throughout. Save it as UTF-8, or name its "
-                    "encoding with --encoding."
+                    f"the text is not valid {encoding}. Save it as UTF-8, or name its encoding "
+                    "with --encoding."
                 ) from None

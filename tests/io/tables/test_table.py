@@ -217,6 +217,7 @@ REFUSED = {
     "no column besides the target": "a\n1\n2\n",
     "the target 'b' is empty": "a,b\n1,\n2,\n",
     "neither UTF-8 nor Windows-1252": "x,y\n1,Москва\n".encode("cp1251"),
+    "shift_jis": "x,y\n1,猫\n2,いぬ\n3,日本語\n".encode("shift_jis"),
     "throughout": CLEAN.encode() + BODY.encode("cp1252"),
     "web page": "<!DOCTYPE html>\n<html>",
     "JSON": '[{"a": 1, "b": 2}]',
@@ -274,7 +275,8 @@ def test_arff_declarations_decide(read):
     "encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 @pytest.mark.parametrize(
-    "labels", [["Très élevé", "Été", "Bébé"], ["hyvä", "välttävä", "päivä"], ["Não", "€", "m²"]]
+    "labels",
+    [["Très élevé", "Été", "Bébé"], ["hyvä", "välttävä", "päivä"], ["Não", "€", "m²"], ["Ö", "Ä"]],
 )
 def test_labels_full_of_accents(read, encoding, labels):
     content = "".join(f"{i % 9};{label}\n" for i, label in enumerate(labels * 20))
