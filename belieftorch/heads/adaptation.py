@@ -220,7 +220,7 @@ def _least_loss(evidence: Tensor, truth: Tensor, shares: tuple[float, ...]) -> f
 
 def _learned_shares(evidence: Tensor, truth: Tensor) -> tuple[float, ...]:
     """The shares of least log-loss, with at least a tenth for each source."""
-    weights = fit_weights(evidence.movedim(-1, 0), truth, usual=1.0, stiffness=1e-3)
+    weights = fit_weights(evidence.movedim(-1, 0), truth, prior_weights=1.0, prior_strength=1e-3)
     shares = (weights / weights.sum().clamp_min(1e-6)).clamp_min(_LEAST_SHARE)
     return tuple((shares / shares.sum()).tolist())
 

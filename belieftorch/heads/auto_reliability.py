@@ -21,8 +21,8 @@ from belieftorch.selection.trust import Opinions, Trust
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.base import Source
 from belieftorch.sources.discriminant import DiscriminantSource
+from belieftorch.sources.nearest_rows import NearestRows
 from belieftorch.sources.possibility import log_scores
-from belieftorch.sources.standard import NearestRows
 from belieftorch.support import Support, as_support
 
 

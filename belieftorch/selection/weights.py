@@ -20,19 +20,19 @@ _LOG_FLOOR = -30.0
 
 @torch.no_grad()
 def fit_weights(
-    evidence: Tensor, labels: Tensor, usual: Tensor | float, stiffness: Tensor | float
+    evidence: Tensor, labels: Tensor, prior_weights: Tensor | float, prior_strength: Tensor | float
 ) -> Tensor:
     """The weights w ≥ 0 that minimise the penalised log-loss of `softmax(Σ_s w_s · evidence_s)`.
 
-    The objective is the loss summed over the rows, plus `Σ_s stiffness_s · (w_s - usual_s)² / 2`.
-    It is convex, and the projected Newton method (Bertsekas, 1982) minimises it in a few steps.
+    The objective is the rows' summed loss plus `Σ prior_strength · (w - prior_weights)² / 2`. It is
+    convex, and the projected Newton method (Bertsekas, 1982) minimises it in a few steps.
 
     Args:
         evidence: `(*batch, n, S, C)`: each of S sources' finite score for each class, on n rows.
             Each member of the batch is a separate problem.
         labels: `(n,)`: the true classes.
-        usual: A number or `(S,)`: the weights that are returned in the absence of data.
-        stiffness: A number or `(S,)`, above 0: how firmly each weight is held at `usual`.
+        prior_weights: A number or `(S,)`: the weights that are returned in the absence of data.
+        prior_strength: A number or `(S,)`, above 0: how firmly each weight is held there.
 
     Returns:
         `(*batch, S)`.
@@ -45,9 +45,9 @@ def fit_weights(
     own = evidence.gather(-1, labels[:, None, None].expand(*evidence.shape[:-1], 1))
     # Once the true class scores 0, a row's loss is the log-sum-exp of its scores.
     margins = (evidence - own).movedim(-3, -1).contiguous()  # (*batch, S, C, n)
-    weights = margins.new_zeros(margins.shape[:-2])[..., None, :] + usual  # (*batch, 1, S)
-    usual, stiffness = weights, torch.zeros_like(weights) + stiffness
-    firmness = stiffness[..., 0, :].diag_embed()
+    weights = margins.new_zeros(margins.shape[:-2])[..., None, :] + prior_weights  # (*batch, 1, S)
+    start, strength = weights, torch.zeros_like(weights) + prior_strength
+    prior_hessian = strength[..., 0, :].diag_embed()
     fractions = constant(_FRACTIONS, weights.dtype, weights.device)[:, None]
     identity = torch.eye(weights.shape[-1], dtype=torch.bool, device=weights.device)
 
@@ -64,7 +64,7 @@ def fit_weights(
         probabilities, losses = scored(weights)
         for number in range(1, _MOST_STEPS + 1):
             slope, curvature = loss_derivatives(margins, probabilities)
-            pull, hessian = stiffness * (weights - usual), curvature + firmness
+            pull, hessian = strength * (weights - start), curvature + prior_hessian
             gradient = slope[..., None, :] + pull
             # A weight that its own step would take below 0 is solved apart from the others.
             free = weights * hessian.diagonal(dim1=-2, dim2=-1)[..., None, :] >= gradient
@@ -72,7 +72,7 @@ def fit_weights(
             trials = weights.addcmul(fractions, step, value=-1).clamp_min_(0)
             (odds, new), moves = scored(trials), trials - weights
             # Differences are taken row by row: float32 could not resolve them in the totals.
-            penalties = (pull.addcmul(stiffness, moves, value=0.5) * moves).sum(-1, keepdim=True)
+            penalties = (pull.addcmul(strength, moves, value=0.5) * moves).sum(-1, keepdim=True)
             gain, best = ((losses - new).sum(-1) - penalties).nan_to_num_(0).max(-2, keepdim=True)
             weights = trials.take_along_dim(best, -2).where(searching & (gain > 0), weights)
             probabilities, losses = (t.take_along_dim(best[..., None], -3) for t in (odds, new))

@@ -1,34 +1,34 @@
 """A source for any block of columns: linear, with a kernel where that helps."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from belieftorch.mass import ProductMass
+from belieftorch.migrations.tables import upgrade_discriminant
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import switch
+from belieftorch.runtime.sums import sum_by_index
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.base import Source, not_fitted
-from belieftorch.sources.linear import PRIOR_ROWS, kernel_ridge, linear_discriminants
-from belieftorch.sources.standard import (
-    StandardPoints,
-    held_out_nearest,
-    mean_nearest,
-    standard_distances,
-)
-from belieftorch.support import as_support
+from belieftorch.sources.nearest_rows import NearestRows
+from belieftorch.sources.ridge import KernelRidge, solve_cholesky, squared_distances
+from belieftorch.support import Support, as_support, class_counts
 
+# The covariance is shrunk towards a sphere that weighs as much as this many rows for each column.
+PRIOR_ROWS = (0.15, 1.5)
 _LINEAR = 2 * len(PRIOR_ROWS)
 # The weights when there are no held-out rows: 1 for the heavy-tailed form of the discriminant with
 # the most shrinkage, and 0 for the other parts.
-_USUAL = (*[0.0] * (_LINEAR - 1), 1.0, 0.0)
+_PRIOR_WEIGHTS = (*[0.0] * (_LINEAR - 1), 1.0, 0.0)
 # The kernel's scores lie within about 0 to 1, so its weight must be free to grow larger.
-_STIFFNESS = (*[1.0] * _LINEAR, 0.05)
+_PRIOR_STRENGTH = (*[1.0] * _LINEAR, 0.05)
 
 
 class DiscriminantSource(Source):
@@ -53,16 +53,14 @@ class DiscriminantSource(Source):
     takes_missing = True
 
     linear: Tensor
-    anchors: Tensor
-    coefficients: Tensor
     weights: Tensor
 
     def __init__(self, *, kernel: bool = True, categorical: Sequence[int] | None = None) -> None:
         super().__init__()
         self.kernel = switch("kernel", kernel)
         self.categorical = None if categorical is None else tuple(map(int, categorical))
-        self.points = StandardPoints()
-        for name in ("linear", "anchors", "coefficients", "weights"):
+        self.nearest, self.ridge = NearestRows(), KernelRidge(ridge=0.03)
+        for name in ("linear", "weights"):
             self.register_buffer(name, torch.empty(0))
 
     def fit(self, support: Tensor, labels: Tensor) -> Self:
@@ -86,73 +84,111 @@ class DiscriminantSource(Source):
         """
         labels, classes = splits.rows.labels, splits.rows.num_classes
         categorical = sorted({*categorical, *(self.categorical or ())})
-        points = self.points.fit(support, categorical)(support)
-        self.anchors, truth = points[splits.scored], labels[splits.scored]
-        scores = points.new_zeros(len(truth), _LINEAR + 1, classes)
-        # The ridge keeps the kernel well conditioned, and float32 halves the main cost of a fit.
-        squared = standard_distances(self.anchors.float(), self.anchors)
-        novelty, folds = held_out_nearest(squared, splits.fold_of[splits.scored]), list(splits)
+        points = self.nearest.fit(support, categorical).anchors
+        scored, folds = self._keep(points, splits), list(splits)
+        scores = points.new_zeros(len(scored.labels), _LINEAR + 1, classes)
+        squared = squared_distances(scored.features, scored.features)
+        novelty = self.nearest.held_out(splits.fold_of[splits.scored], squared)
         with full_precision(points.device):
             for kept, held in folds:
                 linear = linear_discriminants(points[kept], labels[kept], classes)
-                scores[held, :_LINEAR] = _linear_scores(self.anchors[held], linear)
-            self.linear = linear_discriminants(points, labels, classes)
-            self.coefficients = points.new_empty(0)
-            if self.kernel:
-                self.coefficients, scores[:, -1] = kernel_ridge(
-                    self._kernel(squared), truth, classes, [held for _, held in folds]
-                )
+                scores[held, :_LINEAR] = _linear_scores(self.nearest.anchors[held], linear)
+        if self.kernel:
+            held_out = [held for _, held in folds]
+            scores[:, -1] = self.ridge.fit_held_out(scored, _rate(scored), squared, held_out)
         seen = splits.class_seen_in_training
-        usual, stiffness = points.new_tensor(_USUAL), points.new_tensor(_STIFFNESS)
-        self.weights = fit_weights(scores[seen], truth[seen], usual, stiffness)
+        prior = points.new_tensor(_PRIOR_WEIGHTS), points.new_tensor(_PRIOR_STRENGTH)
+        self.weights = fit_weights(scores[seen], scored.labels[seen], *prior)
         return self._fused(scores), novelty.to(points.dtype)
 
     @torch.no_grad()
     def refit(self, support: Tensor, labels: Tensor) -> Self:
         """A new source with this one's classes, scaling and weights, fitted on other rows."""
-        twin, points, classes = copy.deepcopy(self), self.points(support), self.linear.shape[-1]
-        scored = SharedFolds.of(as_support(support, labels, classes)).scored
-        twin.anchors = points[scored]
-        with full_precision(points.device):
-            twin.linear = linear_discriminants(points, labels, classes)
-            if self.kernel:
-                kernel = twin._kernel(standard_distances(twin.anchors.float(), twin.anchors))
-                twin.coefficients = kernel_ridge(kernel, labels[scored], classes, [])[0]
+        twin = copy.deepcopy(self)
+        splits = SharedFolds.of(as_support(support, labels, self.linear.shape[-1]))
+        scored = twin._keep(self.nearest.points(support), splits)
+        if self.kernel:
+            twin.ridge.fit(scored, (0, _rate(scored)), len(scored.labels))
         return twin
 
     def evidence(self, query: Tensor) -> ProductMass:
         """Plausibilities in proportion to the probabilities, with batch shape `(Q,)`."""
+        self._check_fitted()
 
-        def logs(points: Tensor) -> Tensor:
+        def logs(rows: Tensor) -> Tensor:
+            points = self.nearest.points(rows)
             scores = _linear_scores(points, self.linear.to(points.dtype))
             curved = torch.zeros_like(scores[:, 0])
             if self.kernel:
-                kernel = self._kernel(standard_distances(points, self.anchors))
-                curved = kernel @ self.coefficients.to(points.dtype)
+                curved = self.ridge(self.nearest.anchors, points).mT
             return self._fused(torch.cat([scores, curved[:, None]], 1))
 
-        found = self._each(logs, query, max(self.anchors.shape))
+        step = chunk_bytes(query.device) // (8 * _LINEAR * max(self.linear.shape))
+        with full_precision(query.device):
+            found = in_chunks(logs, query, step, 0)
         return ProductMass(found - found.amax(-1, keepdim=True), validate_args=False)
 
     def novelty_score(self, query: Tensor) -> Tensor:
         """`(Q,)`: the mean distance to the three nearest of the kept rows, once standardised."""
-        return self._each(lambda z: mean_nearest(z, self.anchors), query, self.anchors.shape[-1])
+        self._check_fitted()
+        return self.nearest(query)
 
-    def _each(self, function: Callable[[Tensor], Tensor], query: Tensor, values: int) -> Tensor:
-        """Standardise and answer the queries in chunks, given a temporary's values for each."""
-        if len(self.weights) == 0:
-            raise not_fitted(self)
-        step = chunk_bytes(query.device) // (8 * values)
-        with full_precision(query.device):
-            return in_chunks(lambda rows: function(self.points(rows)), query, step, 0)
-
-    def _kernel(self, squared: Tensor) -> Tensor:
-        """`exp(-d² / s)`, where s is the mean squared distance between two rows."""
-        spread = 2 * self.anchors.square().sum(1).mean().clamp_min(1e-6)
-        return (squared / -spread.to(squared.dtype)).clamp_min_(-30).exp_()
+    def _keep(self, points: Tensor, splits: SharedFolds) -> Support:
+        """Fit the linear part on all the points, and keep and return the scored ones."""
+        rows = splits.rows
+        with full_precision(points.device):
+            self.linear = linear_discriminants(points, rows.labels, rows.num_classes)
+        self.nearest.anchors = points[splits.scored]
+        # The ridge keeps the kernel well conditioned, and float32 halves the main cost of a fit.
+        return replace(rows, features=points.float()).take(splits.scored)
 
     def _fused(self, scores: Tensor) -> Tensor:
         return (scores * self.weights.to(scores.dtype)[:, None]).sum(1).log_softmax(-1)
+
+    def _check_fitted(self) -> None:
+        if len(self.weights) == 0:
+            raise not_fitted(self)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        upgrade_discriminant(state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def linear_discriminants(points: Tensor, labels: Tensor, num_classes: int) -> Tensor:
+    """Gaussian classes with one shrunk covariance, once for each of the k `PRIOR_ROWS`.
+
+    Args:
+        points: `(N, D)`, standardised.
+        labels: `(N,)`.
+        num_classes: C. A class without rows is given the mean of all the rows.
+
+    Returns:
+        `(k, D + 1, C)`: the coefficients of the classes' log-odds, with the intercepts last.
+    """
+    rows, width = points.shape
+    counts = class_counts(labels, num_classes).to(points.dtype)
+    means = sum_by_index(points, labels, num_classes, 0) / counts.clamp_min(1)[:, None]
+    residuals, freedom = points - means[labels], max(1, rows - num_classes)
+    variance = residuals.square().sum() / (freedom * width)
+    variance = variance.where(variance > 1e-6, 1)
+    prior = points.new_tensor(PRIOR_ROWS)[:, None, None] * width
+    # The covariance is (RᵀR + λ I) / (freedom + prior). A wide table inverts RRᵀ instead.
+    ridge, wide = prior * variance, rows < width
+    gram = residuals @ residuals.mT if wide else residuals.mT @ residuals
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    factor = torch.linalg.cholesky_ex(gram + ridge * identity).L
+    if wide:
+        slopes = (means.mT - residuals.mT @ solve_cholesky(factor, residuals @ means.mT)) / ridge
+    else:
+        slopes = solve_cholesky(factor, means.mT)
+    slopes = slopes * (freedom + prior)
+    intercepts = counts.clamp_min(1).log() - (means.mT * slopes).sum(-2, keepdim=True) / 2
+    return torch.cat([slopes, intercepts], -2).contiguous()
+
+
+def _rate(rows: Support) -> float:
+    """The kernel is `exp(-d² / s)`, where s is the mean squared distance between two rows."""
+    return 0.5 / max(float(rows.features.square().sum(1).mean()), 1e-6)
 
 
 def _linear_scores(points: Tensor, linear: Tensor) -> Tensor:

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from belieftorch.mass import ProductMass
+from belieftorch.migrations.tables import upgrade_embedding
 from belieftorch.runtime.state import at_least, one_of
-from belieftorch.sources.points.ridge import CENTRES, KERNELS, KernelRidge
-from belieftorch.sources.points.rows import Rows
-from belieftorch.sources.points.source import PointSource
+from belieftorch.sources.attribute_checks import column_indices
+from belieftorch.sources.base import Source
+from belieftorch.sources.embedding import Embedding, refuse_changes_after_fit
 from belieftorch.sources.possibility import relative
+from belieftorch.sources.ridge import CENTRES, KERNELS, KernelRidge
+from belieftorch.sources.scalings import SCALINGS
 
 
-class Kernel(PointSource):
+class Kernel(Source):
     """Kernel ridge regression on the one-hot labels, for classes of any shape.
 
     The regression estimates each class's probability p, and the class stays possible to the degree
@@ -36,7 +41,7 @@ class Kernel(PointSource):
         tensor([0, 0, 1, 1])
     """
 
-    fixed_options = (*PointSource.fixed_options, "kernel", "centres")
+    __setattr__ = refuse_changes_after_fit
 
     points: Tensor
 
@@ -49,21 +54,33 @@ class Kernel(PointSource):
         scaling: str = "standard",
         categorical: Sequence[int] | Tensor | None = None,
     ) -> None:
-        super().__init__(scaling, categorical)
+        super().__init__()
+        self.scaling = one_of("scaling", scaling, SCALINGS)
+        self.categorical = None if categorical is None else column_indices(categorical)
         if not 0 < sharpness < math.inf:
             raise ValueError(f"sharpness must be positive and finite, not {sharpness!r}.")
         self.kernel = one_of("kernel", kernel, KERNELS)
         self.sharpness = float(sharpness)
         self.centres = at_least(1, "centres", centres)
-        self.ridge = KernelRidge()
+        self.embedding, self.ridge = Embedding(), KernelRidge()
         self.register_buffer("points", torch.empty(0))
 
-    def learn(self, points: Rows) -> None:
-        self.ridge.fit(points, self.kernel, self.centres)
-        self.points = points.features[: self.centres].clone()
+    @torch.no_grad()
+    def fit(self, support: Tensor, labels: Tensor) -> Self:
+        """Learn from one table `(N, D)` with labels `(N,)`. NaN is a missing value."""
+        rows = self.embedding.fit(support, labels, self.scaling, self.categorical)
+        self.ridge.fit(rows, KERNELS[self.kernel], self.centres)
+        self.points = rows.features[: self.centres].clone()
+        return self
 
-    def log_possibility(self, points: Tensor) -> Tensor:
-        return self.sharpness * relative(self.ridge(self.points, points))
+    def evidence(self, query: Tensor) -> ProductMass:
+        """The mass function of each row of `(*batch, Q, D)`. Missing values weaken it."""
+
+        def log_possibility(points: Tensor) -> Tensor:
+            estimates = self.ridge(self.points, points) + self.ridge.shares[:, None]
+            return self.sharpness * relative(estimates)
+
+        return self.embedding.evidence(self.embedding.checked(self, query), log_possibility)
 
     def novelty_score(self, query: Tensor) -> Tensor:
         """`1 - max (p - s) / (1 - s)` over the classes, where s is a class's share of the rows.
@@ -71,7 +88,11 @@ class Kernel(PointSource):
         It is about 0 where the regression is sure of a class, and 1 far from all the rows, where p
         falls back to s.
         """
-        estimates = self.ridge(self.points, self.embedding(self.checked(query))).mT
+        points = self.embedding.vectors(self.embedding.checked(self, query).flatten(0, -2))
         shares = self.ridge.shares
-        gains = (estimates - shares) / (1 - shares).where(shares < 1, 1)
+        gains = self.ridge(self.points, points).mT / (1 - shares).where(shares < 1, 1)
         return 1 - gains.amax(-1).unflatten(0, query.shape[:-1])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        upgrade_embedding(state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from belieftorch.mass.logspace import safe_root
 from belieftorch.runtime.tracing import has_values, is_cheap_to_read
 from belieftorch.transforms.base import Transform, largest_size, row_mean
 
@@ -41,6 +42,8 @@ class Center(Transform):
 class Standardize(Center):
     """Give each feature mean 0 and variance 1. A constant feature is only centred.
 
+    NaN is a missing value: it is left out of the fit, and stays NaN.
+
     Example:
         >>> Standardize().fit(torch.tensor([[0.0], [4.0]]))(torch.tensor([[6.0]]))
         tensor([[2.]])
@@ -53,16 +56,8 @@ class Standardize(Center):
         self.register_buffer("scale", torch.empty(0))
 
     def _fit(self, features: Tensor, labels: Tensor | None) -> None:
-        # Subtracting one of its own values first makes a constant feature's variance exactly 0.
-        if labels is not None:
-            features = features.where((labels >= 0)[..., None], -math.inf)
-        origin = features.detach().amax(-2, keepdim=features.ndim > 2).nan_to_num(neginf=0)
-        shifted = (features - origin).nan_to_num(math.nan, neginf=0)
-        mean = row_mean(shifted, labels)
-        unit = largest_size(shifted, -2).view_as(mean)
-        variance = row_mean(((shifted - mean) / unit).square(), labels)
-        self.mean = origin + mean
-        self.scale = variance.where(variance > 0, 1).sqrt() * unit
+        self.mean, spread = moments(features, labels)
+        self.scale = spread.where(spread > 0, 1)
 
     def forward(self, features: Tensor) -> Tensor:
         centred = super().forward(features)
@@ -150,6 +145,25 @@ class Power(Transform):
             return features
         size = features.abs().clamp_min(torch.finfo(features.dtype).tiny)
         return features.sign() * size.pow(self.exponent)
+
+
+def moments(features: Tensor, labels: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of each column, shaped as by `row_mean`.
+
+    NaN and padding are left out. No finite value is too large, and a constant column's standard
+    deviation is exactly 0.
+    """
+    known = ~features.isnan() if labels is None else ~features.isnan() & (labels >= 0)[..., None]
+    count = known.sum(-2, keepdim=True, dtype=features.dtype).clamp_min(1)
+    # Measured from one of the column's own values, a large offset costs no digits.
+    origin = features.detach().where(known, -math.inf).amax(-2, keepdim=True).nan_to_num(neginf=0)
+    halves = torch.add(origin / -2, features, alpha=0.5).where(known, 0)
+    unit = largest_size(halves, -2)
+    shifted = halves / unit
+    shift = shifted.sum(-2, keepdim=True) / count
+    variance = (shifted - shift).where(known, 0).square().sum(-2, keepdim=True) / count
+    mean, spread = (origin / 2 + shift * unit) * 2, safe_root(variance) * unit * 2
+    return (mean, spread) if features.ndim > 2 else (mean[0], spread[0])
 
 
 def _unit_length(features: Tensor) -> Tensor:

@@ -28,11 +28,10 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier, ProductMass
+from belieftorch.heads.tuned.attributes import WeightedAttributes
 from belieftorch.heads.tuned.search import hold_out, weigh
-from belieftorch.heads.tuned.sources import Choices, WeightedSources
-from belieftorch.heads.tuned.sources import Table as TrainingRows
-from belieftorch.heads.tuned.view import SOURCES, VIEWS
-from belieftorch.selection.folds import BatchOfFolds
+from belieftorch.heads.tuned.view import SOURCES, VIEWS, View
+from belieftorch.sources.sampling import shuffled
 from belieftorch.support import as_support
 from benchmarks.markdown import pipe_table
 from benchmarks.paper.data import Table, load_table
@@ -101,19 +100,21 @@ def ablation(train: Table, test: Table) -> Results:
         frame[name] = pd.Series(pd.factorize(frame[name])[0]).replace(-1, np.nan)
     known, query = torch.tensor(frame.to_numpy(float)).tensor_split([len(train.labels)])
     support = as_support(known, torch.tensor(train.labels), len(train.classes))
-    rows, joint = TrainingRows(support, None, text), len(VIEWS) * len(SOURCES)
-    if (folds := BatchOfFolds.of(rows.sample.support())) is None:
+    rows, joint = shuffled(support, None), len(VIEWS) * len(SOURCES)
+    if (held := hold_out(rows, 3, text)) is None:
         raise ValueError(f"{train.name} has too few rows to cross-validate.")
-    held, ones = hold_out(rows, folds, 3), known.new_ones(1)
-    choices = Choices(held.components, ones.expand(known.shape[1] + 1 + joint), tuple(VIEWS))
-    sources = WeightedSources(text).fit(rows, choices)
-    evidence, heard = sources.itemized(query), torch.zeros(joint)
+    attributes = WeightedAttributes(categorical=text)
+    attributes.components, attributes.weights = held.components, known.new_ones(known.shape[1] + 1)
+    views = [View(name, categorical=text).fit(rows) for name in VIEWS]
+    parts = [attributes.fit(rows).itemized(query), *(view.itemized(query) for view in views)]
+    evidence, names = torch.cat(parts).permute(2, 0, 1), [n for view in views for n in view.names]
+    used = torch.zeros(joint)
     for step, words in STEPS.items():
-        heard += torch.tensor([any(w in name for w in words) for name in sources.names[-joint:]])
+        used += torch.tensor([any(word in name for word in words) for name in names])
         muted = held.evidence.clone()
-        muted[-joint:] *= heard[:, None, None]
+        muted[-joint:] *= used[:, None, None]
         weights = weigh(held._replace(evidence=muted), len(known)).double()
-        weights[-joint:] *= heard
+        weights[-joint:] *= used
         found[step] = _scores(ProductMass(weights @ evidence).pignistic().numpy(), test)
     return found
 

@@ -35,9 +35,11 @@ def test_weights_match_scipy(seed, rows, dtype):
 
 def test_a_batch_is_solved_as_its_members_are():
     (a, labels), (b, _) = problem(0), problem(1)
-    usual, stiffness = torch.rand(5), 1 + torch.rand(5)
-    expected = torch.stack([fit_weights(e, labels, usual, stiffness) for e in (a, 50 * b)])
-    found = fit_weights(torch.stack([a, 50 * b]), labels, usual, stiffness)
+    prior_weights, prior_strength = torch.rand(5), 1 + torch.rand(5)
+    expected = torch.stack(
+        [fit_weights(e, labels, prior_weights, prior_strength) for e in (a, 50 * b)]
+    )
+    found = fit_weights(torch.stack([a, 50 * b]), labels, prior_weights, prior_strength)
     assert_close(found, expected, atol=1e-3, rtol=0)
 
 

@@ -1,15 +1,13 @@
 """The closed forms against scikit-learn, and the adapters."""
 
-import numpy as np
 import pytest
 import torch
-from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.sources import DiscriminantSource, EstimatorSource, ModuleSource
-from belieftorch.sources.linear import PRIOR_ROWS, kernel_ridge, linear_discriminants
+from belieftorch.sources.discriminant import PRIOR_ROWS, linear_discriminants
 from belieftorch.support import as_support
 
 
@@ -27,18 +25,6 @@ def test_the_discriminants_are_gaussian_log_odds(width):
         )
         expected = (density + labels.bincount().double().log()).log_softmax(1)
         assert_close((points @ found[:-1] + found[-1]).log_softmax(1), expected)
-
-
-def test_held_out_kernel_scores_are_those_of_a_fit_without_the_fold():
-    points, labels = torch.randn(300, 3, dtype=torch.float64), torch.arange(300) % 3
-    kernel, folds = torch.cdist(points, points).square().neg().exp(), torch.randperm(300).chunk(4)
-    targets = np.eye(3)[labels] - 1 / 3
-    coefficients, held_out = kernel_ridge(kernel, labels, 3, list(folds))
-    oracle = KernelRidge(alpha=0.03, kernel="rbf", gamma=1)
-    np.testing.assert_allclose(coefficients, oracle.fit(points, targets).dual_coef_, atol=1e-7)
-    kept = torch.cat(folds[1:])
-    expected = oracle.fit(points[kept], targets[kept]).predict(points[folds[0]])
-    np.testing.assert_allclose(held_out[folds[0]], expected, atol=1e-7)
 
 
 def test_the_kernel_follows_a_boundary_that_no_line_can():

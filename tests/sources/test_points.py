@@ -11,30 +11,25 @@ from torch.testing import assert_close
 
 from belieftorch.neighbors.distances import STANDARD
 from belieftorch.neighbors.index import Index
-from belieftorch.sources.points.curves import fit_curves
-from belieftorch.sources.points.embedding import (
-    SCALINGS,
-    Embedding,
-    fit_coordinates,
-    principal_axes,
-)
-from belieftorch.sources.points.gaps import fill_gaps, fit_precision
-from belieftorch.sources.points.gaussians import Gaussians
-from belieftorch.sources.points.ridge import KernelRidge, label_gradients
-from belieftorch.sources.points.rows import Rows, shuffled
+from belieftorch.sources.gaussian import Gaussians
+from belieftorch.sources.ridge import KERNELS, KernelRidge, label_gradients
+from belieftorch.sources.sampling import first, shuffled
+from belieftorch.sources.scalings import SCALINGS, embed, principal_axes
 from belieftorch.support import as_support
+from belieftorch.transforms.gaps import fill_gaps, fit_precision
+from belieftorch.transforms.table import TableVectors
 from tests.heads.tuned.tables import blobs, normal
 
 X, Y = blobs()
-ROWS = Rows(X, Y, 3)
+ROWS = as_support(X, Y, 3)
 QUERY = blobs(20, seed=1)[0]
 
 
 def test_the_kernel_is_scikit_learns_ridge_regression():
     targets = one_hot(Y).numpy() - 1 / 3
     expected = ScikitRidge(alpha=0.1, kernel="rbf", gamma=2).fit(X, targets).predict(QUERY)
-    found = KernelRidge().fit(ROWS, "gaussian")(X, QUERY).mT
-    np.testing.assert_allclose(found, expected + 1 / 3, atol=1e-6)
+    found = KernelRidge().fit(ROWS, KERNELS["gaussian"])(X, QUERY).mT
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_with_fewer_centres_it_solves_nystroms_normal_equations():
@@ -43,12 +38,22 @@ def test_with_fewer_centres_it_solves_nystroms_normal_equations():
     targets = one_hot(y).double()
     targets = (targets - targets.mean(0)).numpy()
     expected = np.linalg.solve(across @ across.T + 0.1 * among, across @ targets)
-    found = KernelRidge().fit(Rows(x, y, 3), "gaussian", 20).strengths
+    found = KernelRidge().fit(as_support(x, y, 3), KERNELS["gaussian"], 20).strengths
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+def test_held_out_kernel_scores_are_those_of_a_fit_without_the_fold():
+    (x, y), folds, ridge = blobs(300), torch.randperm(300).chunk(4), KernelRidge(ridge=0.03)
+    held_out = ridge.fit_held_out(as_support(x, y, 3), 0.2, torch.cdist(x, x).square(), folds)
+    oracle, targets = ScikitRidge(alpha=0.03, kernel="rbf", gamma=0.2), np.eye(3)[y] - 1 / 3
+    np.testing.assert_allclose(ridge.strengths, oracle.fit(x, targets).dual_coef_, atol=1e-7)
+    kept = torch.cat(folds[1:])
+    expected = oracle.fit(x[kept], targets[kept]).predict(x[folds[0]])
+    np.testing.assert_allclose(held_out[folds[0]], expected, atol=1e-7)
+
+
 def test_label_gradients_match_autograd():
-    strengths = KernelRidge().fit(ROWS, "laplace").strengths
+    strengths = KernelRidge().fit(ROWS, KERNELS["laplace"]).strengths
     expected = torch.func.jacrev(lambda x: (x - X[1:]).norm(dim=1).neg().exp() @ strengths[1:])
     assert_close(label_gradients(ROWS).view(3, 90, 3)[:, 0], expected(X[0]))
 
@@ -68,29 +73,26 @@ def test_any_first_rows_are_stratified_and_hold_the_rare_classes():
     labels = torch.tensor([0] * 1500 + [2] * 495 + [9] * 5 + [-1] * 3)
     rows = shuffled(as_support(torch.arange(2003.0)[:, None], labels, None), 1)
     assert rows.features[:, 0].sort().values.tolist() == list(range(2000))
-    assert rows.first(3).counts.tolist() == [1, 1, 1]
-    assert rows.first(405).counts.tolist() == pytest.approx([301, 99, 5], abs=1)
+    assert first(rows, 3).counts.tolist() == [1, 1, 1]
+    assert first(rows, 405).counts.tolist() == pytest.approx([301, 99, 5], abs=1)
 
 
 @pytest.mark.parametrize("scaling", SCALINGS)
 def test_a_folds_embedding_never_sees_the_labels_of_other_rows(scaling):
     train = torch.stack([torch.arange(60), torch.arange(30, 90)])
-    relabelled = ROWS._replace(labels=torch.cat([Y[:60], Y[60:].roll(1)]))
-    first, second = (
-        Embedding().fit(fit_coordinates(rows, scaling), scaling, train).features
-        for rows in (ROWS, relabelled)
-    )
-    assert torch.equal(first[0], second[0])
-    assert torch.equal(first[1], second[1]) == (scaling in ("standard", "raw", "rank"))
+    relabelled = ROWS.relabelled(torch.cat([Y[:60], Y[60:].roll(1)]))
+    one, other = (embed(rows, scaling, train=train)[0](X) for rows in (ROWS, relabelled))
+    assert torch.equal(one[0], other[0])
+    assert torch.equal(one[1], other[1]) == (scaling in ("standard", "raw", "rank"))
 
 
 def test_a_batch_of_folds_is_fitted_as_each_fold_is():
     batch = ROWS.take(torch.stack([torch.arange(50), torch.arange(40, 90)]))
-    gaussians, ridge = Gaussians().fit(batch), KernelRidge().fit(batch, "laplace", 20)
-    for fold, (points, labels) in enumerate(zip(*batch[:2], strict=True)):
-        own = Rows(points, labels, 3)
+    gaussians, ridge = Gaussians().fit(batch), KernelRidge().fit(batch, KERNELS["laplace"], 20)
+    for fold, (points, labels) in enumerate(zip(batch.features, batch.labels, strict=True)):
+        own = as_support(points, labels, 3)
         assert_close(gaussians(QUERY)[fold], Gaussians().fit(own)(QUERY), atol=1e-5, rtol=1e-5)
-        expected = KernelRidge().fit(own, "laplace", 20)(points, QUERY)
+        expected = KernelRidge().fit(own, KERNELS["laplace"], 20)(points, QUERY)
         assert_close(ridge(batch.features, QUERY)[fold], expected)
 
 
@@ -104,28 +106,24 @@ def test_class_densities_are_students():
     assert np.ptp(fitted(QUERY)[1].numpy() - expected) < 1e-4
 
 
-def test_curves_are_z_scores_ranks_and_one_hot_codes():
-    assert_close(
-        fit_curves(ROWS, "standard", ()).apply(QUERY), (QUERY - X.mean(0)) / X.std(0, correction=0)
-    )
-    tied = ROWS._replace(features=X.round())
-    ranks = zscore(rankdata(tied.features, axis=0))
-    np.testing.assert_allclose(fit_curves(tied, "rank", ()).apply(tied.features), ranks, atol=1e-9)
-    mixed = ROWS._replace(features=torch.cat([X, Y[:, None]], 1))
-    found = fit_curves(mixed, "standard", (3,)).apply(3 * mixed.features)[:, 3:]
+def test_vectors_are_z_scores_ranks_and_one_hot_codes():
+    assert_close(TableVectors().fit(X)(QUERY), (QUERY - X.mean(0)) / X.std(0, correction=0))
+    ranks = zscore(rankdata(X.round(), axis=0))
+    np.testing.assert_allclose(TableVectors().fit(X.round(), "rank")(X.round()), ranks, atol=1e-9)
+    mixed = torch.cat([Y[:, None], X], 1)
+    found = TableVectors().fit(mixed, "standard", (0,))(3 * mixed)[:, :3]
     assert_close(found, (3 * X - X.mean(0)) / X.std(0, correction=0))
-    codes = ROWS._replace(features=7.0 * Y[:, None])
-    assert_close(
-        fit_curves(codes, "rank", (0,)).apply(codes.features), (one_hot(Y) - 1 / 3) * 2**0.5
-    )
+    codes = 7.0 * Y[:, None]
+    assert_close(TableVectors().fit(codes, "rank", (0,))(codes), (one_hot(Y) - 1 / 3) * 2**0.5)
+    with pytest.raises(ValueError, match="names column 3, but there are 3"):
+        TableVectors().fit(X, "standard", (3,))
 
 
 @pytest.mark.parametrize("scaling", SCALINGS)
 @pytest.mark.parametrize("width", [3, 200])
 def test_points_are_centred_and_one_apart(scaling, width):
     x = normal(90, width).exp()
-    embedding = Embedding()
-    learned = embedding.fit(fit_coordinates(ROWS._replace(features=x), scaling), scaling)
+    embedding, learned = embed(as_support(x, Y, 3), scaling)
     points = embedding(x)
     assert_close(learned.features, points.float())
     assert points.mean(0).abs().max() < 1e-9

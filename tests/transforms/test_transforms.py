@@ -39,6 +39,13 @@ def test_scaling_matches_scikit_learn():
     assert_close(UnitLength()(x).numpy(), normalize(x))
 
 
+def test_standardize_leaves_missing_values_out():
+    x, _ = samples()
+    x[::3, 1] = torch.nan
+    expected = StandardScaler().fit_transform(x)
+    assert_close(Standardize().fit(x)(x).numpy(), expected, equal_nan=True)
+
+
 def test_a_constant_feature_is_not_blown_up():
     x = torch.stack([torch.full((7,), 0.1), torch.arange(7.0)], -1)
     fitted = Standardize().fit(x)

@@ -1,33 +1,104 @@
 """The paper's evidence from single attributes, with a number of Gaussians for each attribute."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from belieftorch.heads.attribute_fusion import Densities
+from belieftorch.heads.attribute_fusion import AttributeFusion, Densities
+from belieftorch.mass import ProductMass
 from belieftorch.mixture.gaussian import either, widen
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
+from belieftorch.runtime.precision import working_dtype
 from belieftorch.selection.folds import BatchOfFolds
+from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import Categories, count_categories
 from belieftorch.sources.membership_fitting import Recipe, Tables
 from belieftorch.sources.memberships import Memberships, log_density
-from belieftorch.sources.points.rows import Rows
 from belieftorch.sources.possibility import relative, soften
+from belieftorch.sources.prior import prior_evidence
+from belieftorch.support import Support, as_support, refuse_non_finite
+from belieftorch.transforms.table import varying
 
 # One row can favour a number of Gaussians by at most this many nats.
 _MOST_GAIN = 5.0
 _TIE = 1e-3
 
 
-def fit_attributes(rows: Rows, components: Tensor, categorical: Sequence[int]) -> Densities:
-    """The densities of all the rows, with `components` `(D,)` Gaussians for each attribute."""
-    batch, counts = rows._replace(labels=rows.labels[None]), sorted(set(components.tolist()))
-    return _part(_merged(_fit_each(batch, counts, categorical), components), 0)
+class WeightedAttributes(Source):
+    """Each attribute's densities and the sizes of the classes, each with a weight.
+
+    Args:
+        categorical: Indices of the columns that hold category codes `0, 1, ...`, or a mask.
+
+    Attributes:
+        components: `(D,)`: the number of Gaussians for each attribute. Set it before `fit`.
+        weights: Those of the D attributes and then the prior's. Set them before `fit`.
+        counts: `(C,)`: the sizes of the classes.
+        varying: `(D,)`: whether each attribute takes more than one value.
+    """
+
+    takes_missing = True
+
+    components: Tensor
+    weights: Tensor
+    counts: Tensor
+    varying: Tensor
+
+    def __init__(self, *, categorical: Sequence[int] | Tensor | None = None) -> None:
+        super().__init__()
+        self.densities, self._uses_attributes = AttributeFusion(categorical=categorical), True
+        self.categorical = self.densities.categorical
+        for name in ("components", "weights", "counts", "varying"):
+            self.register_buffer(name, torch.empty(0))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What each of the weights belongs to."""
+        return (*(f"attribute {column}" for column in range(len(self.components))), "prior")
+
+    def fit(
+        self, support: Tensor | Support, labels: Tensor | None = None, fit: Densities | None = None
+    ) -> Self:
+        """Learn from one table. `fit` is its densities, if the search has found them already."""
+        rows = as_support(support, labels, None)
+        if fit is None:
+            counts, batch = sorted(set(self.components.tolist())), rows.labels[None]
+            fits = _fit_each(rows, batch, counts, self.categorical or ())
+            fit = _part(_merged(fits, self.components), 0)
+        self.densities.keep(fit)
+        self.densities.rebuild()
+        self.counts, self.varying = rows.counts.clone(), varying(rows.features)
+        self.rebuild()
+        return self
+
+    def evidence(self, query: Tensor) -> ProductMass:
+        """The mass function of each row of `(Q, D)`."""
+        logs = self.itemized(query).sum(0) if self._uses_attributes else self._prior(query)
+        return ProductMass(logs.mT, validate_args=False)
+
+    def itemized(self, query: Tensor) -> Tensor:
+        """`(D + 1, C, Q)`: the weighted log-possibilities."""
+        if (kept := self.densities.kept()) is None:
+            raise not_fitted(self)
+        each = attribute_evidence(kept[0], query) * self.weights[:-1, None, None]
+        return torch.cat([each, self._prior(query)[None]])
+
+    def rebuild(self) -> None:
+        """Note on the host whether the densities are worth computing."""
+        self._uses_attributes = any(self.weights[:-1].tolist())
+
+    def _prior(self, query: Tensor) -> Tensor:
+        refuse_non_finite(query, "query", allow_nan=True)
+        # A row without any value gets no prior either, and so is total ignorance.
+        blank = (query.isnan() | ~self.varying).all(1) & self.varying.any()
+        logs = prior_evidence(self.counts.to(working_dtype(query, self.weights)))
+        return (logs * self.weights[-1])[:, None] * ~blank
 
 
 def cross_validate_attributes(
-    rows: Rows, folds: BatchOfFolds, most: int, categorical: Sequence[int]
+    rows: Support, folds: BatchOfFolds, most: int, categorical: Sequence[int]
 ) -> tuple[Tensor, Densities, Densities]:
     """Give each attribute the number of Gaussians, up to `most`, that fits held-out rows best.
 
@@ -39,7 +110,7 @@ def cross_validate_attributes(
     labels = torch.cat(
         [labels.scatter(1, folds.train, rows.labels[folds.train]), rows.labels[None]]
     )
-    fits = _fit_each(rows._replace(labels=labels), range(1, most + 1), categorical)
+    fits = _fit_each(rows, labels, range(1, most + 1), categorical)
 
     def likelihoods(held: Tensor) -> Tensor:
         found = (_log_density(_part(fit, slice(-1)), rows.features[held]) for fit in fits.values())
@@ -53,13 +124,12 @@ def cross_validate_attributes(
     return components, _part(merged, slice(-1)), _part(merged, -1)
 
 
-def attribute_evidence(fit: Densities, features: Tensor, classes: Tensor | None = None) -> Tensor:
-    """The log-possibilities `(*batch, D, C, Q)` of rows `(*batch, Q, D)`, for `classes` or all."""
-    density = _log_density(fit, features)
-    return soften(relative(density if classes is None else density.index_select(-2, classes)))
+def attribute_evidence(fit: Densities, features: Tensor) -> Tensor:
+    """The log-possibilities `(*batch, D, C, Q)` of rows `(*batch, Q, D)`."""
+    return soften(relative(_log_density(fit, features)))
 
 
-def rows_at_once(rows: Rows, folds: BatchOfFolds) -> int:
+def rows_at_once(rows: Support, folds: BatchOfFolds) -> int:
     """How many held-out rows of each fold to take in one chunk."""
     row_bytes = len(folds.held) * rows.features[0].nbytes * rows.num_classes
     return chunk_bytes(rows.labels.device) // row_bytes
@@ -71,15 +141,15 @@ def _log_density(fit: Densities, features: Tensor) -> Tensor:
 
 
 def _fit_each(
-    rows: Rows, counts: Sequence[int], categorical: Sequence[int]
+    rows: Support, labels: Tensor, counts: Sequence[int], categorical: Sequence[int]
 ) -> dict[int, Densities]:
     """For each number of Gaussians, a batch of fits: one for each row of the labels `(B, N)`."""
-    support = rows.support()
+    support = as_support(rows.features, labels, rows.num_classes)
     sizes = count_categories(support, categorical)
     categories = Categories.of(categorical, sizes, rows.labels.device)
     recipe = Recipe(support.sizes, categories, 1, max(counts) > 1, "even", None, None)
     models = Tables(support.features, support.labels, recipe).fit_each(counts)
-    ones, no_biases = torch.ones_like(rows.labels[:, 0]), support.features[:, :0, :0].clone()
+    ones, no_biases = torch.ones_like(labels[:, 0]), support.features[:, :0, :0].clone()
     return {
         k: Densities(m, categories, ones, no_biases) for k, m in zip(counts, models, strict=True)
     }

@@ -1,19 +1,25 @@
 """Attribute fusion with further sources, each trusted as far as cross-validation supports."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from belieftorch.heads.fusion import Fusion
-from belieftorch.heads.tuned.search import search
-from belieftorch.heads.tuned.sources import Table, WeightedSources
-from belieftorch.mass import ProductMass
+from belieftorch.heads.source_set import SourceSet
+from belieftorch.heads.tuned.attributes import WeightedAttributes
+from belieftorch.heads.tuned.search import Choices, search
+from belieftorch.heads.tuned.view import NOVELTY_VIEW, SOURCES, VIEWS, View
+from belieftorch.migrations.tables import upgrade_tuned_fusion
 from belieftorch.runtime.seeds import seed_of
-from belieftorch.runtime.state import at_least, switch
-from belieftorch.sources.absent import spread_logs
-from belieftorch.support import Support, as_support, check_query
+from belieftorch.runtime.state import at_least
+from belieftorch.sources.absent import Present, compacted, spread_logs
+from belieftorch.sources.attribute_checks import warn_of_gaps
+from belieftorch.sources.base import Contributions
+from belieftorch.sources.sampling import shuffled
+from belieftorch.support import Support, as_support, check_query, refuse_non_finite
 
 
 class TunedFusion(Fusion):
@@ -24,6 +30,9 @@ class TunedFusion(Fusion):
     regression. Those five are fitted under each of three scalings of the columns. Five-fold
     cross-validation gives every source a weight of 0 or more, and every attribute a number of
     Gaussians. Dempster's rule combines the weighted sources. NaN is a missing value.
+
+    `sources` and `report` have them in four groups that share their work: `"attributes"`, and one
+    for each scaling. `contributions` and `resolved` have them one by one.
 
     The novelty score is the mean distance to the three nearest training rows, after whitening
     within the classes. The head takes one table `(N, D)`, and its fit is not differentiable.
@@ -44,6 +53,8 @@ class TunedFusion(Fusion):
         tensor([1, 0, 1])
     """
 
+    skips_empty_classes = True
+
     def __init__(
         self,
         max_components: int = 3,
@@ -54,21 +65,24 @@ class TunedFusion(Fusion):
         num_classes: int | None = None,
         trust_labels: bool = True,
     ) -> None:
-        sources = WeightedSources(categorical)
-        first = {"attributes": sources.attributes}
-        super().__init__(first, reliability=1, temperature=temperature, num_classes=num_classes)
+        super().__init__(
+            _new_sources(categorical),
+            reliability=1,
+            temperature=temperature,
+            num_classes=num_classes,
+            trust_labels=trust_labels,
+        )
         self.max_components = at_least(1, "max_components", max_components)
-        self.sources = sources
-        self.categorical = self.sources.categorical or None
+        self.categorical = self.sources["attributes"].categorical or None
         self.generator = generator
-        self.trust_labels = switch("trust_labels", trust_labels)
 
     @property
     def resolved(self) -> dict[str, Any]:
         """What was chosen: each attribute's component count, and each source's weight by name."""
         sources = self._current_fit().state
-        weights = dict(zip(sources.names, sources.weights.tolist(), strict=True))
-        return {"components": sources.components.tolist(), "weights": weights}
+        named = (zip(s.names, s.weights.tolist(), strict=False) for s in sources.values())
+        weights = {name: weight for pairs in named for name, weight in pairs}
+        return {"components": sources["attributes"].components.tolist(), "weights": weights}
 
     def options(self) -> dict[str, Any]:
         """As for any head, with a generator given as its seed."""
@@ -77,38 +91,65 @@ class TunedFusion(Fusion):
     @torch.no_grad()
     def refit(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
         """A new head with this one's choices and temperature, fitted on other rows."""
-        sources = self._current_fit().state
-        support = as_support(features, labels, len(sources.counts))
-        check_query(support.features, len(sources.components))
+        fitted = self._current_fit()
+        classes = fitted.present.total if fitted.present else fitted.num_classes
+        support = as_support(features, labels, classes)
+        check_query(support.features, fitted.width)
+        weights = torch.cat([source.weights for source in fitted.state.values()])
         head = type(self)(**self.options()).to(support.features.device)
-        head.sources.fit(Table(support, head.generator, sources.categorical), sources.choices)
+        head.keep(head._fitted(support, Choices(fitted.state["attributes"].components, weights)))
         head.rebuild()
         return head
 
+    def learn(self, support: Support) -> SourceSet:
+        return self._fitted(support)
+
+    def itemize(self, query: Tensor, state: Any) -> Contributions:
+        """Each source's weighted evidence. The prior rules out the classes that have no rows."""
+        rows, counts = query.flatten(0, -2), state.counts[0]
+        sources = [source for source in state.values() if source.names]
+        logs = torch.cat([source.itemized(rows) for source in sources]).permute(2, 0, 1)
+        if state.has_empty_class:
+            logs = spread_logs(logs, Present(counts.nonzero()[:, 0], len(counts)), 0)
+            logs[:, rows.shape[1]].masked_fill_(counts == 0, -torch.inf)
+        names = tuple(name for source in sources for name in source.names)
+        return Contributions(logs.unflatten(0, query.shape[:-1]), names=names)
+
+    def remoteness(self, query: Tensor, state: Any) -> Tensor:
+        refuse_non_finite(query, "query", allow_nan=True)
+        return state[NOVELTY_VIEW].novelty_score(query.flatten(0, -2)).view(query.shape[:-1])
+
+    def values_per_query(self, state: Any, num_classes: int) -> int:
+        return (state.reads.shape[-1] + len(VIEWS) * len(SOURCES)) * num_classes
+
     @torch.no_grad()
-    def learn(self, support: Support) -> WeightedSources:
-        table = Table(support, self.generator, self.categorical or ())
-        return WeightedSources(self.categorical).fit(table, search(table, self.max_components))
+    def _fitted(self, support: Support, choices: Choices | None = None) -> SourceSet:
+        """New sources, fitted with these choices, or else with those that a search makes."""
+        refuse_non_finite(support.features, "support", support.labels, allow_nan=True)
+        rows, device = shuffled(support, self.generator), support.labels.device
+        choices = choices or search(rows, self.max_components, self.categorical or ())
+        with device:
+            sources = _new_sources(self.categorical)
+        sizes = [len(choices.components) + 1, *[len(SOURCES)] * len(VIEWS)]
+        for source, weights in zip(sources.values(), choices.weights.split(sizes), strict=True):
+            source.weights = weights.to(rows.features, copy=True)
+        attributes, *views = sources.values()
+        attributes.components = choices.components.to(device, copy=True)
+        attributes.fit(rows, fit=choices.densities)
+        for view in views:
+            view.fit(rows)
+        known = attributes.densities.kept()[0].model.known
+        warn_of_gaps(spread_logs(known, compacted(support)[1], False), support.counts > 0)
+        # A row without any value counts too, toward the prior.
+        counted = replace(support, features=support.features.nan_to_num())
+        return self.sources.fitted(counted, {}, lambda name, *_: sources[name])
 
-    def keep(self, state: WeightedSources) -> None:
-        self.sources = state
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        upgrade_tuned_fusion(state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
 
-    def kept(self) -> tuple[WeightedSources, int, int] | None:
-        state = self.sources
-        return (state, len(state.components), len(state.counts)) if len(state.weights) else None
 
-    def weigh(self, query: Tensor, state: WeightedSources) -> ProductMass:
-        """Dempster's rule adds the log-possibilities. Sources of weight 0 are not computed."""
-        fused = spread_logs(state(query.flatten(0, -2)).sum(0).mT, state.present)
-        return ProductMass(fused.unflatten(0, query.shape[:-1]), validate_args=False)
-
-    def opinions(self, query: Tensor, state: WeightedSources) -> tuple[ProductMass, None]:
-        """Each source's evidence, multiplied by its weight."""
-        evidence = state.itemized(query.flatten(0, -2))
-        return ProductMass(evidence.unflatten(0, query.shape[:-1]), validate_args=False), None
-
-    def remoteness(self, query: Tensor, state: WeightedSources) -> Tensor:
-        return state.remoteness(query.flatten(0, -2)).view(query.shape[:-1])
-
-    def values_per_query(self, state: WeightedSources, num_classes: int) -> int:
-        return state.values_per_query + num_classes
+def _new_sources(categorical: Sequence[int] | Tensor | None) -> dict[str, Any]:
+    attributes = WeightedAttributes(categorical=categorical)
+    views = {name: View(name, categorical=attributes.categorical) for name in VIEWS}
+    return {"attributes": attributes, **views}

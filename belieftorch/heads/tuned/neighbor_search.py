@@ -20,8 +20,8 @@ from belieftorch.neighbors.votes import Votes
 from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.selection.temperature import fit_temperature, search_temperature
 from belieftorch.sources.neighbors import fuse_neighbors
-from belieftorch.sources.points.embedding import SCALINGS, Embedding, fit_coordinates
-from belieftorch.sources.points.rows import Rows, sample
+from belieftorch.sources.sampling import sample
+from belieftorch.sources.scalings import SCALINGS, embed
 from belieftorch.sources.votes import fuse_doubts, log_doubts
 from belieftorch.support import Support
 
@@ -48,22 +48,22 @@ class _Trial(NamedTuple):
 # Fitting γ takes gradients, whatever mode the caller is in.
 @torch.inference_mode(False)
 @torch.no_grad()
-def search_neighbors(rows: Rows, rule: str) -> dict[str, Any]:
+def search_neighbors(rows: Support, rule: str) -> dict[str, Any]:
     """Choose the scaling, then k, then the temperature and, for EKNN, each class's γ."""
     rows, first = sample(rows), RULES[rule][0]
-    if (folds := BatchOfFolds.of(rows.support())) is None:
+    if (folds := BatchOfFolds.of(rows)) is None:
         gamma = {"gamma": [1.0] * rows.num_classes} if rule == "eknn" else {}
         return {"scaling": "standard", "k": first, "temperature": 1.0, **gamma}
     labels = folds.joined(rows.labels[folds.held]).cpu()
 
     @lru_cache(1)
-    def embedded(scaling: str) -> Rows:
-        return Embedding().fit(fit_coordinates(rows, scaling), scaling, folds.train)
+    def embedded(scaling: str) -> tuple[Support, Tensor]:
+        vectors, train = embed(rows, scaling, train=folds.train)
+        return train, vectors(rows.features[folds.held]).float()
 
     @cache
     def trial(scaling: str, k: int) -> _Trial:
-        points = embedded(scaling)
-        train, held = points.take(folds.train).support(), points.take(folds.held).features
+        train, held = embedded(scaling)
         return (_try_beknn if rule == "beknn" else _try_eknn)(train, held, k, folds, labels)
 
     scaling = _first_best({name: trial(name, first).loss for name in SCALINGS})

@@ -16,9 +16,10 @@ from belieftorch.runtime.state import one_of
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.base import Contributions
-from belieftorch.sources.points.embedding import ROWS_TO_FIT, Embedding, fit_coordinates
-from belieftorch.sources.points.rows import Rows, shuffled
+from belieftorch.sources.sampling import first, shuffled
+from belieftorch.sources.scalings import ROWS_TO_FIT, embed
 from belieftorch.support import Support, as_support, check_query
+from belieftorch.transforms.table import TableVectors
 
 Inner = BEKNN | EKNN
 # The fitted head, and the settings that were chosen for it.
@@ -94,13 +95,11 @@ class TunedNeighbors(Head[Tuned]):
         new.rebuild()
         return new
 
-    def _fitted(self, support: Support, rows: Rows, choices: dict[str, Any]) -> Inner:
-        embedding, scaling = Embedding(), choices["scaling"]
-        embedding.fit(fit_coordinates(rows.first(ROWS_TO_FIT), scaling), scaling)
-        head = self._unfitted(choices, embedding)
+    def _fitted(self, support: Support, rows: Support, choices: dict[str, Any]) -> Inner:
+        head = self._unfitted(choices, embed(first(rows, ROWS_TO_FIT), choices["scaling"])[0])
         return head.fit(support.features, support.labels, num_classes=support.num_classes)
 
-    def _unfitted(self, choices: dict[str, Any], embedding: Embedding) -> Inner:
+    def _unfitted(self, choices: dict[str, Any], embedding: TableVectors) -> Inner:
         options = {"temperature": choices["temperature"], "transform": embedding}
         if self.rule == "beknn":
             return BEKNN(choices["k"], **options)
@@ -149,7 +148,7 @@ class TunedNeighbors(Head[Tuned]):
         saved = state_dict.get(f"{prefix}choices")
         self.head = None
         if saved is not None and len(saved):
-            self.head = self._unfitted(_decode(saved), Embedding()).to(self.choices.device)
+            self.head = self._unfitted(_decode(saved), TableVectors()).to(self.choices.device)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
@@ -157,7 +156,7 @@ def _decode(choices: Tensor) -> dict[str, Any]:
     return json.loads(bytes(choices.tolist()))
 
 
-def _finite_rows(support: Support, generator: torch.Generator | int | None) -> Rows:
+def _finite_rows(support: Support, generator: torch.Generator | int | None) -> Support:
     rows = shuffled(support, generator)
     _finite(rows.features)
     return rows

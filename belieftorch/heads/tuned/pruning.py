@@ -9,8 +9,8 @@ from torch.nn.functional import cross_entropy
 from belieftorch.heads.tuned.view import SOURCES, STAGES, VIEWS
 from belieftorch.runtime.streaming import constant
 from belieftorch.selection.weights import loss_derivatives
-from belieftorch.sources.points.embedding import MOST_AXES
-from belieftorch.sources.points.ridge import CENTRES
+from belieftorch.sources.ridge import CENTRES
+from belieftorch.sources.scalings import MOST_AXES
 
 # The unit of cost is the time to search this many rows, or all the table's rows if it has more.
 _UNIT_ROWS = 10_000
@@ -23,7 +23,11 @@ _LEAST_LOSS, _MOST_LOSS = 0.01, 0.25
 
 
 def worth_keeping(
-    evidence: Tensor, labels: Tensor, weights: Tensor, stiffness: Tensor, shape: tuple[int, int]
+    evidence: Tensor,
+    labels: Tensor,
+    weights: Tensor,
+    prior_strength: Tensor,
+    shape: tuple[int, int],
 ) -> Tensor:
     """`(S,)`: whether to keep each source.
 
@@ -35,14 +39,14 @@ def worth_keeping(
         evidence: `(S, C, n)`, laid out as in `HeldOut`.
         labels: `(n,)`.
         weights: `(S,)`: the best weights when all the sources are kept.
-        stiffness: `(S,)`: that of their prior.
+        prior_strength: `(S,)`: as for `fit_weights`.
         shape: The table's numbers of rows and columns.
     """
     scores = (weights[:, None, None] * evidence).sum(0)
     loss = min(max(float(cross_entropy(scores.mT, labels)), _LEAST_LOSS), _MOST_LOSS) * len(labels)
-    hessian = loss_derivatives(evidence, scores.softmax(0))[1] + stiffness.diag()
+    hessian = loss_derivatives(evidence, scores.softmax(0))[1] + prior_strength.diag()
     hessian, found = hessian.cpu().double(), weights.cpu().double()
-    # A weight that is 0 stays 0, as if its source were infinitely stiff.
+    # A weight that is 0 stays 0, as if its prior were infinitely strong.
     inverse = (hessian + 1e15 * (found == 0).diag()).inverse()
     costs = _costs(len(found), evidence.shape[1], *shape)
     live = [stage for stage in costs if found[list(stage)].any()]

@@ -1,25 +1,30 @@
 """The sources of evidence that look at a whole row, under one scaling of the columns."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from belieftorch.mass import ProductMass
 from belieftorch.neighbors.distances import STANDARD
 from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.selection import smallest
-from belieftorch.runtime.precision import full_precision
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.sources.base import Source
+from belieftorch.sources.gaussian import Gaussians
 from belieftorch.sources.neighbors import neighbor_evidence
-from belieftorch.sources.points.embedding import Coordinates, Embedding
-from belieftorch.sources.points.gaussians import Gaussians
-from belieftorch.sources.points.ridge import KernelRidge
 from belieftorch.sources.possibility import relative, soften
-from belieftorch.support import as_support
+from belieftorch.sources.ridge import CENTRES, KERNELS, KernelRidge
+from belieftorch.sources.sampling import sample
+from belieftorch.sources.scalings import embed
+from belieftorch.support import Support, as_support
+from belieftorch.transforms.table import TableVectors
 
 # Three scalings that fail on different tables, each with the kernel that suits it.
 VIEWS = {"discriminant": "gaussian", "relevance": "laplace", "standard": "laplace"}
+# Novelty is measured in this view, which shrinks no column and no tail. It is always fitted.
+NOVELTY_VIEW = "standard"
 # Saved models rely on these four constants. The sources of one stage are computed together.
 SOURCES = ("pooled covariance", "class covariance", "nearest row", "nearest rows", "all rows")
 STAGES = {"densities": (0, 1), "search": (2, 3), "kernel": (4,)}
@@ -28,75 +33,91 @@ _LEAST_DISTANCE = 0.02
 
 # With more rows than this, the speed of prediction counts as well as its accuracy.
 LARGE_TABLE = 2048
-_LOTS = 16
+_PARTITIONS = 16
 
 
-class View(Stateful):
-    """The training rows under one scaling, and the `SOURCES` that are fitted on them.
+class View(Source):
+    """The `SOURCES`, each with a weight. They share one scaling of the rows, to save time.
+
+    What has the weight 0 is not computed.
+
+    Args:
+        scaling: One of `VIEWS`.
+        categorical: The columns that hold category codes.
 
     Attributes:
+        weights: Those of the `SOURCES`. Set them before `fit`.
+        counts: `(C,)`: the sizes of the classes.
         points: `(*batch, N, r)`: the embedded rows. The optional batch runs over folds.
         labels: `(*batch, N)`.
-        lots: For a large table, the number of parts that each class's rows are dealt into. Only
-            each part's nearest row can be a neighbour, which takes one pass over the distances
+        partitions: For a large table, the number of parts that each class's rows are dealt into.
+            Only each part's nearest row can be a neighbour, which takes one pass over the distances
             where the exact search takes several. The nearest row is always found; a later one gives
-            way to the next if it shares its part with a nearer row. None makes the search exact.
+            way to the next if it shares its part with a nearer row. 0 makes the search exact.
     """
 
+    takes_missing = True
+
+    weights: Tensor
+    counts: Tensor
     points: Tensor
     labels: Tensor
-    lots: Tensor | None
+    partitions: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, scaling: str, *, categorical: Sequence[int] | None = None) -> None:
         super().__init__()
-        self.embedding, self.gaussians, self.kernel = Embedding(), Gaussians(), KernelRidge()
-        self.register_buffer("points", torch.empty(0))
-        self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
-        self.register_buffer("lots", None)
-        self.register_load_state_dict_post_hook(View._build_index)
+        self.scaling, self.categorical = scaling, categorical
+        self.embedding, self.gaussians, self.kernel = TableVectors(), Gaussians(), KernelRidge()
+        self.register_buffer("weights", torch.ones(len(SOURCES)))
+        self.register_buffer("partitions", torch.zeros((), dtype=torch.int64))
+        for name in ("counts", "points", "labels"):
+            self.register_buffer(name, torch.empty(0))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What each of the weights belongs to. A view that holds no rows has no names."""
+        return tuple(f"{source} ({self.scaling})" for source in SOURCES if len(self.points))
 
     def fit(
-        self, coordinates: Coordinates, scaling: str, centres: int, train: Tensor | None = None
+        self, support: Tensor | Support, labels: Tensor | None = None, train: Tensor | None = None
     ) -> Self:
-        """Learn the embedding and every source, from all the rows or from each fold's `train`."""
-        rows = self.embedding.fit(coordinates, scaling, train)
-        points = rows.take(train)
-        self.gaussians.fit(points)
-        self.kernel.fit(points, VIEWS[scaling], centres)
-        self.points, self.labels = points.features.contiguous(), points.labels.clone()
-        self.lots = rows.labels.new_full((), _LOTS) if len(rows.labels) > LARGE_TABLE else None
-        self._build_index()
+        """Learn from one shuffled table, or from each fold's rows `train` `(F, n)` of it."""
+        rows, weights = sample(as_support(support, labels, None)), self.weights.tolist()
+        self.counts = rows.counts.clone()
+        if any(weights) or self.scaling == NOVELTY_VIEW:
+            self.embedding, points = embed(rows, self.scaling, self.categorical or (), train)
+            self.points, self.labels = points.features.contiguous(), points.labels.clone()
+            large = len(rows.labels) > LARGE_TABLE
+            self.partitions = rows.labels.new_full((), _PARTITIONS if large else 0)
+            self.gaussians.fit(points)
+            if weights[-1]:
+                # Half the centres take a quarter of the time, and are enough to judge a kernel by.
+                halved = train is not None and train.shape[1] > CENTRES
+                self.kernel.fit(points, KERNELS[VIEWS[self.scaling]], CENTRES // (1 + halved))
+        self.rebuild()
         return self
 
-    def forward(
-        self, features: Tensor, stages: Sequence[str] = (*STAGES,), classes: Tensor | None = None
-    ) -> Tensor:
-        """The log-possibilities `(*batch, sources, C, Q)` of rows `(*batch, Q, D)`.
+    def evidence(self, query: Tensor) -> ProductMass:
+        """The mass function of each row of `(Q, D)`."""
+        nothing = self._zeros(query)
+        logs = sum((part.sum(0) for part in self._weighted(query).values()), nothing)
+        return ProductMass(logs.mT, validate_args=False)
 
-        The evidence is multiplied by the share of the coordinates that the row has values for.
+    def itemized(self, query: Tensor) -> Tensor:
+        """The weighted log-possibilities `(*batch, sources, C, Q)` of rows `(*batch, Q, D)`."""
+        found, nothing = self._weighted(query), self._zeros(query)
+        parts = [
+            found.get(stage, nothing.expand(len(own), -1, -1)) for stage, own in STAGES.items()
+        ]
+        return torch.cat(parts, -3)
 
-        Args:
-            features: The rows.
-            stages: The stages to compute, in the order of `STAGES`.
-            classes: The classes to compare, if not all.
-        """
-        query = self.embedding(features)
-
-        def evidence(stage: str) -> Tensor:
-            scores = self._scores(stage, query)
-            found = relative(scores if classes is None else scores.index_select(-2, classes))
-            return soften(found) if stage == "densities" else found
-
-        known = self.embedding.known_share(features)[..., None, None, :]
-        return torch.cat([evidence(stage) for stage in stages], -3) * known
-
-    def remoteness(self, features: Tensor) -> Tensor:
+    def novelty_score(self, query: Tensor) -> Tensor:
         """`(Q,)`: the mean distance to the nearest rows, after whitening within the classes.
 
         It is 0 for a row without any value.
         """
-        query = self.embedding(features)
-        axes = self.gaussians.axes.to(query.dtype) / (2 * self.gaussians.axes.shape[1]) ** 0.5
+        asked = self.embedding(query)
+        axes = self.gaussians.axes.to(asked.dtype) / (2 * self.gaussians.axes.shape[1]) ** 0.5
 
         def whitened(points: Tensor) -> Tensor:
             with full_precision(points.device):
@@ -104,36 +125,45 @@ class View(Stateful):
             # A wide table keeps only some axes, and a row can be far off along the others.
             return turned if axes.shape[1] == len(axes) else torch.cat([turned, points], 1)
 
-        least = Index.of_points(whitened(self.points), STANDARD).nearest(
-            whitened(query), _NEIGHBORS
-        )
-        return least[0].mean(0) * self.embedding.known_share(features).sign()
+        index = Index.of_points(whitened(self.points), STANDARD)
+        least = index.nearest(whitened(asked), _NEIGHBORS)
+        return least[0].mean(0) * self.embedding.known_share(query).sign()
 
-    def _scores(self, stage: str, query: Tensor) -> Tensor:
+    def rebuild(self) -> None:
+        """Note which stages have a weight, and index the points with each partition as a class."""
+        weights, parts = self.weights.tolist(), int(self.partitions)
+        self._stages = [stage for stage, own in STAGES.items() if any(weights[i] for i in own)]
+        self._is_exact, labels = not parts, self.labels
+        if "search" in self._stages and labels.numel():
+            if parts:
+                labels = labels * parts + labels.argsort(dim=-1, stable=True).argsort(-1) % parts
+            classes = len(self.counts) * max(1, parts)
+            self._index = Index(as_support(self.points, labels, classes), STANDARD)
+
+    def _weighted(self, query: Tensor) -> dict[str, Tensor]:
+        """The evidence of each stage in use, times the share of the coordinates that a row has."""
+        if not self._stages:
+            return {}
+        points, known = self.embedding(query), self.embedding.known_share(query)
+        factors = self.weights.to(known.dtype)[:, None, None] * known[..., None, None, :]
+        own = dict(zip(STAGES, factors.split([*map(len, STAGES.values())], -3), strict=True))
+        return {stage: self._log_possibility(stage, points) * own[stage] for stage in self._stages}
+
+    def _log_possibility(self, stage: str, points: Tensor) -> Tensor:
         if stage == "densities":
-            return self.gaussians(query)
+            return soften(relative(self.gaussians(points)))
         if stage == "kernel":
-            return self.kernel(self.points, query)[..., None, :, :]
-        nearest = self._index.nearest(query, _NEIGHBORS if self.lots is None else 1)
-        if self.lots is not None:
-            by_class = nearest[..., 0, :].unflatten(-2, (self.kernel.shares.shape[-1], -1))
-            nearest = smallest(by_class, _NEIGHBORS)
+            estimates = self.kernel(self.points, points) + self.kernel.shares[..., None]
+            return relative(estimates)[..., None, :, :]
+        nearest = self._index.nearest(points, _NEIGHBORS if self._is_exact else 1)
+        if not self._is_exact:
+            nearest = smallest(nearest[..., 0, :].unflatten(-2, (len(self.counts), -1)), _NEIGHBORS)
         # BEKNN on the logarithms of the distances compares their ratios, so that one weight suits
         # both the crowded and the empty parts of the space.
         logs = (nearest + _LEAST_DISTANCE).log()
         near = (neighbor_evidence(logs[..., :k, :], complete=False) for k in (1, _NEIGHBORS))
-        return torch.stack([part.sum(-2) for part in near], -3)
+        return relative(torch.stack([part.sum(-2) for part in near], -3))
 
-    def _build_index(self, _: Any = None) -> None:
-        """Index the points, with each part of a class as a class of its own."""
-        labels, classes = self.labels, self.kernel.shares.shape[-1]
-        if self.lots is not None:
-            part = labels.argsort(dim=-1, stable=True).argsort(-1) % self.lots
-            labels, classes = labels * self.lots + part, classes * int(self.lots)
-        if labels.numel():
-            self._index = Index(as_support(self.points, labels, classes), STANDARD)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:  # type: ignore[override]
-        super()._apply(fn, recurse)
-        self._build_index()
-        return self
+    def _zeros(self, query: Tensor) -> Tensor:
+        dtype = working_dtype(query, self.weights)
+        return query.new_zeros(len(self.counts), query.shape[-2], dtype=dtype)

@@ -9,9 +9,10 @@ from sklearn.neighbors import NearestNeighbors
 from torch.testing import assert_close
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
-from belieftorch.heads.tuned import TunedFusion, pruning, search, sources, view
+from belieftorch.heads.tuned import TunedFusion, pruning, search, view
+from belieftorch.mass import combine
 from belieftorch.persistence import load, read_metadata
-from belieftorch.sources.points import rows as table_rows
+from belieftorch.sources import sampling
 from tests.devices import needs_cuda
 from tests.heads.tuned.tables import accuracy, blobs, log_loss, normal, xor
 
@@ -75,12 +76,12 @@ def test_options_and_state_restore_it(head):
     assert json.loads(json.dumps(loaded.resolved)) == head.resolved
 
 
-def test_loads_a_view_that_this_release_does_not_fit(head):
-    loaded = TunedFusion()
-    loaded.load_state_dict(
-        {k.replace(".standard.", ".tall."): v for k, v in head.state_dict().items()}
-    )
-    assert torch.equal(loaded(QUERY), head(QUERY))
+def test_it_is_the_fusion_of_the_sources_that_it_holds(head):
+    own = [source.evidence(QUERY) for source in head.sources.values()]
+    assert_close(combine(own).log_pignistic(), head(QUERY))
+    report = head.report(QUERY)
+    assert report.sources == ("attributes", "discriminant", "relevance", "standard")
+    assert_close(report.probabilities[:, 0], own[0].pignistic())
 
 
 def test_a_row_is_answered_alike_alone_in_a_batch_and_with_a_passed_support(head):
@@ -112,6 +113,13 @@ def test_missing_values_and_categories():
     assert accuracy(fitted, *table(1)) > 0.9
     assert fitted(torch.tensor([[0.0, 17, 0]])).isfinite().all()
     assert (fitted.evidence(torch.full((1, 3), math.nan)).log_possibility == 0).all()
+
+
+def test_a_column_that_varies_only_by_rounding_is_constant(head):
+    tenths = torch.tensor([0.3, 0.1 + 0.2], dtype=torch.float64)[Y % 2, None]
+    fitted = TunedFusion().fit(torch.cat([X, tenths], 1), Y)
+    query = torch.cat([QUERY.float(), torch.full((300, 1), 0.3)], 1)
+    assert_close(fitted(query).exp(), head(QUERY).exp(), atol=1e-3, rtol=0)
 
 
 def test_a_class_gains_nothing_from_lacking_a_column(head):
@@ -146,11 +154,11 @@ def test_a_hundred_classes():
 
 
 def test_a_long_table_is_sampled_without_losing_a_rare_class(monkeypatch):
-    monkeypatch.setattr(table_rows, "MOST_ROWS", 200)
+    monkeypatch.setattr(sampling, "MOST_ROWS", 200)
     x, y = blobs(3000)
     x[-4:], y[-4:] = x[-4:] + 20, 3
     fitted = TunedFusion().fit(x, y)
-    assert all(len(view.points) < 220 for view in fitted.sources.views.values())
+    assert all(len(fitted.sources[name].points) < 220 for name in view.VIEWS)
     assert fitted.predict(x[-4:]).tolist() == [3] * 4
     assert accuracy(fitted, QUERY, TRUTH) > 0.85
 
@@ -172,7 +180,7 @@ def test_an_unusual_combination_of_usual_values_is_novel(width):
 
 
 def test_novelty_is_the_mean_decorrelated_distance_to_three_rows(head):
-    view = head.sources.views["standard"]
+    view = head.sources["standard"]
     known, asked = (view.embedding(x) @ view.gaussians.axes.double() for x in (X, QUERY))
     distances = torch.from_numpy(NearestNeighbors().fit(known).kneighbors(asked, 3)[0])
     assert_close(head.novelty_score(QUERY), distances.mean(1) / math.sqrt(6), atol=1e-5, rtol=0)
@@ -239,8 +247,7 @@ def small_is_large(monkeypatch):
     """A table of a few hundred rows is then pruned, and searched in one pass."""
     for module in (search, view):
         monkeypatch.setattr(module, "LARGE_TABLE", 100)
-    for module in (search, sources):
-        monkeypatch.setattr(module, "CENTRES", 64)
+    monkeypatch.setattr(view, "CENTRES", 64)
     monkeypatch.setattr(pruning, "_UNIT_ROWS", 100)
 
 

@@ -31,9 +31,11 @@ def fill_gaps(points: Tensor, precision: Tensor) -> Tensor:
     solve them all with matrix products, exactly for a row with no more gaps than there are steps.
     With an empty precision, the gaps are filled with the mean, which is 0.
     """
+    if not precision.numel():
+        return points.nan_to_num(0)
     gaps, points = points.isnan(), points.nan_to_num(0)
     # On a GPU, one wait to look for gaps costs less than the hundred launches below.
-    if not precision.numel() or (has_values(gaps) and not gaps.any()):
+    if has_values(gaps) and not gaps.any():
         return points
     # It is applied with clamp_min, since ONNX's optimiser would drop so small an addition.
     tiny = torch.finfo(points.dtype).eps ** 2

@@ -1,0 +1,201 @@
+"""Kernel ridge regression on one-hot labels, with the kernel `exp(-u d - v d²)` at distance d."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+from torch.nn.functional import one_hot
+
+from belieftorch.neighbors.distances import STANDARD, less_products, products, squared_length
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks, spans
+from belieftorch.runtime.precision import full_precision
+from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.streaming import constant
+from belieftorch.support import Support
+
+# The rates u and v of each kernel, for points whose root-mean-square distance apart is 1.
+KERNELS = {"laplace": (1.0, 0.0), "gaussian": (0.0, 2.0)}
+CENTRES = 1024
+
+_RIDGE = 0.1
+# Added to the centres' kernel matrix, which is singular if two of them are equal.
+_JITTER = 0.01
+_MOST_PROBES = 400
+_MOST_GRADIENTS = 2048
+_TOUCHING = 0.01
+# Under this many queries at a time, a matrix product is bound by memory and not by arithmetic.
+_FEWEST_QUERIES = 128
+# Smaller kernel values change nothing, and their products would be slow subnormal numbers.
+_LEAST_EXPONENT = -20.0
+
+
+class KernelRidge(Stateful):
+    """Estimates each class's probability as `shares + Σ_m strengths_m · kernel(x, centre_m)`.
+
+    The centres are the first M training points. Their owner stores them, and passes them in.
+
+    Args:
+        ridge: The penalty on the strengths.
+
+    Attributes:
+        strengths: `(*batch, M, C)`.
+        shares: `(*batch, C)`: each class's share of the rows.
+        rates: `(2,)`: u and v, of which one is 0.
+    """
+
+    strengths: Tensor
+    shares: Tensor
+    rates: Tensor
+
+    def __init__(self, *, ridge: float = _RIDGE) -> None:
+        super().__init__()
+        self.ridge, self._is_gaussian = ridge, False
+        for name in ("strengths", "shares", "rates"):
+            self.register_buffer(name, torch.empty(0))
+        self.register_load_state_dict_post_hook(KernelRidge._read_rates)
+
+    def fit(self, rows: Support, rates: Sequence[float], centres: int = CENTRES) -> Self:
+        """Solve for the strengths: exactly, or by Nyström's method if the rows outnumber `centres`.
+
+        Nyström's method still fits all N rows, but costs N · M², and M for each prediction.
+        """
+        points, targets = rows.features, self._start(rows, rates)
+        kept, count = points[..., :centres, :], points.shape[-2]
+
+        def kernel(others: Tensor) -> Tensor:
+            return _for_distances(self._decay, kept, others, squared=self._is_gaussian)
+
+        with full_precision(points.device):
+            if count <= centres:
+                factor = _cholesky(kernel(kept), self.ridge)
+                self.strengths = solve_cholesky(factor, targets(slice(None))).contiguous()
+                return self
+            # With K(centres, centres) = L Lᵀ, this is ridge regression on L⁻¹ K(centres, rows).
+            # Unlike the plain normal equations, that form is well conditioned in float32.
+            root = _cholesky(kernel(kept), _JITTER)
+            gram, moments = torch.zeros_like(root), points.new_zeros(())
+            step = chunk_bytes(points.device) // (points.element_size() * max(centres, CENTRES))
+            for part in spans(count, step):
+                basis = solve_triangular(root, kernel(points[..., part, :]), upper=False)
+                gram, moments = gram + basis @ basis.mT, moments + basis @ targets(part)
+            solved = solve_cholesky(_cholesky(gram, self.ridge), moments)
+            self.strengths = solve_triangular(root.mT, solved, upper=True).contiguous()
+        return self
+
+    def fit_held_out(
+        self, rows: Support, rate: float, squared: Tensor, folds: Sequence[Tensor]
+    ) -> Tensor:
+        """Fit one table exactly, and return `(N, C)`: each row's scores from the other folds.
+
+        With `A = (K + λ I)⁻¹` and the strengths `α = A Y`, a fit without the rows I misses their
+        targets by exactly `(A_II)⁻¹ α_I`, so no fold is fitted.
+
+        Args:
+            rows: N points.
+            rate: The v of a Gaussian kernel.
+            squared: `(N, N)`: the points' `squared_distances`.
+            folds: The positions of each fold's rows.
+        """
+        targets = self._start(rows, (0, rate))(slice(None))
+        held_out = torch.zeros_like(targets)
+        with full_precision(squared.device):
+            factor = _cholesky(self._decay(squared), self.ridge)
+            self.strengths = solve_cholesky(factor, targets).contiguous()
+            root = _inverse_of_triangle(factor) if folds else factor
+            for held in folds:
+                part = root[:, held]
+                errors = solve_cholesky(_cholesky(part.mT @ part, 0), self.strengths[held])
+                held_out[held] = targets[held] - errors
+        return held_out
+
+    def forward(self, points: Tensor, query: Tensor) -> Tensor:
+        """`(*batch, C, Q)`: the queries' scores, which are their estimates minus `shares`."""
+        strengths = self.strengths.mT.to(query.dtype)
+        centres = points[..., : strengths.shape[-1], :]
+        with full_precision(query.device):
+            return _for_distances(
+                lambda d: strengths @ self._decay(d), centres, query, squared=self._is_gaussian
+            )
+
+    def _start(self, rows: Support, rates: Sequence[float]) -> Callable[[slice], Tensor]:
+        """Set all but the strengths, and return a function that gives some rows' targets."""
+        like, labels = rows.features, rows.labels
+        self.rates, self._is_gaussian = constant(rates, like.dtype, like.device), not rates[0]
+        self.shares = rows.counts.to(like.dtype) / labels.shape[-1]
+        return lambda part: one_hot(labels[..., part], rows.num_classes) - self.shares[..., None, :]
+
+    def _decay(self, distances: Tensor) -> Tensor:
+        """The kernel's values, from distances that are squared for a Gaussian kernel."""
+        rate = self.rates.sum().to(distances.dtype)
+        return (distances * -rate).clamp_min_(_LEAST_EXPONENT).exp_()
+
+    def _read_rates(self, _: Any) -> None:
+        self._is_gaussian = not self.rates[:1].any()
+
+
+def label_gradients(rows: Support) -> Tensor:
+    """`(*batch, n, E)`: the gradients of a Laplace kernel's fit to the labels, at some points.
+
+    They are large in the directions that tell the classes apart. This is the average gradient outer
+    product of Radhakrishnan, Beaglehole, Pandit and Belkin (2024).
+    """
+    points, targets = rows.features, one_hot(rows.labels, rows.num_classes).to(rows.features.dtype)
+    distances = _for_distances(lambda d: d, points, points)
+    nearness = distances.neg().clamp_min_(_LEAST_EXPONENT).exp_()
+    probes = (
+        ...,
+        slice(max(1, min(_MOST_PROBES, _MOST_GRADIENTS // rows.num_classes))),
+        slice(None),
+    )
+    # The kernel has a cusp at each point, so a point takes no part in its own gradient.
+    slopes = (nearness[probes] / distances[probes]).where(distances[probes] > _TOUCHING, 0)
+    strengths = solve_cholesky(_cholesky(nearness, _RIDGE), targets - targets.mean(-2, True))
+    pulls = slopes[..., None, :, :] * strengths.mT[..., None, :]  # (*batch, C, probes, N)
+    own = pulls.sum(-1, keepdim=True) * points[probes][..., None, :, :]
+    return pulls.flatten(-3, -2) @ points - own.flatten(-3, -2)
+
+
+def squared_distances(points: Tensor, query: Tensor) -> Tensor:
+    """`(..., N, Q)` between centred points, for a use that needs no correction of close pairs."""
+    points = points.to(query.dtype)
+    part = less_products(squared_length(points), products(points, query))
+    return part.add_(squared_length(query).mT).clamp_min_(0)
+
+
+def solve_cholesky(lower: Tensor, right: Tensor) -> Tensor:
+    """`(L Lᵀ)⁻¹ right`, from the Cholesky factor L."""
+    return solve_triangular(lower.mT, solve_triangular(lower, right, upper=False), upper=True)
+
+
+def _for_distances(
+    function: Callable[[Tensor], Tensor], points: Tensor, query: Tensor, *, squared: bool = False
+) -> Tensor:
+    """Apply `function` to the distances `(..., N, q)` of each chunk of q queries, and join them."""
+    known = None if squared else STANDARD.place(points)
+
+    def answer(some: Tensor) -> Tensor:
+        if known is None:
+            return function(squared_distances(points, some))
+        found = STANDARD.squared(known, STANDARD.place(some))
+        return function(STANDARD.distances(found.to(query.dtype)))
+
+    step = chunk_bytes(points.device) // (8 * points.shape[:-1].numel() or 1)
+    return in_chunks(answer, query, max(step, _FEWEST_QUERIES), -1)
+
+
+def _cholesky(gram: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor of `gram + ridge · I`. It overwrites the diagonal of `gram`."""
+    gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return torch.linalg.cholesky_ex(gram).L
+
+
+def _inverse_of_triangle(lower: Tensor) -> Tensor:
+    """By blocks of columns, which skips the zeros: a third of the work of one solve."""
+    inverse = torch.zeros_like(lower)
+    for span in spans(len(lower), 256):
+        corner = lower[span.start :, span.start :]
+        unit = torch.eye(*inverse[span.start :, span].shape, dtype=lower.dtype, device=lower.device)
+        inverse[span.start :, span] = solve_triangular(corner, unit, upper=False)
+    return inverse
