@@ -1,14 +1,11 @@
 """From evidence to decisions: calibration, sets, rejection, costs and explanations."""
 
-from belieftorch.decision.calibration import (
-    expected_calibration_error,
-    fit_temperature,
-    reliability_bins,
-)
+from belieftorch.decision.calibration import expected_calibration_error, reliability_bins
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.decider import Assessment, Decider
 from belieftorch.decision.explanation import Explanation
 from belieftorch.decision.sets import u65, u80
+from belieftorch.selection.temperature import fit_temperature
 
 __all__ = [
     "Assessment",

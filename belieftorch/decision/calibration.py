@@ -1,4 +1,4 @@
-"""Whether a stated confidence is right that often, and the temperature that makes it so."""
+"""Whether a stated confidence is right that often."""
 
 import torch
 from torch import Tensor
@@ -6,9 +6,6 @@ from torch import Tensor
 from belieftorch.runtime.precision import widened
 from belieftorch.runtime.state import at_least
 from belieftorch.runtime.sums import sum_by_index
-from belieftorch.selection.temperature import fit_temperature
-
-__all__ = ["expected_calibration_error", "fit_temperature", "reliability_bins"]
 
 
 def reliability_bins(confidence: Tensor, correct: Tensor, bins: int = 15) -> Tensor:

@@ -1,32 +1,57 @@
 """A head, and the held-out scores that give its decisions a stated rate."""
 
 import math
+import threading
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from belieftorch.decision.attribution import column_contributions
-from belieftorch.decision.class_weights import with_class_weights
+from belieftorch.decision import overlap
+from belieftorch.decision.attribution import background_of, column_contributions
+from belieftorch.decision.checks import refuse_infinity, refuse_nan
+from belieftorch.decision.class_weights import as_class_weights, with_class_weights
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.explanation import Explanation, explanation_of
-from belieftorch.decision.samples import Samples, held_out, refuse_infinity
-from belieftorch.decision.scores import ScoredHead
+from belieftorch.decision.held_out import (
+    HeldOut,
+    Scores,
+    has_many_copies,
+    held_out,
+    stored_rows,
+    with_known_class,
+    without_padding,
+)
 from belieftorch.decision.sets import as_rate, conformal_rank, conformal_set, undominated, within
-from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import as_head
 from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
+from belieftorch.migrations.shell import upgrade_decider
 from belieftorch.runtime.notices import warn
-from belieftorch.runtime.precision import widest_dtype
-from belieftorch.runtime.state import one_of, switch
-from belieftorch.runtime.tracing import has_values
+from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
+from belieftorch.runtime.state import Stateful, one_of, switch
+from belieftorch.runtime.streaming import moved
 from belieftorch.selection import reliability as trust
-from belieftorch.selection.temperature import fit_temperature
+from belieftorch.selection.folds import can_be_split
 from belieftorch.sources import Source
+from belieftorch.support import Support, as_support
 
 Array = TypeVar("Array")
+
+# Each copy sees nine tenths of the support, so its scores are close to the full head's.
+FOLDS = 10
+# With fewer rows than this, a fitted temperature is noise.
+FEWEST_TO_CALIBRATE = 20
+# Cross-validation scores heads that have a tenth fewer rows than the real one. Its scores are
+# about as good for a head that has this share more.
+_TOLERATED_GROWTH = 0.05
+# What stands in for the training rows of a head that does not keep them.
+_SUMMARIES = {"training_rows": overlap.fingerprint, "background": background_of}
+_BUFFERS = ("set_scores", "novelty_scores", "set_labels", *_SUMMARIES, "rows_per_class")
+# The first use of the novelty scores computes them, and several threads may be first at once.
+_SCORING = threading.RLock()
 
 
 class Assessment(NamedTuple, Generic[Array]):
@@ -55,7 +80,7 @@ class Assessment(NamedTuple, Generic[Array]):
     novel: Array
 
 
-class Decider(ScoredHead):
+class Decider(Stateful):
     """Calibration, sets, rejection, costs and explanations for any head.
 
     The thresholds describe the head as it was when they were measured. If the head changes
@@ -69,6 +94,14 @@ class Decider(ScoredHead):
             few of them. The predicted class is the same at any reliability.
         class_weight: C numbers that multiply the plausibilities of the classes.
 
+    Attributes:
+        set_scores: `(n,)`, ascending: minus the log-probability of each held-out sample's class.
+        set_labels: `(n,)`: those classes.
+        novelty_scores: `(n,)`, ascending.
+        training_rows: A fingerprint of the training rows, for a head that does not keep them.
+        background: Likewise, a few quantiles of each column, to explain by column against.
+        rows_per_class: `(1,)`: the mean number of training rows in a class, or empty if unknown.
+
     Example:
         >>> from belieftorch import BEKNN
         >>> x, y = torch.arange(40.0)[:, None], torch.arange(40) // 20
@@ -77,6 +110,13 @@ class Decider(ScoredHead):
         >>> (plausibility - belief).amax(-1).round(decimals=2)
         tensor([0.0500, 1.0000])
     """
+
+    set_scores: Tensor
+    set_labels: Tensor
+    novelty_scores: Tensor
+    training_rows: Tensor
+    background: Tensor
+    rows_per_class: Tensor
 
     def __init__(
         self,
@@ -90,9 +130,17 @@ class Decider(ScoredHead):
                 f"Decider takes a head or a Source, such as BEKNN(), not {type(head).__name__}. "
                 "The estimators already have its methods."
             )
-        super().__init__(as_head(head))
+        super().__init__()
+        self.head = as_head(head)
         self.reliability = trust.as_reliability(reliability)
-        self.class_weight = _as_weights(class_weight)
+        self.class_weight = as_class_weights(class_weight)
+        self._forget()
+        self.register_load_state_dict_post_hook(_stamp_loaded)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the head is."""
+        return self.head.log_temperature.device
 
     def fit(
         self,
@@ -113,13 +161,18 @@ class Decider(ScoredHead):
                 in every cross-validation.
         """
         self.head.fit(support, labels, num_classes=num_classes, groups=groups)
-        self._fitted_on(Samples.of(self._features(support), labels, groups))
+        if (rows := stored_rows(self.head)) is None:
+            rows = self._as_support(support, labels, num_classes or self.head.num_classes, groups)
+            rows = without_padding(rows.relabelled(rows.labels))
+            # A copy: changing the caller's tensors must not change the threshold.
+            rows = rows.clone() if rows.labels.ndim == 1 else rows
+        self._start_from(rows)
         return self
 
-    def add(self, features: Tensor, labels: Tensor) -> Self:
+    def add(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
         """Add samples to a head that keeps its support. This discards the conformal scores."""
         self.head.add(features, labels)
-        self._follow_support()
+        self._forget(NO_STAMP)
         return self
 
     def audit(self, support: Any = None, labels: Any = None, *, threshold: float = 0.5) -> Audit:
@@ -127,8 +180,8 @@ class Decider(ScoredHead):
 
         Without arguments it needs a head that keeps its support, or has `trust_labels=False`.
         """
-        rows = None if support is None else self._features(support)
-        return self.head.audit(rows, labels, threshold=threshold)
+        rows = None if support is None else self._as_support(support, labels, self.head.num_classes)
+        return self.head.audit(rows, threshold=threshold)
 
     def forward(self, query: Any, **support: Any) -> Tensor:
         """Log pignistic probabilities, `(*batch, Q, C)`."""
@@ -143,22 +196,22 @@ class Decider(ScoredHead):
                 "reliability='auto' is learned on one support. Give that to fit, in place of "
                 "support= and labels=."
             )
-        return self._discounted(self._weighted(self.head, query, **support), query)
+        return self._discounted(self._weighted(query, **support), query)
 
     @torch.no_grad()
     def predict(self, query: Any) -> Tensor:
         """The most probable class, `(*batch, Q)`; of tied classes, the first."""
         if self.class_weight is None:
             return self.head.predict(query)
-        mass = self._weighted(self.head, query)
-        _refuse_nan(mass.contour(), "queries")
+        mass = self._weighted(query)
+        refuse_nan(mass.contour(), "queries")
         return mass.argmax()
 
     @torch.no_grad()
     def calibrate(
         self,
         features: Any,
-        labels: Any,
+        labels: Any = None,
         *,
         cv: int | None = None,
         groups: Tensor | None = None,
@@ -168,35 +221,21 @@ class Decider(ScoredHead):
         Conformal sets depend on the temperature, so `conformalize` comes afterwards.
 
         Args:
-            features: `(*batch, n, D)`: samples that the head was not fitted on.
+            features: `(*batch, n, D)`: samples that the head was not fitted on, or a `Support`.
             labels: `(n,)` or `(*batch, n)`, with -1 for padding. Of set-valued labels, only those
                 that name one class are used.
             cv: The samples are instead the head's own support `(N, D)`, each to be scored by a
                 copy of the head fitted on the other `cv - 1` folds.
             groups: With `cv`, `(N,)` integers. The rows of a group share a fold.
         """
-        samples = self._labelled(features, labels, cv, groups)
-        before = self.head.log_temperature.clone()
-        self.head.temperature = 1.0
-        try:
-            parts = [
-                (h.evidence(s.features), s.labels)
-                for h, s in held_out(self.head, samples, cv, for_temperature=True)
-            ]
-        finally:
-            self.head.log_temperature.data.copy_(before)
-        masses, truths = zip(*parts, strict=True)
-        mass, truth = masses[0] if len(masses) == 1 else Mass.cat(masses, 0), torch.cat(truths)
-        _refuse_nan(mass.contour().where(truth[..., None] >= 0, 0), "held-out samples")
-        self.head.temperature = fit_temperature(mass, truth)
-        self.set_scores = self.set_labels = self.set_scores.new_empty(0)
+        self._calibrate(self._held_out_rows(features, labels, cv, groups), cv, novelty=False)
         return self
 
     @torch.no_grad()
     def conformalize(
         self,
         features: Any,
-        labels: Any,
+        labels: Any = None,
         *,
         cv: int | None = None,
         groups: Tensor | None = None,
@@ -206,28 +245,47 @@ class Decider(ScoredHead):
         The arguments are those of `calibrate`. Without `cv` the rates are guaranteed for samples
         drawn as these were. With it they are approximate, and no sample is set aside.
         """
-        samples = self._labelled(features, labels, cv, groups)
+        rows = self._held_out_rows(features, labels, cv, groups)
+        self._conformalize(rows, cv, held_out(self.head, rows, cv))
+        return self
 
-        def scores(head: Head, part: Samples) -> Tensor:
-            if self.class_weight is None:
-                logs = head(part.features)
-            else:
-                logs = self._weighted(head, part.features).log_pignistic()
-            truth = part.labels.expand(logs.shape[:-1]).clamp_min(0)
-            surprise = -logs.gather(-1, truth[..., None])[..., 0]
-            return torch.stack([surprise, head.novelty_score(part.features)], -1)
+    @torch.no_grad()
+    def cross_calibrate(
+        self,
+        features: Any,
+        labels: Any = None,
+        *,
+        cv: int = FOLDS,
+        groups: Tensor | None = None,
+        fewest: int | None = FEWEST_TO_CALIBRATE,
+        conformalize: bool = True,
+        earlier: "Decider | None" = None,
+    ) -> Self:
+        """Calibrate and conformalize from one cross-validation, as far as the samples allow.
 
-        found, truths = self._scored(scores, samples, cv)
-        _refuse_nan(found, "held-out samples")
-        surprise = found[:, 0]
-        if cv is not None and samples.groups is None and samples.has_many_copies():
-            # Equal rows are either one observation repeated, or separate ones in a coarse table.
-            # The folds assumed the first. Try the second too, and keep the more cautious scores.
-            apart = samples._replace(groups=torch.arange(len(samples.labels), device=self.device))
-            other, labels = self._scored(scores, apart, cv)
-            if _high(other[:, 0]) > _high(surprise):
-                surprise, truths = other[:, 0], labels
-        self._record(surprise, truths, found[:, 1])
+        Args:
+            features: The head's own support, with `labels`, `cv` and `groups` as for `calibrate`.
+            fewest: Leave the temperature alone with fewer samples than this, not counting those
+                that are alone in their class. None always leaves it alone.
+            conformalize: False sets only the temperature.
+            earlier: A decider that was cross-calibrated on the first of these samples. If they have
+                grown by at most 5% since its cross-validation, in the same classes, that is not
+                repeated. Its temperature and scores are taken over, with its scores for the rest.
+        """
+        rows = self._held_out_rows(features, labels, cv, groups)
+        count = len(rows.labels)
+        if earlier is not None and earlier._scores_hold_for(rows):
+            count = earlier._cross_validated[0]
+            self._take_over(earlier, rows)
+        elif count < 2 or not (conformalize or can_be_split(rows)):
+            return self
+        elif fewest is not None and sum(size for size in rows.sizes if size > 1) >= fewest:
+            found = self._calibrate(rows, cv, novelty=conformalize)
+            if conformalize:
+                self._conformalize(rows, cv, found)
+        elif conformalize:
+            self._conformalize(rows, cv, held_out(self.head, rows, cv))
+        self._cross_validated = (count, rows.sizes) if conformalize else (0, ())
         return self
 
     @torch.no_grad()
@@ -252,7 +310,7 @@ class Decider(ScoredHead):
                 few held-out samples (under 9 for 0.9) is then in every set.
         """
         if one_of("method", method, ("conformal", "dominance")) == "conformal":
-            mass = self._weighted(self.head, query)
+            mass = self._weighted(query)
             return self._sets(query, mass, mass.log_pignistic(), coverage, allow_empty, per_class)
         if per_class:
             raise ValueError("per_class=True needs method='conformal': dominance has no coverage.")
@@ -272,7 +330,7 @@ class Decider(ScoredHead):
                 held-out scores it cannot go below `1 / (n + 1)`; asking for less warns.
         """
         rate = as_rate("false_rate", false_rate)
-        novelty, scores = self.head.novelty_score(query), self._current_novelty_scores("is_novel")
+        novelty, scores = self.head.novelty_score(query), self._novelty_scores_for("is_novel")
         count = len(scores)
         rank = conformal_rank(count, 1 - rate)
         if rank > count:
@@ -288,7 +346,7 @@ class Decider(ScoredHead):
         It is the entropy of the probabilities, before any discount, over its maximum: 0 is sure,
         and 1 is uniform.
         """
-        probabilities = self._weighted(self.head, query).pignistic()
+        probabilities = self._weighted(query).pignistic()
         return torch.special.entr(probabilities).sum(-1) / math.log(max(2, probabilities.shape[-1]))
 
     def expected_cost(self, query: Any, costs: Any, *, criterion: str = "pignistic") -> Tensor:
@@ -299,7 +357,7 @@ class Decider(ScoredHead):
     def decide(self, query: Any, costs: Any, *, criterion: str = "pignistic") -> Tensor:
         """The action of least expected cost, `(*batch, Q)`: a column of `costs`."""
         expected = self.expected_cost(query, costs, criterion=criterion)
-        _refuse_nan(expected, "queries")
+        refuse_nan(expected, "queries")
         return expected.argmin(-1)
 
     @torch.no_grad()
@@ -313,9 +371,9 @@ class Decider(ScoredHead):
         per_class: bool = False,
     ) -> Assessment[Tensor]:
         """The prediction, its probabilities, its set, its conflict and its novelty at once."""
-        mass = self._weighted(self.head, query)
+        mass = self._weighted(query)
         logs = mass.log_pignistic()
-        _refuse_nan(logs, "queries")
+        refuse_nan(logs, "queries")
         return Assessment(
             mass.argmax(),
             logs.exp() if self.reliability == 1 else self._discounted(mass, query).pignistic(),
@@ -327,7 +385,7 @@ class Decider(ScoredHead):
     @property
     def explains_by_column(self) -> bool:
         """Whether `explain(by="column")` has the summary of the training rows that it needs."""
-        return len(self._background()) > 0
+        return len(self._summary("background")) > 0
 
     @torch.no_grad()
     def explain(
@@ -350,7 +408,7 @@ class Decider(ScoredHead):
         query = self._features(query)
         if one_of("by", by, ("source", "column")) == "source":
             found = self.head.contributions(query)
-        elif len(background := self._background()):
+        elif len(background := self._summary("background")):
             found = column_contributions(self.head, query, background)
         else:
             raise ValueError(
@@ -361,21 +419,14 @@ class Decider(ScoredHead):
             raise ValueError(
                 f"There are {query.shape[-1]} attributes, but {len(attributes)} names for them."
             )
-        weights = self._weights(found.evidence.shape[-1])
+        weights = as_class_weights(self.class_weight)
         return explanation_of(found, self.predict(query), attributes, classes, weights)
 
-    def _weights(self, num_classes: int) -> Tensor | None:
-        if (weights := _as_weights(self.class_weight)) is None:
-            return None
-        if len(weights) != num_classes:
-            raise ValueError(f"There are {num_classes} classes, but {len(weights)} class weights.")
-        return torch.tensor(weights, dtype=widest_dtype(self.device), device=self.device)
+    # From the head's evidence to the answers.
 
-    def _weighted(self, head: Head, query: Any, **support: Any) -> Mass:
+    def _weighted(self, query: Any, **support: Any) -> Mass:
         refuse_infinity(query)
-        mass = head.evidence(query, **support)
-        weights = self._weights(mass.num_classes)
-        return mass if weights is None else with_class_weights(mass, weights)
+        return with_class_weights(self.head.evidence(query, **support), self.class_weight)
 
     def _discounted(self, mass: Mass, query: Any) -> Mass:
         reliability = trust.as_reliability(self.reliability)
@@ -389,10 +440,10 @@ class Decider(ScoredHead):
 
     def _typicality(self, query: Any) -> Tensor:
         novelty = self.head.novelty_score(query)
-        if self._revision is None and len(self.novelty_scores) == 0:
+        if self._stamp is None and len(self.novelty_scores) == 0:
             # The head was fitted before it came here, and may still have its support.
-            self._follow_support()
-        scores = self._current_novelty_scores("reliability='auto'")
+            self._forget(NO_STAMP)
+        scores = self._novelty_scores_for("reliability='auto'")
         return trust.typicality(novelty, trust.ordinary_range(scores))
 
     def _sets(
@@ -404,7 +455,12 @@ class Decider(ScoredHead):
         allow_empty: bool,
         per_class: bool,
     ) -> Tensor:
-        scores = self._current_set_scores()
+        if self._drop_outdated() or len(scores := self.set_scores) == 0:
+            raise ValueError(
+                "Conformal sets need conformalize first, and again after calibrate or any change "
+                "to the head: give it held-out samples, or the training samples with cv=10. "
+                "method='dominance' needs neither."
+            )
         if switch("per_class", per_class) and len(self.set_labels) != len(scores):
             raise ValueError(
                 "per_class=True needs the classes of the held-out samples, which this saved model "
@@ -416,26 +472,191 @@ class Decider(ScoredHead):
             sets = sets | (self._typicality(query) < 0.5)[..., None]
         return sets if allow_empty else sets.scatter(-1, mass.argmax()[..., None], True)
 
+    # Measuring on held-out rows.
 
-def _high(scores: Tensor) -> Tensor:
-    return scores.sort().values[9 * (len(scores) - 1) // 10]
+    def _features(self, given: Any) -> Tensor:
+        """The input as one tensor on the head's device."""
+        return moved(self.head.as_features(given), self.device)
 
+    def _as_support(
+        self, given: Any, labels: Any, num_classes: int | None, groups: Any = None
+    ) -> Support:
+        rows = given.to(self.device) if isinstance(given, Support) else self._features(given)
+        return as_support(rows, labels, num_classes, groups=groups)
 
-def _as_weights(class_weight: Any) -> tuple[float, ...] | None:
-    if class_weight is None:
-        return None
-    weights = torch.as_tensor(class_weight, dtype=torch.float64, device="cpu")
-    if weights.ndim != 1 or not (weights.isfinite() & (weights >= 0)).all() or not weights.any():
-        raise ValueError(
-            f"class_weight must be a finite number of at least 0 for each class, and not all 0, "
-            f"but it is {class_weight!r}."
+    def _held_out_rows(self, features: Any, labels: Any, cv: int | None, groups: Any) -> Support:
+        """Checked rows over the head's classes, with a warning if the head has seen them."""
+        if labels is None and not isinstance(features, Support):
+            raise ValueError("Held-out samples need their labels.")
+        rows = with_known_class(self._as_support(features, labels, None, groups))
+        real = rows.features[rows.labels >= 0]
+        refuse_infinity(real)
+        count = self.head.evidence(rows.features[..., :1, :]).num_classes
+        if (highest := int(rows.labels.max())) >= count:
+            raise ValueError(
+                f"The label {highest} is not one of the head's {count} classes. Give the label -1 "
+                "to samples that should be left out."
+            )
+        if cv is None and groups is not None:
+            raise ValueError("groups= says which rows share a fold, so it needs cv= as well.")
+        checkable = cv is None and len(trained := self._summary("training_rows"))
+        if checkable and (share := overlap.share_trained_on(real, trained)):
+            warn(
+                f"{share:.0%} of these rows were also given to fit. The model is too sure of them, "
+                "so the stated rates will not hold. Pass rows that were held out, or the training "
+                "rows with cv=10."
+            )
+        return as_support(rows, None, count)
+
+    def _calibrate(self, rows: Support, cv: int | None, *, novelty: bool) -> HeldOut:
+        """Set the temperature. The record that it came from is returned at that temperature."""
+        self._drop_outdated()
+        before = self.head.log_temperature.clone()
+        self.head.temperature = 1.0
+        try:
+            found = held_out(self.head, rows, cv, novelty=novelty)
+        finally:
+            self.head.log_temperature.data.copy_(before)
+        self.head.temperature = found.temperature()
+        self.set_scores = self.set_labels = self.set_scores.new_empty(0)
+        self._cross_validated = 0, ()
+        assert found.evidence is not None
+        return found._replace(evidence=self.head.tempered(found.evidence))
+
+    def _conformalize(self, rows: Support, cv: int | None, found: HeldOut) -> None:
+        scores = found.scores(self.head, self.class_weight)
+        if cv is not None and rows.groups is None and has_many_copies(rows):
+            # Equal rows are either one observation repeated, or separate ones in a coarse table.
+            # The folds assumed the first. Try the second too, and keep the more cautious scores.
+            apart = replace(rows, groups=torch.arange(len(rows.labels), device=self.device))
+            other = held_out(self.head, apart, cv).scores(self.head, self.class_weight)
+            if other.high_surprise > scores.high_surprise:
+                scores = other._replace(novelty=scores.novelty)
+        self._record(scores)
+
+    def _scores_hold_for(self, rows: Support) -> bool:
+        """Whether a head fitted on these rows, this one's and a few more, can use its scores."""
+        changed, (count, sizes) = self._drop_outdated(), self._cross_validated
+        few_more = sum(sizes) < len(rows.labels) <= (1 + _TOLERATED_GROWTH) * count
+        return few_more and len(sizes) == rows.num_classes and not changed
+
+    def _take_over(self, earlier: "Decider", rows: Support) -> None:
+        # The earlier head has not seen the last rows, so they are held-out rows to it.
+        last = rows.take(slice(sum(earlier._cross_validated[1]), None)).to(earlier.device)
+        new = held_out(earlier.head, last, None).scores(earlier.head, self.class_weight)
+        old = earlier.set_scores, earlier.set_labels, earlier.novelty_scores
+        self.head.temperature = earlier.head.temperature
+        self._record(
+            Scores(*(torch.cat(both).to(self.device) for both in zip(old, new, strict=True)))
         )
-    return tuple(weights.tolist())
+
+    # The scores, and how they follow the head.
+
+    def _forget(self, measured: Stamp | None = None) -> None:
+        """Drop all that is known. With `NO_STAMP`, the head then counts as just changed."""
+        for name in _BUFFERS:
+            self.register_buffer(name, torch.empty(0, device=self.device))
+        self._stamp = measured
+        # The training rows, until their novelty scores are needed.
+        self._unscored: Support | None = None
+        # The number of rows that `cross_calibrate` last put in folds, and the class sizes since.
+        self._cross_validated: tuple[int, tuple[int, ...]] = 0, ()
+
+    def _start_from(self, rows: Support | None) -> None:
+        """Start afresh with the head as it is, and with its training rows if they are known."""
+        self._forget(self._current_stamp())
+        if rows is not None:
+            self.rows_per_class = _rows_per_class(rows)
+            self._unscored = rows if rows.labels.ndim == 1 else None
+
+    def _current_stamp(self) -> Stamp:
+        options = {
+            "head": self.head.revision,
+            "temperature": self.head.log_temperature.float().item(),
+            "class_weight": as_class_weights(self.class_weight),
+        }
+        return stamp(None, options=options)
+
+    def _drop_outdated(self) -> str | None:
+        """The name of what has changed since the scores were measured, if anything has.
+
+        Only the sets depend on the temperature and the class weights, which can be set back. A
+        change to the head drops everything. Scores that came from its support alone can be measured
+        on that again.
+        """
+        with _SCORING:
+            changed = self._stamp.changed(self._current_stamp()) if self._stamp else None
+            if changed == "head":
+                self._start_from(None if len(self.set_scores) else stored_rows(self.head))
+            return changed
+
+    def _record(self, scores: Scores) -> None:
+        self._drop_outdated()
+        self._release_training_rows()
+        self.set_scores, order = scores.surprise.sort(stable=True)
+        self.set_labels, self.novelty_scores = scores.labels[order], scores.novelty.sort().values
+        self._stamp, self._cross_validated = self._current_stamp(), (0, ())
+
+    def _score_training_rows(self) -> None:
+        """Turn the training rows into held-out novelty scores, unless that is done already."""
+        with _SCORING, torch.inference_mode(False), torch.no_grad():
+            self._drop_outdated()
+            if (rows := self._unscored) is None:
+                return
+            scores = getattr(self.head, "held_out_novelty", None)
+            if scores is None and can_be_split(rows):
+                scores = held_out(self.head, rows.to(self.device), FOLDS, evidence=False).novelty
+            if scores is not None:
+                self.novelty_scores = scores.sort().values
+            self._release_training_rows()
+
+    def _novelty_scores_for(self, purpose: str) -> Tensor:
+        self._score_training_rows()
+        if len(self.novelty_scores) == 0:
+            raise ValueError(
+                f"{purpose} has no held-out scores for the head as it is. Fit on one table of at "
+                "least 2 different samples through this object, or call conformalize."
+            )
+        return self.novelty_scores
+
+    def _summary(self, name: str) -> Tensor:
+        """One of the summaries of the training rows, which is empty if they are not known."""
+        self._drop_outdated()
+        if (rows := stored_rows(self.head) or self._unscored) is None:
+            return self.get_buffer(name)
+        return moved(_SUMMARIES[name](rows.features), self.device)
+
+    def _release_training_rows(self) -> None:
+        """Keep what is needed of the training rows, in their place."""
+        if (rows := stored_rows(self.head)) is not None:
+            self.rows_per_class = _rows_per_class(rows)
+        elif self._unscored is not None:
+            for name, summarise in _SUMMARIES.items():
+                setattr(self, name, moved(summarise(self._unscored.features), self.device))
+        self._unscored = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._score_training_rows()
+        return super().__getstate__()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._score_training_rows()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._drop_outdated():  # Loading would make the sets' scores look current.
+            for name in "set_scores", "set_labels":
+                destination[prefix + name] = destination[prefix + name][:0]
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        self._forget()
+        upgrade_decider(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def _refuse_nan(answers: Tensor, what: str) -> None:
-    if has_values(answers) and answers.isnan().any():
-        raise ValueError(
-            f"Some of the {what} hold NaN or infinity, and this head has no answer for them. "
-            "Remove those rows, or fill them in."
-        )
+def _stamp_loaded(decider: Decider, _: Any) -> None:
+    if len(decider.novelty_scores):
+        decider._stamp = decider._current_stamp()
+
+
+def _rows_per_class(rows: Support) -> Tensor:
+    classes = sum(size > 0 for size in rows.sizes) * math.prod(rows.labels.shape[:-1])
+    return (rows.labels >= 0).sum().float()[None] / classes

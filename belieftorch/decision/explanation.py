@@ -70,7 +70,7 @@ def explanation_of(
     prediction: Tensor,
     attributes: Sequence[str] | None,
     classes: Sequence[Any] | None,
-    class_weights: Tensor | None,
+    class_weights: tuple[float, ...] | None,
 ) -> Explanation:
     """A head's contributions under the user's names. Class weights are one more source."""
     evidence, rows, names = found.evidence, found.rows, _source_names(found, attributes)
@@ -78,7 +78,7 @@ def explanation_of(
     if classes is not None and len(classes) != count:
         raise ValueError(f"There are {count} classes, but {len(classes)} names for them.")
     if class_weights is not None:
-        logs = (class_weights / class_weights.max()).log().to(evidence.dtype)
+        logs = (evidence.new_tensor(class_weights) / max(class_weights)).log()
         evidence = torch.cat([evidence, logs.expand_as(evidence[..., :1, :])], -2)
         rows = None if rows is None else torch.nn.functional.pad(rows, (0, 1), value=-1)
         names = (*names, "class weights")

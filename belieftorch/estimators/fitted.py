@@ -12,7 +12,6 @@ from sklearn.utils import Tags, check_random_state
 from torch import Tensor
 
 from belieftorch.decision import Decider
-from belieftorch.decision.samples import Samples
 from belieftorch.estimators.columns import Category, Columns, Matrix
 from belieftorch.estimators.labels import encode_labels, learn_labels
 from belieftorch.estimators.soft_labels import as_evidence, is_soft, soft_labels
@@ -79,8 +78,10 @@ class DeciderEstimator(ClassifierMixin, BaseEstimator, ABC):
         groups = None if groups is None else as_tensor(groups, device)
         decider = self._new_decider(head, class_weights(self.class_weight, classes, codes))
         decider.fit(features, given, num_classes=len(classes), groups=groups)
-        if self._needs_calibration(decider) and Samples(features, labels, groups).can_be_split():
-            decider.calibrate(features, labels, cv=_CALIBRATION_FOLDS, groups=groups)
+        if self._needs_calibration(decider):
+            decider.cross_calibrate(
+                features, labels, cv=_CALIBRATION_FOLDS, groups=groups, fewest=0, conformalize=False
+            )
         return self.restore(
             decider, classes, columns.width, columns.names, columns.categories, rows
         )
