@@ -15,7 +15,7 @@ from belieftorch.heads.neighbor import on_sphere
 from belieftorch.neighbors.distances import Space
 from belieftorch.neighbors.index import Index
 from belieftorch.runtime.chunks import chunk_bytes, spans
-from belieftorch.support import as_support
+from belieftorch.support import Support, as_support
 
 
 class Example(NamedTuple):
@@ -84,6 +84,10 @@ class ExampleSet(NamedTuple):
     def labels(self) -> np.ndarray:
         """`(N,)`: each example's label."""
         return self.classes[self.codes.numpy()]
+
+    def support(self) -> Support:
+        """The examples as a head takes them."""
+        return as_support(self.features, self.codes, len(self.classes))
 
     def plus(self, new: "ExampleSet") -> "ExampleSet":
         """These examples and then the new ones."""

@@ -1,12 +1,11 @@
 """A classifier from a few labelled photos or sentences."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
@@ -16,19 +15,23 @@ from belieftorch.backbones.embedder import Embedder, count
 from belieftorch.backbones.embedding import Embedded, joined
 from belieftorch.backbones.examples import ExampleExplanation, ExampleSet
 from belieftorch.backbones.export import export_onnx
-from belieftorch.decision import Assessment, Decider
+from belieftorch.decision import Decider
 from belieftorch.estimators.labels import learn_labels
-from belieftorch.heads import Audit
+from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
+from belieftorch.heads import Audit, BestHead
 from belieftorch.heads.base import Head
-from belieftorch.mass import Mass
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import at_least, switch
 
 _MOST_NAMED = 10
+# With more examples than this a larger fold costs little accuracy, and each refit is slow.
+_MANY = 2000
+# A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
+_FEWEST_TO_CALIBRATE = 15
 
 
-class FewShotClassifier(ClassifierMixin, BaseEstimator):
+class FewShotClassifier(Shell):
     """A pretrained backbone, a calibrated head and your class names, as one classifier.
 
     For an image backbone, `X` is a folder, or paths, Pillow images, arrays or tensors. For a text
@@ -66,7 +69,6 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
     """
 
     _embedder: Embedder | None = None
-    _chosen: tuple[Any, Any] = None, None
     _adapted: list[Head[Any]] | None = None
     _moved: tuple[Any, torch.device] | None = None
 
@@ -98,12 +100,16 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         return self._train(self._read(self._loaded(), X, y, examples)[0])
 
     def add(self, X: Any, y: Any = None, *, examples: Sequence[str] | None = None) -> Self:
-        """Add examples of known or new classes. Only these are embedded. See `fit`."""
+        """Add examples of known or new classes. Only these are embedded. See `fit`.
+
+        The cross-validation is repeated for a new class, and whenever the examples have grown by
+        5%. In between, each new example is scored just before it is learned.
+        """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, examples=examples)
         new, _ = self._read(self._fitted(), X, y, examples)
         self._check_width(new.features)
-        return self._train(self._examples.plus(new))
+        return self._train(self._examples.plus(new), self.decider_)
 
     def remove(self, classes: Any = None, *, rows: Any = None) -> Self:
         """Forget classes by name, or examples by their position in `examples_`."""
@@ -116,114 +122,46 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         These classes are never predicted. It takes at least four of them, and helps most when
         your own classes have few examples. Call it before or after `fit`; it lasts for later fits.
         """
-        fitted = self.__sklearn_is_fitted__()
-        embedder = self._fitted() if fitted else self._loaded()
+        embedder = self._backbones()
         other, _ = self._read(embedder, X, y, None)
         self._adapted = heads.adapted(self.head, embedder.widths, other, self._device())
-        return self._train(self._examples) if fitted else self
+        return self._train(self._examples) if self.__sklearn_is_fitted__() else self
 
     def embed(self, X: Any) -> Embedded:
         """The features of the inputs that can be read, with a message for each of the others."""
-        embedder = self._fitted() if self.__sklearn_is_fitted__() else self._loaded()
+        embedder = self._backbones()
         return joined(embedder.stream(embedder.inputs(X), self.batch_size, self.progress))
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable label of each input, `(n,)`."""
-        return self._names(*self._answer(X, lambda x: [self.head_.predict(x)], [-1]))
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Calibrated pignistic probabilities, `(n, C)`."""
-        return self._answer(X, lambda x: [self.decider_(x).exp()], [np.nan])[0]
-
-    def predict_mass(self, X: Any) -> Mass:
-        """Each input's mass function, `(n,)`. That of an unreadable input is total ignorance."""
-        found = joined(self._stream(X))
-        rows = torch.full((found.num_inputs,), -1)
-        rows[found.kept] = torch.arange(len(found.kept))
-        with torch.no_grad():
-            mass = self.head_.evidence(found.features.to(self._device()))
-        if found.unreadable:
-            rows = rows.to(mass.device)
-            mass = mass[rows].temper((rows >= 0).to(mass.dtype), approximate=True)
-        return mass
-
-    def predict_set(
-        self,
-        X: Any,
-        coverage: float = 0.9,
-        *,
-        method: str = "conformal",
-        allow_empty: bool = True,
-        per_class: bool = False,
-    ) -> np.ndarray:
-        """The classes that each input may be, boolean `(n, C)`. See `Decider.predict_set`."""
-        options: Any = {"method": method, "allow_empty": allow_empty, "per_class": per_class}
-        return self._answer(
-            X, lambda x: [self.decider_.predict_set(x, coverage, **options)], [False]
-        )[0]
-
-    def novelty_score(self, X: Any) -> np.ndarray:
-        """How unlike every class each input is, `(n,)`, in the head's own unit."""
-        return self._answer(X, lambda x: [self.decider_.novelty_score(x)], [np.inf])[0]
-
-    def is_novel(self, X: Any, false_rate: float = 0.05) -> np.ndarray:
-        """Whether each input is none of the classes, `(n,)`.
-
-        About `false_rate` of the inputs that do belong to a class are flagged too.
-        """
-        return self._answer(X, lambda x: [self.decider_.is_novel(x, false_rate)], [True])[0]
-
-    def assess(
-        self,
-        X: Any,
-        *,
-        coverage: float = 0.9,
-        false_rate: float = 0.05,
-        allow_empty: bool = True,
-        per_class: bool = False,
-    ) -> Assessment[np.ndarray]:
-        """Labels, probabilities, sets, conflict and novelty, from one pass over the inputs."""
-        options: Any = {"coverage": coverage, "false_rate": false_rate}
-        options |= {"allow_empty": allow_empty, "per_class": per_class}
-        blank = Assessment(-1, np.nan, False, np.nan, True)
-        codes, *rest = self._answer(X, lambda x: self.decider_.assess(x, **options), blank)
-        return Assessment(self._names(codes), *rest)
 
     def explain(self, X: Any, *, count: int = 3) -> ExampleExplanation:
         """The `count` examples that speak most for each answer, and each source's evidence."""
-        count, found = at_least(1, "count", count), joined(self._stream(X))
-        why = self.decider_.explain(
-            found.features.to(self._device()), classes=self.classes_.tolist()
-        )
+        count, found = at_least(1, "count", count), self._whole(X)
+        why = self.decider_.explain(found.features, classes=self.classes_.tolist())
+        queries = found.features.cpu()
         winners, rivals = why.prediction.cpu(), why.runner_up.cpu()
         return ExampleExplanation(
             **vars(why),
-            examples=self._examples.most_similar(found.features, winners, count),
+            examples=self._examples.most_similar(queries, winners, count),
             counterexamples=self._examples.most_similar(
-                found.features, rivals.where(rivals != winners, -1), count
+                queries, rivals.where(rivals != winners, -1), count
             ),
-            kept=found.kept,
+            kept=found.readable().tolist(),
         )
 
     def audit(self, X: Any = None, y: Any = None, *, threshold: float = 0.5) -> Audit:
         """The examples whose labels the others contradict, with the labels that those suggest.
+
+        `BestHead` judges, whatever head predicts. With `X`, the classifier need not be fitted.
 
         Args:
             X: Labelled inputs as for `fit`, with `y`. The default is the model's own examples, and
                 the result's `rows` are then positions in `examples_`.
             threshold: List those whose label is wrong with at least this probability.
         """
-        embedder = self._fitted()
+        embedder = self._fitted() if X is None else self._backbones()
         examples, kept = (self._examples, None) if X is None else self._read(embedder, X, y, None)
-        found = heads.audit(examples, threshold, self._device())
-        return found if kept is None else found._replace(rows=np.array(kept)[found.rows])
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The accuracy of `predict`. `X` and `y` are as for `fit`. An unreadable input is wrong."""
-        inputs, y = self._fitted().labelled(X, y)
-        classes, codes = learn_labels(y, count(inputs))
-        right = self.predict(inputs).astype(object) == classes.astype(object)[codes]
-        return float(np.average(right, weights=sample_weight))
+        device = self._device()
+        found = BestHead().to(device).audit(examples.support().to(device), threshold=threshold)
+        return labelled_audit(found, examples.classes, kept)
 
     def export_onnx(self, path: str | os.PathLike[str]) -> None:
         """Write one ONNX graph from preprocessed inputs to `probabilities`, `(B, C)`.
@@ -235,11 +173,8 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     def to(self, device: str | torch.device) -> Self:
         """Move the backbones and the head."""
-        target = resolve_device(device)
-        for module in self._embedder, getattr(self, "decider_", None):
-            if module is not None:
-                module.to(target)
-        self._moved = self.device, target
+        self._moved = self.device, resolve_device(device)
+        self._move(self._moved[1])
         return self
 
     @property
@@ -262,11 +197,6 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         module.training = False
         return module
 
-    @property
-    def head_(self) -> Head[Any]:
-        """The fitted head, whose classes are positions in `classes_`."""
-        return self.decider_.head
-
     def options(self) -> dict[str, Any]:
         """The constructor's arguments for a saved file, which holds each backbone's name."""
 
@@ -283,12 +213,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     def fitted_state(self) -> dict[str, Any]:
         """What `belieftorch.save` stores, as the arguments of `restore`."""
-        if self._adapted is None and not self.__sklearn_is_fitted__():
+        if not (fitted := self.__sklearn_is_fitted__()) and self._adapted is None:
             return {}
-        fitted = self.__sklearn_is_fitted__()
-        embedder = self._fitted() if fitted else self._loaded()
         return {
-            "backbones": embedder.pack(switch("include_weights", self.include_weights)),
+            "backbones": self._backbones().pack(switch("include_weights", self.include_weights)),
             "adapted": self._adapted,
             "decider": self.decider_ if fitted else None,
             "examples": self._examples._asdict() if fitted else None,
@@ -296,12 +224,17 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     def restore(self, backbones: Any, adapted: Any, decider: Any, examples: Any) -> Self:
         """Take on the state that `fitted_state` gave. `belieftorch.load` calls this."""
-        self._choose(Embedder.unpack(backbones))
-        self._adapted = adapted
+        self._embedder, self._adapted = Embedder.unpack(backbones), adapted
+        self._remember_parameters()
         return self if decider is None else self._keep(ExampleSet(**examples), decider)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "decider_")
+    def _depends_on(self, parameter: str) -> bool:
+        return parameter in ("backbone", "head", "device")
+
+    def _move(self, device: torch.device) -> None:
+        for module in self._embedder, getattr(self, "decider_", None):
+            if module is not None:
+                module.to(device)
 
     def _device(self) -> torch.device:
         """Where `to` or `load` put the model, unless the option `device` was set since."""
@@ -311,38 +244,47 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
 
     def _loaded(self) -> Embedder:
         """The backbones as they are now. What was learned under other options is dropped."""
-        if self._embedder is None or self._chosen[0] != self.backbone:
+        embedder = self._embedder
+        changed = [] if embedder is None else self._changed_parameters()
+        if embedder is None or "backbone" in changed:
             embedder = Embedder.of(self.backbone)
-        else:
-            embedder = (
-                self._embedder.retrained() if self._embedder.has_changed() else self._embedder
-            )
-        if embedder is not self._embedder or self._chosen[1] is not self.head:
+        elif embedder.has_changed():
+            embedder = embedder.retrained()
+        if embedder is not self._embedder or "head" in changed:
             for name in ("decider_", "_adapted"):
                 self.__dict__.pop(name, None)
-            self._choose(embedder)
-        return embedder.to(self._device())
-
-    def _choose(self, embedder: Embedder) -> None:
-        """Keep the backbones, with the options that they and the head came from."""
-        backbone = list(self.backbone) if isinstance(self.backbone, list) else self.backbone
-        self._embedder, self._chosen = embedder, (backbone, self.head)
+        self._embedder = embedder
+        self._move(self._device())
+        self._remember_parameters()
+        return embedder
 
     def _fitted(self) -> Embedder:
         """The backbones, after checking that the fit still holds."""
-        if self._embedder is None or not self.__sklearn_is_fitted__():
-            raise NotFittedError("This FewShotClassifier is not fitted. Call fit(X, y) first.")
-        if self._chosen != (self.backbone, self.head) or self._embedder.has_changed():
-            raise ValueError(
-                "The backbone, its weights or the head changed after fit. Call fit again."
-            )
-        if self.head_.log_temperature.device.type != self._device().type:
-            self.to(self._device())
+        self._decider()
+        if self._embedder is None or self._embedder.has_changed():
+            raise NotFittedError("The backbone's weights changed after fit. Call fit again.")
         return self._embedder
+
+    def _backbones(self) -> Embedder:
+        """The backbones, for work that needs no fit and must not drop one."""
+        return self._fitted() if self.__sklearn_is_fitted__() else self._loaded()
+
+    def _with_labels(self, X: Any, y: Any) -> tuple[Any, Any]:
+        return self._fitted().labelled(X, y)
+
+    def _encode(self, X: Any) -> Iterator[Encoded]:
+        embedder, done = self._fitted(), 0
+        inputs = embedder.inputs(X)
+        if count(inputs) == 0:
+            raise ValueError("There are no inputs. A folder must have images in it or below it.")
+        for part in self._readable(embedder, inputs):
+            self._check_width(part.features)
+            positions, done = range(done, done + part.num_inputs), done + part.num_inputs
+            yield Encoded(part.features, sorted(set(positions).difference(part.kept)))
 
     def _read(
         self, embedder: Embedder, X: Any, y: Any, sources: Any
-    ) -> tuple[ExampleSet, list[int]]:
+    ) -> tuple[ExampleSet, np.ndarray]:
         """The labelled inputs that can be read, and their positions."""
         inputs, y = embedder.labelled(X, y)
         if count(inputs) == 0:
@@ -356,10 +298,10 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         found = joined(self._readable(embedder, inputs))
         if lost := sorted(set(codes) - set(codes[found.kept])):
             warn(f"No example of {_some(classes[lost].tolist())} could be read.")
-        labels = classes[codes[found.kept]]
-        return ExampleSet.of(found.features, labels, [sources[i] for i in found.kept]), found.kept
+        labels, sources = classes[codes[found.kept]], [sources[i] for i in found.kept]
+        return ExampleSet.of(found.features, labels, sources), np.array(found.kept)
 
-    def _train(self, examples: ExampleSet) -> Self:
+    def _train(self, examples: ExampleSet, earlier: Decider | None = None) -> Self:
         assert self._embedder is not None
         alone = examples.classes[examples.codes.bincount().numpy() == 1].tolist()
         if alone:
@@ -368,8 +310,12 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
                 "so the probabilities are less reliable, the sets larger, and novel inputs are "
                 "flagged less often. Add a second example."
             )
-        head = heads.unfitted(self.head, self._adapted, self._embedder)
-        return self._keep(examples, heads.calibrated(head, examples, self._device()))
+        device, cv = self._device(), 10 if len(examples.codes) <= _MANY else 4
+        rows = examples.support().to(device)
+        head = heads.unfitted(self.head, self._adapted, self._embedder).to(device)
+        decider = Decider(head).fit(rows)
+        decider.cross_calibrate(rows, cv=cv, fewest=_FEWEST_TO_CALIBRATE, earlier=earlier)
+        return self._keep(examples, decider)
 
     def _keep(self, examples: ExampleSet, decider: Decider) -> Self:
         self._examples, self.decider_ = examples, decider
@@ -383,29 +329,19 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
         for part in embedder.stream(inputs, self.batch_size, self.progress):
             faults += part.unreadable
             yield part
-        if faults:
-            more = f"\nAnd {len(faults) - _MOST_NAMED:,} more; embed(X).unreadable lists them all."
-            named = "\n".join(faults[:_MOST_NAMED]) + more * (len(faults) > _MOST_NAMED)
-            if len(faults) == count(inputs):
-                hint = (
-                    ""
-                    if embedder.takes_text
-                    else " Sentences need a text backbone, such as minilm."
-                )
-                raise ValueError(
-                    f"No input could be read.{hint * bool(embedder.backbones)}\n{named}"
-                )
-            if not isinstance(inputs, Embedded):
-                warn(f"Skipped {len(faults):,} of {count(inputs):,} inputs.\n{named}")
-
-    def _stream(self, X: Any) -> Iterator[Embedded]:
-        embedder = self._fitted()
-        inputs = embedder.inputs(X)
-        if count(inputs) == 0:
-            raise ValueError("There are no inputs. A folder must have images in it or below it.")
-        for part in self._readable(embedder, inputs):
-            self._check_width(part.features)
-            yield part
+        if not faults:
+            return
+        named = "\n".join(faults[:_MOST_NAMED])
+        if len(faults) > _MOST_NAMED:
+            named += (
+                f"\nAnd {len(faults) - _MOST_NAMED:,} more; embed(X).unreadable lists them all."
+            )
+        if len(faults) == count(inputs):
+            takes_images = bool(embedder.backbones) and not embedder.takes_text
+            hint = " Sentences need a text backbone, such as minilm." * takes_images
+            raise ValueError(f"No input could be read.{hint}\n{named}")
+        if not isinstance(inputs, Embedded):
+            warn(f"Skipped {len(faults):,} of {count(inputs):,} inputs.\n{named}")
 
     def _check_width(self, features: Tensor) -> None:
         if len(features) and features.shape[1] != self.n_features_in_:
@@ -413,32 +349,6 @@ class FewShotClassifier(ClassifierMixin, BaseEstimator):
                 f"The model was fitted on {self.n_features_in_} features an input, but these have "
                 f"{features.shape[1]}. Embed them with the same backbone."
             )
-
-    @torch.no_grad()
-    def _answer(
-        self, X: Any, answer: Callable[[Tensor], Sequence[Tensor]], blanks: Sequence[Any]
-    ) -> list[np.ndarray]:
-        """The fields of `answer` for every input, with `blanks` for those that cannot be read."""
-        parts, kept, total = [], [], 0
-        for part in self._stream(X):
-            if part.kept:
-                parts.append([field.cpu() for field in answer(part.features.to(self._device()))])
-            kept += part.kept
-            total += part.num_inputs
-        fields = [torch.cat(field).numpy() for field in zip(*parts, strict=True)]
-        wholes = [
-            np.full((total, *f.shape[1:]), b, f.dtype) for f, b in zip(fields, blanks, strict=True)
-        ]
-        for whole, field in zip(wholes, fields, strict=True):
-            whole[kept] = field
-        return wholes
-
-    def _names(self, codes: np.ndarray) -> np.ndarray:
-        names = self.classes_[codes]
-        if codes.min() < 0:
-            names = names.astype(object)
-            names[codes < 0] = None
-        return names
 
 
 def _some(labels: list[Any]) -> str:

@@ -1,4 +1,4 @@
-"""The head of a few-shot classifier: which one, its adaptation, and its calibration."""
+"""The head of a few-shot classifier: which one, and its adaptation."""
 
 import copy
 from itertools import accumulate, pairwise
@@ -8,15 +8,10 @@ import torch
 
 from belieftorch.backbones.embedder import Embedder
 from belieftorch.backbones.examples import ExampleSet
-from belieftorch.decision import Decider
-from belieftorch.heads import Audit, BestHead, Fusion, as_head
+from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
 from belieftorch.sources import Kernel, Source
 
-# With more examples than this a larger fold costs little accuracy, and each refit is slow.
-_MANY = 2000
-# A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
-_FEWEST_TO_CALIBRATE = 15
 _CENTRES = 4096
 # About a third of the weight that BestHead gives its own evidence.
 _SHARPNESS = 10.0
@@ -26,8 +21,10 @@ def unfitted(given: Any, adapted: list[Head[Any]] | None, embedder: Embedder) ->
     """A new head for the joined features: one for each backbone, fused if there are several."""
     if given is not None and not isinstance(given, Source):
         raise TypeError(f"head must be a head such as BEKNN(), or None, not {given!r}.")
-    one = _default() if given is None else as_head(given)
-    each = [copy.deepcopy(head) for head in adapted or [one] * max(1, len(embedder.widths))]
+    each = copy.deepcopy(adapted) or [
+        _default() if given is None else as_head(copy.deepcopy(given))
+        for _ in range(max(1, len(embedder.widths)))
+    ]
     if len(each) == 1:
         return each[0]
     names = [backbone.name for backbone in embedder.backbones]
@@ -52,24 +49,6 @@ def adapted(
         raise ValueError("adapt needs at least 4 other classes, with at least 2 examples each.")
     parts = other.features.to(device).split(widths or other.features.shape[1], 1)
     return [copy.deepcopy(head).adapt((part, other.codes)) for part in parts]
-
-
-def calibrated(head: Head[Any], examples: ExampleSet, device: torch.device) -> Decider:
-    """The head fitted on the examples, with its temperature and thresholds cross-validated."""
-    features, codes = examples.features.to(device), examples.codes.to(device)
-    decider = Decider(head.to(device)).fit(features, codes, num_classes=len(examples.classes))
-    sizes, folds = examples.codes.bincount(), 10 if len(codes) <= _MANY else 4
-    if sizes[sizes > 1].sum() >= _FEWEST_TO_CALIBRATE:
-        decider.calibrate(features, codes, cv=folds)
-    return decider.conformalize(features, codes, cv=folds) if len(codes) > 1 else decider
-
-
-def audit(examples: ExampleSet, threshold: float, device: torch.device) -> Audit:
-    """An audit in arrays, with the classes by name. `BestHead` judges, whatever head predicts."""
-    features, codes = examples.features.to(device), examples.codes.to(device)
-    found = BestHead().to(device).audit(features, codes, threshold=threshold)
-    rows, given, suggested, doubt = (field.numpy(force=True) for field in found)
-    return Audit(rows, examples.classes[given], examples.classes[suggested], doubt)
 
 
 def _default() -> Head[Any]:

@@ -16,12 +16,13 @@ from belieftorch.cli.data import (
     labelled_texts,
 )
 from belieftorch.cli.files import check_not_read
-from belieftorch.cli.model import LEAST_TO_CALIBRATE, Model
+from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
 from belieftorch.cli.terminal import note, say, working
 from belieftorch.io.atomic import atomic_path
 from belieftorch.io.tables import read_table
 from belieftorch.io.tables.records import count, quote_some
+from belieftorch.migrations.shell import asked_for_calibration
 
 
 def run(args: Namespace) -> None:
@@ -137,8 +138,9 @@ def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
     features = features.astype(old.features.numpy().dtype)
     if (columns := getattr(estimator, "feature_names_in_", None)) is not None:
         features = pd.DataFrame(features, columns=columns)
-    calibrate = model.recipe.calibrate
-    if calibrate is None:
-        calibrate = len(old.codes) < LEAST_TO_CALIBRATE or estimator.head_.temperature != 1
-    model = Model(estimator, replace(model.recipe, origins=[*old.sources, *names]))
-    return model.fit(features, np.concatenate([old.labels, new.labels]), calibrate=calibrate)
+    if (calibrate := model.recipe.calibrate) is None:
+        calibrate = asked_for_calibration(len(old.codes), estimator.head_.temperature)
+    recipe = replace(model.recipe, origins=[*old.sources, *names], calibrate=calibrate)
+    model = Model(estimator, recipe)
+    model.fit(features, np.concatenate([old.labels, new.labels]))
+    return model

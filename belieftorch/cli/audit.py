@@ -1,7 +1,6 @@
 """``belieftorch audit``."""
 
 from argparse import Namespace
-from typing import Any
 
 from belieftorch.cli.choice import DEFAULTS, Job, prepare
 from belieftorch.cli.data import inform
@@ -11,7 +10,6 @@ from belieftorch.cli.terminal import working
 from belieftorch.heads import Audit
 from belieftorch.io.escaping import csv_cell
 from belieftorch.io.tables.records import count
-from belieftorch.runtime.devices import resolve_device
 
 
 def run(args: Namespace) -> None:
@@ -45,15 +43,9 @@ def run(args: Namespace) -> None:
 
 
 def _audit(args: Namespace, job: Job) -> Audit:
-    features: Any = job.data.features
-    if not job.model.is_few_shot:
-        job.model.fit_rows(features, job.data.labels)
-        return job.model.estimator.audit(features, job.data.labels, threshold=args.threshold)
-    if job.name != "best":
+    model, features, labels = job.model, job.data.features, job.data.labels
+    if not model.is_few_shot:
+        model.fit_rows(features, labels)
+    elif job.name != "best":
         raise ValueError("the labels of text are judged by --model best. Leave --model out.")
-    from belieftorch.backbones.examples import ExampleSet
-    from belieftorch.backbones.few_shot_heads import audit
-
-    # As `FewShotClassifier.audit` does, but without the cost of fitting the classifier.
-    examples = ExampleSet.of(job.model.inputs(features).features, job.data.labels, [])
-    return audit(examples, args.threshold, resolve_device(args.device))
+    return model.estimator.audit(model.inputs(features), labels, threshold=args.threshold)

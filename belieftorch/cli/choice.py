@@ -1,6 +1,7 @@
 """From the command's options to the training data and the unfitted model that they ask for."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,7 +44,7 @@ def prepare(args: Namespace, defaults: dict[str, str] = DEFAULTS) -> Job:
     data = read_labelled(args, kind, estimator)
     if name == "sources":
         data, estimator.sources = with_sources(args, data)
-    model = Model(estimator, data.recipe)
+    model = Model(estimator, replace(data.recipe, calibrate=args.calibrate))
     model.check_complete(args, data.features)
     return Job(kind, data, model, name)
 

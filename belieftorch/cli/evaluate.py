@@ -88,7 +88,7 @@ def _cross_validate(
         for kept, test in folds:
             # A warning about what one fold lacks would say nothing about the data.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                model.fit(features[kept], truth[kept], calibrate=args.calibrate)
+                model.fit(features[kept], truth[kept])
             estimator, rows = model.estimator, model.inputs(features[test])
             known = np.ix_(test, estimator.classes_)
             predicted[test] = estimator.predict(rows)

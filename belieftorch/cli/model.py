@@ -16,9 +16,11 @@ from belieftorch.cli.embedding import Embedding
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.terminal import note
 from belieftorch.decision import Assessment
+from belieftorch.decision.decider import FEWEST_TO_CALIBRATE, FOLDS
 from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassifier
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import RowNumberWarning
+from belieftorch.estimators.shell import Shell
 from belieftorch.io.tables import Schema
 from belieftorch.io.tables.records import quote, quote_some
 from belieftorch.runtime.devices import resolve_device
@@ -27,11 +29,8 @@ if TYPE_CHECKING:
     from belieftorch.backbones.examples import ExampleSet
 
 _KEY, _VERSION = "belieftorch.cli", 1
-_FOLDS = 10
 # Each fit of a FusionClassifier cross-validates too, so each fold is slow.
 _FUSION_FOLDS = 5
-#: With fewer rows than this, a fitted temperature is noise.
-LEAST_TO_CALIBRATE = 20
 
 
 def natural_order(labels: list[Any]) -> list[int]:
@@ -51,20 +50,15 @@ class Model:
     estimator: Any
     recipe: Recipe
 
-    def fit(
-        self, features: Any, labels: np.ndarray, *, calibrate: bool, names: list[str] | None = None
-    ) -> Self:
+    def fit(self, features: Any, labels: np.ndarray, names: list[str] | None = None) -> None:
         """Fit on all rows, and set the temperature and thresholds by cross-validation on them."""
         if self.is_few_shot:
             self.estimator.fit(self.inputs(features), labels, examples=names)
-            return self
+            return
         self.fit_rows(features, labels)
-        if len(labels) > 1:
-            if calibrate and len(labels) >= LEAST_TO_CALIBRATE and not self.calibrates_itself:
-                self.estimator.calibrate(features, labels, cv=_FOLDS)
-            folds = _FUSION_FOLDS if self.has_sources else _FOLDS
-            self.estimator.conformalize(features, labels, cv=folds)
-        return replace(self, recipe=replace(self.recipe, calibrate=calibrate))
+        cv = _FUSION_FOLDS if self.has_sources else FOLDS
+        fewest = FEWEST_TO_CALIBRATE if self.fits_temperature else None
+        self.estimator.cross_calibrate(features, labels, cv=cv, fewest=fewest)
 
     def fit_rows(self, features: Any, labels: np.ndarray) -> None:
         """A table estimator's own ``fit``, with no calibration."""
@@ -75,10 +69,9 @@ class Model:
     def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
         recipe = self.recipe if self.uses_neighbors else replace(self.recipe, origins=None)
         metadata = {**(metadata or {}), _KEY: {"version": _VERSION, **asdict(recipe)}}
-        if recipe.missing and isinstance(self.estimator, EvidentialClassifier):
+        if recipe.missing and not self.is_few_shot:
             # So that Python, given the same file by pandas, takes the same values as missing.
-            state = self.estimator.fitted_state()
-            state["missing"] = tuple(recipe.missing)
+            state = self.estimator.fitted_state() | {"missing": tuple(recipe.missing)}
             self.estimator.restore(**state)
         persistence.save(self.estimator, path, metadata=metadata)
 
@@ -86,7 +79,7 @@ class Model:
     def load(cls, path: Path, device: str) -> Self:
         """Open a file that ``fit`` wrote, or any saved estimator."""
         estimator = persistence.load(path, device=resolve_device(device))
-        if not (isinstance(estimator, EvidentialClassifier) or hasattr(estimator, "takes_text")):
+        if not isinstance(estimator, Shell):
             raise ValueError(
                 f"{path} holds a {type(estimator).__name__}. The command takes a model from "
                 "`belieftorch fit`, or a saved estimator such as FewShotClassifier."
@@ -126,8 +119,9 @@ class Model:
         return isinstance(self.estimator, FusionClassifier)
 
     @property
-    def calibrates_itself(self) -> bool:
-        return self.is_few_shot or self.has_sources
+    def fits_temperature(self) -> bool:
+        """Whether `fit` is to add a temperature. The other models calibrate themselves."""
+        return bool(self.recipe.calibrate) and not (self.is_few_shot or self.has_sources)
 
     @property
     def keeps_examples(self) -> bool:

@@ -1,5 +1,6 @@
 """Each column's share of the evidence, for heads whose sources look at whole rows."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,10 +20,11 @@ def background_of(features: Tensor) -> Tensor:
     """`(8, D)`: made-up rows that hold eight quantiles of each column of `(N, D)`, shuffled."""
     generator = torch.Generator().manual_seed(0)
     rows = torch.randint(len(features), (_SAMPLED_ROWS,), generator=generator, device="cpu")
-    ordered = features[rows.to(features.device)].sort(0).values
+    sample = features[rows.to(features.device)].to(working_dtype(features))
+    ordered = torch.from_numpy(np.sort(sample.numpy(force=True), 0))  # far quicker than torch.sort
     turns = torch.rand(_BACKGROUND_ROWS, features.shape[1], generator=generator, device="cpu")
     places = (2 * turns.argsort(0) + 1) * _SAMPLED_ROWS // (2 * _BACKGROUND_ROWS)
-    return ordered.gather(0, places.to(features.device)).to(working_dtype(features))
+    return ordered.gather(0, places).to(features.device)
 
 
 def column_contributions(head: Head, query: Tensor, background: Tensor) -> Contributions:

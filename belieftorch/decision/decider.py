@@ -497,7 +497,7 @@ class Decider(Stateful):
                 f"The label {highest} is not one of the head's {count} classes. Give the label -1 "
                 "to samples that should be left out."
             )
-        if cv is None and groups is not None:
+        if cv is None and rows.groups is not None:
             raise ValueError("groups= says which rows share a fold, so it needs cv= as well.")
         checkable = cv is None and len(trained := self._summary("training_rows"))
         if checkable and (share := overlap.share_trained_on(real, trained)):

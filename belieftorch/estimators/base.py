@@ -1,30 +1,28 @@
-"""What the classifiers share: tables and labels go in, a decider answers, arrays come out."""
+"""What the classifiers for tables share: their columns, their `fit`, and their saved state."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
+from sklearn.utils import Tags, check_random_state
 from torch import Tensor
 
-from belieftorch.decision import Assessment, Explanation
-from belieftorch.estimators.columns import Matrix
-from belieftorch.estimators.fitted import DeciderEstimator, as_tensor
-from belieftorch.estimators.labels import encode_labels, learn_labels
-from belieftorch.estimators.soft_labels import as_evidence, is_soft, soft_labels
-from belieftorch.estimators.weights import group_codes
+from belieftorch.decision import Decider, Explanation
+from belieftorch.estimators.columns import Category, Columns, Matrix
+from belieftorch.estimators.rows import LabelledRows
+from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
+from belieftorch.estimators.weights import as_sample_weight, class_weights, repeated_rows
 from belieftorch.heads.base import Head
 from belieftorch.heads.labels import Audit
-from belieftorch.mass import Mass
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks, join_each
+from belieftorch.runtime.state import switch
+from belieftorch.runtime.streaming import moved
 
-# A neighbour search reads the whole support for each chunk, which must be worth it.
-_LEAST_ROWS = 4096
+_FOLDS_FOR_CLASS_WEIGHTS = 5
 
 
-class EvidentialClassifier(DeciderEstimator):
+class EvidentialClassifier(Shell):
     """A head as a scikit-learn classifier.
 
     `X` is `(n, D)`: an array, a tensor or a data frame, whose columns are matched by name.
@@ -43,10 +41,17 @@ class EvidentialClassifier(DeciderEstimator):
         (['high', 'low'], ['high'])
     """
 
-    @property
-    def head_(self) -> Head:
-        """The fitted head, whose classes are positions in `classes_`."""
-        return self._decider().head
+    random_state: Any
+    reliability: Any = 1.0
+    class_weight: Any = None
+    trust_labels: bool = True
+
+    _mixed = False
+    """Whether the head takes categories and missing values."""
+
+    @abstractmethod
+    def _head(self, columns: Columns) -> Head:
+        """The unfitted head that the parameters describe."""
 
     @property
     def resolved_(self) -> dict[str, Any]:
@@ -76,137 +81,6 @@ class EvidentialClassifier(DeciderEstimator):
         """
         return self._fit(X, y, sample_weight, groups)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable label, `(n,)`; of tied classes, the first."""
-        positions = self._map(self._decider().predict, X)
-        return self.classes_[positions]
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Pignistic probabilities, `(n, C)`."""
-        decider = self._decider()
-        return self._map(lambda x: decider(x).exp_(), X)
-
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        """Their logarithms, `(n, C)`, still finite where the probabilities round to 0."""
-        return self._map(self._decider(), X)
-
-    def predict_mass(self, X: Any) -> Mass:
-        """The mass function of each row, with batch shape `(n,)`, on the model's device."""
-        mass = self._decider().evidence(self._whole(X))
-        return mass.with_frame(self.classes_, prefer_indices=True)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy of `predict`."""
-        predicted = self.predict(X)
-        classes, codes = learn_labels(y, len(predicted))
-        # scikit-learn's own score takes only numbers and text.
-        right = predicted == classes[codes]
-        if isinstance(classes[0], str) != isinstance(predicted[0], str) and not right.any():
-            raise ValueError(
-                "Mix of label types: text on one side and not on the other. Give y as fit had it."
-            )
-        return float(np.average(right, weights=sample_weight))
-
-    def calibrate(self, X: Any, y: Any, *, cv: int | None = None, groups: Any = None) -> Self:
-        """Fit the temperature that makes the probabilities honest. Do it before conformalizing.
-
-        Args:
-            X: `(n, D)`: rows that were not given to `fit`.
-            y: `(n,)`: their labels.
-            cv: `X` and `y` are instead the training data, to be scored in this many folds.
-            groups: With `cv`, the group of each row. The rows of a group share a fold.
-        """
-        features, labels, groups = self._labelled(X, y, groups)
-        self._decider().calibrate(features, labels, cv=cv, groups=groups)
-        return self
-
-    def conformalize(self, X: Any, y: Any, *, cv: int | None = None, groups: Any = None) -> Self:
-        """Record the scores behind `predict_set` and `is_novel`.
-
-        The arguments are those of `calibrate`. Without `cv` the rates are guaranteed for
-        rows drawn as these were; with it they are approximate, and no row is set aside.
-        """
-        features, labels, groups = self._labelled(X, y, groups)
-        self._decider().conformalize(features, labels, cv=cv, groups=groups)
-        return self
-
-    def predict_set(
-        self,
-        X: Any,
-        coverage: float = 0.9,
-        *,
-        method: str = "conformal",
-        allow_empty: bool = True,
-        per_class: bool = False,
-    ) -> np.ndarray:
-        """The classes that each row may be, boolean `(n, C)`; see `Decider.predict_set`."""
-        sets = self._decider().predict_set
-        return self._map(
-            lambda x: sets(
-                x, coverage, method=method, allow_empty=allow_empty, per_class=per_class
-            ),
-            X,
-        )
-
-    def novelty_score(self, X: Any) -> np.ndarray:
-        """How unlike every class each row is, `(n,)`, in the head's own unit."""
-        return self._map(self._decider().novelty_score, X)
-
-    def is_novel(self, X: Any, false_rate: float = 0.05) -> np.ndarray:
-        """Whether each row is none of the classes, `(n,)`.
-
-        About `false_rate` of the known classes' rows are flagged. Without `conformalize`,
-        the first call finds the threshold by cross-validation on the training data.
-        """
-        return self._map(partial(self._decider().is_novel, false_rate=false_rate), X)
-
-    def ambiguity_score(self, X: Any) -> np.ndarray:
-        """How torn between the known classes each row is, `(n,)`: 0 is sure, 1 is uniform."""
-        return self._map(self._decider().ambiguity_score, X)
-
-    def expected_cost(self, X: Any, costs: Any, *, criterion: str = "pignistic") -> np.ndarray:
-        """The expected cost of each of A actions, `(n, A)`.
-
-        Args:
-            X: `(n, D)`.
-            costs: `(C, A)`: `costs[i][a]` is the cost of action a when the truth is
-                `classes_[i]`.
-            criterion: `"pignistic"`, or `"worst"` for the highest that the evidence allows.
-        """
-        expected = self._decider().expected_cost
-        return self._map(partial(expected, costs=costs, criterion=criterion), X)
-
-    def decide(self, X: Any, costs: Any, *, criterion: str = "pignistic") -> np.ndarray:
-        """The label of least expected cost, `(n,)`, under `costs[truth][prediction]`."""
-        expected = self.expected_cost(X, costs, criterion=criterion)
-        if expected.shape[1] != len(self.classes_):
-            raise ValueError(
-                f"decide returns labels, so costs needs a column for each of the "
-                f"{len(self.classes_)} classes. For other actions use expected_cost(...).argmin(1)."
-            )
-        return self.classes_[expected.argmin(1)]
-
-    def assess(
-        self,
-        X: Any,
-        *,
-        coverage: float = 0.9,
-        false_rate: float = 0.05,
-        allow_empty: bool = True,
-        per_class: bool = False,
-    ) -> Assessment[np.ndarray]:
-        """Labels, probabilities, conformal sets, conflict and novelty, in one pass over `X`."""
-        assess = partial(
-            self._decider().assess,
-            coverage=coverage,
-            false_rate=false_rate,
-            allow_empty=allow_empty,
-            per_class=per_class,
-        )
-        parts = self._in_chunks(assess, X, partial(join_each, dim=0))
-        found = Assessment(*(part.numpy(force=True) for part in parts))
-        return found._replace(prediction=self.classes_[found.prediction])
-
     def explain(self, X: Any, *, by: str | None = None) -> Explanation:
         """Each source's share of the evidence about each row.
 
@@ -218,7 +92,7 @@ class EvidentialClassifier(DeciderEstimator):
                 `AttributeFusionClassifier` of up to 100 columns.
         """
         found = self._decider().explain(
-            self._whole(X),
+            self.encode(X),
             attributes=self._columns.names,
             classes=self.classes_.tolist(),
             by=by or self._explained_by(),
@@ -244,15 +118,101 @@ class EvidentialClassifier(DeciderEstimator):
             raise ValueError("y was given without X. Pass both, or neither.")
         if X is None and self.trust_labels and not self.head_.keeps_support:
             raise ValueError(f"This {type(self).__name__} keeps no samples. Pass X and y.")
-        given = () if X is None else self._labelled(X, y, None)[:2]
-        found = self._decider().audit(*given, threshold=threshold)
-        rows, stated, suggested, doubt = (part.numpy(force=True) for part in found)
-        if X is None and self._rows is not None:
-            rows = self._rows.numpy()[rows]
-        # A weighted row is there several times.
-        first = np.sort(np.unique(rows, return_index=True)[1])
-        labels = self.classes_[stated[first]], self.classes_[suggested[first]]
-        return Audit(rows[first], *labels, doubt[first])
+        given = None if X is None else self._labelled(X, y)
+        origins = self._rows.numpy() if X is None and self._rows is not None else None
+        found = self._decider().audit(given, threshold=threshold)
+        return labelled_audit(found, self.classes_, origins)
+
+    def encode(self, X: Any) -> Tensor:
+        """`(n, D)`: the rows as `head_` and `decider_` take them, with codes for categories."""
+        return self._whole(X).features
+
+    def fitted_state(self) -> dict[str, Any]:
+        """What `belieftorch.save` writes beside the parameters: the arguments of `restore`."""
+        if not self.__sklearn_is_fitted__():
+            return {}
+        state = {
+            "decider": self._decider(),
+            "classes": self.classes_,
+            "width": self._columns.width,
+            "names": self._columns.names,
+            "categories": self._columns.categories,
+        }
+        if self._columns.missing:
+            state["missing"] = self._columns.missing
+        return state if self._rows is None else state | {"rows": self._rows}
+
+    def restore(
+        self,
+        decider: Decider,
+        classes: np.ndarray,
+        width: int,
+        names: tuple[str, ...] | None,
+        categories: dict[int, list[Category]],
+        rows: Tensor | None = None,
+        missing: tuple[str, ...] = (),
+    ) -> Self:
+        """Take on a `fitted_state`. The argument names are part of the saved format."""
+        self.decider_ = decider
+        self.classes_ = classes
+        self._columns = Columns(type(self).__name__, width, names, categories, self._mixed, missing)
+        # The user's row behind each row of the head's support, unless they are the same.
+        self._rows = rows
+        self._remember_parameters()
+        self.n_features_in_ = width
+        if names is None:
+            self.__dict__.pop("feature_names_in_", None)
+        else:
+            self.feature_names_in_ = np.array(names, object)
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._mixed
+        return tags
+
+    def _fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        classes: np.ndarray | None = None,
+    ) -> Self:
+        """`fit`, with the classes given apart if `y` may lack some."""
+        for name in "tune", "standardize", "joint", "trust_labels":
+            switch(name, getattr(self, name, False))
+        device, categorical = self._device(), getattr(self, "categorical", None)
+        columns = Columns.learn(
+            X, owner=type(self).__name__, mixed=self._mixed, categorical=categorical
+        )
+        head, features = self._head(columns), as_tensor(columns.encode(X))
+        given = LabelledRows.of(y, groups, len(features), classes)
+        weights = as_sample_weight(sample_weight, len(features))
+        if (chosen := self._training_rows(features, given.codes, weights)) is not None:
+            features, given = features[chosen], given.take(chosen.numpy())
+        features = moved(features, device).contiguous()
+        decider = self._new_decider(
+            head, class_weights(self.class_weight, given.classes, given.codes)
+        )
+        decider.fit(given.support(features))
+        # Class weights trade probabilities against each other, which must be honest for that.
+        unequal = len(set(decider.class_weight or ())) > 1
+        if unequal and not getattr(self, "tune", True) and head.temperature == 1:
+            rows = given._replace(plausibility=None).support(features)
+            decider.cross_calibrate(rows, cv=_FOLDS_FOR_CLASS_WEIGHTS, fewest=0, conformalize=False)
+        return self.restore(
+            decider, given.classes, columns.width, columns.names, columns.categories, chosen
+        )
+
+    def _training_rows(
+        self, features: Tensor, codes: np.ndarray, weights: np.ndarray | None
+    ) -> Tensor | None:
+        """The positions of the rows to give the head, or None for all of them in their order."""
+        return None if weights is None else torch.from_numpy(repeated_rows(weights, codes))
+
+    def _new_decider(self, head: Head, class_weight: list[float] | None) -> Decider:
+        return Decider(head, reliability=self.reliability, class_weight=class_weight)
 
     def _chosen(self) -> dict[str, Any]:
         """What a head without a `resolved` of its own chose in fitting."""
@@ -261,30 +221,31 @@ class EvidentialClassifier(DeciderEstimator):
     def _explained_by(self) -> str:
         return "source"
 
-    def _matrix(self, X: Any) -> Matrix:
-        return self._columns.encode(X)
+    def _encode(self, X: Any) -> list[Encoded]:
+        return [Encoded(as_tensor(self._columns.encode(X)))]
 
-    def _whole(self, X: Any) -> Tensor:
-        device = self._decider().device
-        return as_tensor(self._matrix(X), device)
+    def _generator(self) -> torch.Generator | None:
+        if self.random_state is None:
+            return None
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
+        return torch.Generator().manual_seed(int(seed))
 
-    def _labelled(self, X: Any, y: Any, groups: Any) -> tuple[Tensor, Any, Tensor | None]:
-        features = self._whole(X)
-        labels: Tensor | Mass
-        if is_soft(y):
-            labels = as_evidence(soft_labels(y, len(features), self.classes_)[1], features.device)
-        else:
-            labels = as_tensor(encode_labels(y, len(features), self.classes_), features.device)
-        codes = group_codes(groups, len(features))
-        return features, labels, None if codes is None else as_tensor(codes, features.device)
+    def _refuse_with_tune(self, **defaults: Any) -> None:
+        """Refuse the parameters that `tune=True` would otherwise silently override."""
+        for name, default in defaults.items():
+            value = getattr(self, name)
+            if not isinstance(value, str | int | float | np.number | None) or value != default:
+                raise ValueError(
+                    f"tune=True does not go with {name}={value!r}. Leave {name} at {default!r}, or "
+                    "use tune=False."
+                )
 
-    @torch.no_grad()
-    def _in_chunks(self, answer: Callable[[Tensor], Any], X: Any, join: Any) -> Any:
-        device = self.decider_.device
-        step = max(_LEAST_ROWS, chunk_bytes(device) // (8 * len(self.classes_)))
-        return in_chunks(answer, as_tensor(self._matrix(X)), step, join, device=device)
 
-    def _map(self, answer: Callable[[Tensor], Tensor], X: Any) -> np.ndarray:
-        """`answer` for every row, a chunk at a time."""
-        found = self._in_chunks(lambda rows: answer(rows).cpu(), X, 0)
-        return np.ascontiguousarray(found.numpy(force=True))
+def as_tensor(matrix: Matrix) -> Tensor:
+    """The matrix as a tensor that shares its memory where it can."""
+    if isinstance(matrix, np.ndarray):
+        # PyTorch shares no memory that is read-only, runs backwards or is a field of a record.
+        if not matrix.flags.writeable or any(s < 0 or s % matrix.itemsize for s in matrix.strides):
+            matrix = matrix.copy()
+        matrix = torch.from_numpy(matrix)
+    return matrix

@@ -19,6 +19,9 @@ class _NeighborClassifier(EvidentialClassifier):
     """A classifier that keeps its training rows, and so can take more of them."""
 
     tune: bool
+    metric: str
+    standardize: bool
+    temperature: float
 
     @available_if(lambda self: not self.tune)
     def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
@@ -46,14 +49,32 @@ class _NeighborClassifier(EvidentialClassifier):
                 f"classes={known.tolist()} is not the same as on the last call to partial_fit, "
                 f"which was {self.classes_.tolist()}."
             )
-        features, labels, _ = self._labelled(X, y, None)
-        self.decider_.add(features, labels)
+        new = self._labelled(X, y)
+        self.decider_.add(new)
         if self._rows is not None:
-            self._rows = torch.cat([self._rows, self._rows[-1] + 1 + torch.arange(len(features))])
+            self._rows = torch.cat([self._rows, self._rows[-1] + 1 + torch.arange(len(new.labels))])
         return self
 
     def _depends_on(self, parameter: str) -> bool:
         return parameter != "random_state" or self.tune
+
+    def _plain(self, kind: type[BEKNN | EKNN], **options: Any) -> Head:
+        return kind(
+            metric=self.metric,
+            transform=Standardize() if self.standardize else None,
+            temperature=self.temperature,
+            trust_labels=self.trust_labels,
+            **options,
+        )
+
+    def _tuned(self, rule: str, **defaults: Any) -> Head:
+        self._refuse_with_tune(**defaults, metric="euclidean", standardize=False)
+        return TunedNeighbors(
+            rule,
+            generator=self._generator(),
+            temperature=self.temperature,
+            trust_labels=self.trust_labels,
+        )
 
 
 class BEKNNClassifier(_NeighborClassifier):
@@ -110,20 +131,8 @@ class BEKNNClassifier(_NeighborClassifier):
 
     def _head(self, columns: Columns) -> Head:
         if self.tune:
-            self._refuse_with_tune(k_per_class=3, metric="euclidean", standardize=False)
-            return TunedNeighbors(
-                "beknn",
-                generator=self._generator(),
-                temperature=self.temperature,
-                trust_labels=self.trust_labels,
-            )
-        return BEKNN(
-            self.k_per_class,
-            metric=self.metric,
-            transform=Standardize() if self.standardize else None,
-            temperature=self.temperature,
-            trust_labels=self.trust_labels,
-        )
+            return self._tuned("beknn", k_per_class=3)
+        return self._plain(BEKNN, k_per_class=self.k_per_class)
 
 
 class EKNNClassifier(_NeighborClassifier):
@@ -191,27 +200,5 @@ class EKNNClassifier(_NeighborClassifier):
 
     def _head(self, columns: Columns) -> Head:
         if self.tune:
-            self._refuse_with_tune(
-                k=None,
-                variant="denoeux",
-                alpha=0.95,
-                gamma=None,
-                metric="euclidean",
-                standardize=False,
-            )
-            return TunedNeighbors(
-                "eknn",
-                generator=self._generator(),
-                temperature=self.temperature,
-                trust_labels=self.trust_labels,
-            )
-        return EKNN(
-            self.k,
-            variant=self.variant,
-            alpha=self.alpha,
-            gamma=self.gamma,
-            metric=self.metric,
-            transform=Standardize() if self.standardize else None,
-            temperature=self.temperature,
-            trust_labels=self.trust_labels,
-        )
+            return self._tuned("eknn", k=None, variant="denoeux", alpha=0.95, gamma=None)
+        return self._plain(EKNN, k=self.k, variant=self.variant, alpha=self.alpha, gamma=self.gamma)

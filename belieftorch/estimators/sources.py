@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
-from belieftorch.estimators.columns import Columns, Matrix
-from belieftorch.estimators.fitted import DeciderEstimator
+from belieftorch.estimators.columns import Columns
+from belieftorch.estimators.shell import Encoded
 from belieftorch.estimators.weights import repeated_rows
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
@@ -85,7 +85,7 @@ class FusionClassifier(EvidentialClassifier):
 
     def report(self, X: Any) -> SourceReport:
         """What each source said about each row, how far it was trusted, and which conflict."""
-        rows, fusion = self._whole(X), self.head_
+        rows, fusion = self.encode(X), self.head_
         assert isinstance(fusion, Fusion)
         found = fusion.report(rows, classes=self.classes_.tolist())
         if self.decider_.class_weight is None:
@@ -95,7 +95,7 @@ class FusionClassifier(EvidentialClassifier):
     def fitted_state(self) -> dict[str, Any]:
         """As for any estimator. A source from another library is refused, by its name."""
         for name, (model, _) in self._specifications().items():
-            if model is not None and not isinstance(model, Source | DeciderEstimator):
+            if model is not None and not isinstance(model, Source | EvidentialClassifier):
                 raise ValueError(
                     f"Cannot save the source {name!r}: a {type(model).__name__} can only be stored "
                     "by pickle, which belieftorch's files never use. Give that source as columns "
@@ -124,7 +124,7 @@ class FusionClassifier(EvidentialClassifier):
             trust_labels=self.trust_labels,
         )
 
-    def _matrix(self, X: Any) -> Matrix:
+    def _encode(self, X: Any) -> list[Encoded]:
         """A data frame may lack all the columns of some sources, which then say nothing."""
         names = self._columns.names
         if names and isinstance(X, pd.DataFrame) and 0 < X.columns.isin(names).sum() < len(names):
@@ -133,7 +133,7 @@ class FusionClassifier(EvidentialClassifier):
                 if not X.columns.isin(own).any():
                     warn(f"X has no column of the source {source!r}, so that is taken as missing.")
                     X = X.reindex(columns=[*X.columns, *own])
-        return super()._matrix(X)
+        return super()._encode(X)
 
     def _specifications(self) -> dict[str, tuple[Any, Any]]:
         """Each source's model, or None, and its columns."""
@@ -188,7 +188,7 @@ def _is_model(value: Any) -> bool:
 
 def _is_just_a_head(model: Any, columns: Columns) -> bool:
     """Whether this is one of our estimators, and its head alone would give the same evidence."""
-    if not isinstance(model, DeciderEstimator) or (columns.categories and not model._mixed):
+    if not isinstance(model, EvidentialClassifier) or (columns.categories and not model._mixed):
         return False
     extras = model.class_weight, getattr(model, "categorical", None)
     undiscounted = isinstance(model, FusionClassifier) or model.reliability == 1

@@ -1,4 +1,4 @@
-"""scikit-learn's `sample_weight`, `class_weight` and `groups`, in the form that the heads take."""
+"""scikit-learn's `sample_weight` and `class_weight`, in the form that the heads take."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -72,16 +72,3 @@ def class_weights(class_weight: Any, classes: np.ndarray, codes: np.ndarray) -> 
             f"{labels[:5]}."
         )
     return [class_weight.get(label, 1.0) for label in labels]
-
-
-def group_codes(groups: Any, rows: int) -> np.ndarray | None:
-    """`(rows,)` integers, from group names of any type."""
-    if groups is None:
-        return None
-    groups = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
-    if groups.shape != (rows,):
-        raise ValueError(f"groups has the shape {groups.shape}, but there are {rows} rows.")
-    codes = pd.factorize(groups)[0]
-    if codes.min() < 0:
-        raise ValueError(f"Row {codes.argmin()} has no group. Give it one of its own.")
-    return codes.astype(np.int64, copy=False)

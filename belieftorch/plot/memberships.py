@@ -120,9 +120,7 @@ def _value(model: Any, sample: Any, column: int, width: int) -> float:
     elif np.ndim(sample) == 1:
         sample = sample[None] if hasattr(sample, "shape") else [sample]
     if not isinstance(model, AttributeFusion):
-        from belieftorch.estimators.fitted import encoded  # which imports scikit-learn
-
-        sample = encoded(model, sample)
+        sample = model.encode(sample)
     rows = as_array(sample)
     if rows.shape != (1, width):
         raise ValueError(f"sample must be one row of {width} values, but it is {rows.shape}.")

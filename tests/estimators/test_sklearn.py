@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
-from belieftorch.estimators import base
+from belieftorch.estimators import shell
 from tests.simulated import simulated
 
 ESTIMATORS = [AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier]
@@ -86,8 +86,8 @@ def test_chunks_change_nothing(kind, monkeypatch):
         return [model.predict(X), model.predict_proba(X), model.is_novel(X + 0.2), *model.assess(X)]
 
     expected = answers()
-    monkeypatch.setattr(base, "_LEAST_ROWS", 64)
-    monkeypatch.setattr(base, "chunk_bytes", lambda device: 0)
+    monkeypatch.setattr(shell, "_LEAST_ROWS", 64)
+    monkeypatch.setattr(shell, "chunk_bytes", lambda device: 0)
     for found, whole in zip(answers(), expected, strict=True):
         assert found.dtype == whole.dtype
         np.testing.assert_allclose(found, whole, atol=1e-12)

@@ -1,0 +1,356 @@
+"""The shell of every classifier: an encoder makes features, a `Decider` answers, labels go out."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import NotFittedError
+from torch import Tensor
+
+from belieftorch.decision import Assessment, Decider
+from belieftorch.decision.decider import FEWEST_TO_CALIBRATE, FOLDS
+from belieftorch.estimators.labels import learn_labels
+from belieftorch.estimators.rows import LabelledRows
+from belieftorch.heads.base import Head
+from belieftorch.heads.labels import Audit
+from belieftorch.mass import Mass
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks, join_each
+from belieftorch.runtime.devices import resolve_device
+from belieftorch.runtime.streaming import moved
+from belieftorch.support import Support
+
+# A neighbour search reads the whole support for each chunk, which must be worth it.
+_LEAST_ROWS = 4096
+# The answers about an input that cannot be read. The class -1 becomes the label None.
+_NO_ANSWER: Assessment[Any] = Assessment(-1, np.nan, False, np.nan, True)
+
+
+class Encoded(NamedTuple):
+    """Consecutive inputs, as a head takes them.
+
+    Attributes:
+        features: `(n, D)`, of the inputs that could be read.
+        unreadable: The positions of the others among all the inputs, ascending.
+    """
+
+    features: Tensor
+    unreadable: Sequence[int] = ()
+
+    def readable(self) -> np.ndarray:
+        """`(n,)`: the position of each row's input, if these are all the inputs."""
+        return np.delete(np.arange(len(self.features) + len(self.unreadable)), self.unreadable)
+
+
+class Shell(ClassifierMixin, BaseEstimator, ABC):
+    """All that a fitted classifier answers, whatever its inputs are.
+
+    A subclass writes `_encode`, and a `fit` that sets `classes_` and `decider_` and then calls
+    `_remember_parameters`.
+    """
+
+    device: str | torch.device
+    classes_: np.ndarray
+    decider_: Decider
+    _fitted_with: dict[str, Any]
+
+    @abstractmethod
+    def _encode(self, X: Any) -> Iterable[Encoded]:
+        """The inputs as features, in parts, of which at least one has a row."""
+
+    def _with_labels(self, X: Any, y: Any) -> tuple[Any, Any]:
+        """The inputs and a label for each, for inputs that may bring their own."""
+        return X, y
+
+    def _depends_on(self, parameter: str) -> bool:
+        """Whether a fit's result can depend on this parameter."""
+        return True
+
+    @property
+    def head_(self) -> Head:
+        """The fitted head, whose classes are positions in `classes_`."""
+        return self._decider().head
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable label, `(n,)`; of tied classes, the first."""
+        return self._labels(self._map(self._decider().predict, X, _NO_ANSWER.prediction))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Pignistic probabilities, `(n, C)`."""
+        decider = self._decider()
+        return self._map(lambda x: decider(x).exp_(), X)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Their logarithms, `(n, C)`, still finite where the probabilities round to 0."""
+        return self._map(self._decider(), X)
+
+    def predict_mass(self, X: Any) -> Mass:
+        """The mass function of each row, with batch shape `(n,)`, on the model's device."""
+        decider, found = self._decider(), self._whole(X)
+        mass = decider.evidence(found.features)
+        if found.unreadable:  # Tempered to nothing, any row's mass function is total ignorance.
+            rows = _with_blanks([torch.arange(len(found.features))], found.unreadable, -1)
+            index = torch.from_numpy(rows).to(mass.device)
+            mass = mass[index].temper((index >= 0).to(mass.dtype), approximate=True)
+        return mass.with_frame(self.classes_, prefer_indices=True)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`. An input that cannot be read counts as wrong."""
+        X, y = self._with_labels(X, y)
+        predicted = self.predict(X)
+        classes, codes = learn_labels(y, len(predicted))
+        # scikit-learn's own score takes only numbers and text.
+        right = predicted == classes[codes]
+        if isinstance(classes[0], str) != isinstance(self.classes_[0], str) and not right.any():
+            raise ValueError(
+                "Mix of label types: text on one side and not on the other. Give y as fit had it."
+            )
+        return float(np.average(right, weights=sample_weight))
+
+    def calibrate(
+        self, X: Any, y: Any = None, *, cv: int | None = None, groups: Any = None
+    ) -> Self:
+        """Fit the temperature that makes the probabilities honest. Do it before conformalizing.
+
+        Args:
+            X: Rows that were not given to `fit`.
+            y: `(n,)`: their labels.
+            cv: `X` and `y` are instead the training data, to be scored in this many folds.
+            groups: With `cv`, the group of each row. The rows of a group share a fold.
+        """
+        self._decider().calibrate(self._labelled(X, y, groups), cv=cv)
+        return self
+
+    def conformalize(
+        self, X: Any, y: Any = None, *, cv: int | None = None, groups: Any = None
+    ) -> Self:
+        """Record the scores behind `predict_set` and `is_novel`.
+
+        The arguments are those of `calibrate`. Without `cv` the rates are guaranteed for
+        rows drawn as these were; with it they are approximate, and no row is set aside.
+        """
+        self._decider().conformalize(self._labelled(X, y, groups), cv=cv)
+        return self
+
+    def cross_calibrate(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        cv: int = FOLDS,
+        groups: Any = None,
+        fewest: int | None = FEWEST_TO_CALIBRATE,
+    ) -> Self:
+        """`calibrate` and `conformalize` on the training data, from one cross-validation.
+
+        With fewer rows than `fewest`, or with None, the temperature is left alone.
+        """
+        self._decider().cross_calibrate(self._labelled(X, y, groups), cv=cv, fewest=fewest)
+        return self
+
+    def predict_set(
+        self,
+        X: Any,
+        coverage: float = 0.9,
+        *,
+        method: str = "conformal",
+        allow_empty: bool = True,
+        per_class: bool = False,
+    ) -> np.ndarray:
+        """The classes that each row may be, boolean `(n, C)`; see `Decider.predict_set`."""
+        options: Any = {"method": method, "allow_empty": allow_empty, "per_class": per_class}
+        sets = partial(self._decider().predict_set, coverage=coverage, **options)
+        return self._map(sets, X, _NO_ANSWER.sets)
+
+    def novelty_score(self, X: Any) -> np.ndarray:
+        """How unlike every class each row is, `(n,)`, in the head's own unit."""
+        return self._map(self._decider().novelty_score, X, np.inf)
+
+    def is_novel(self, X: Any, false_rate: float = 0.05) -> np.ndarray:
+        """Whether each row is none of the classes, `(n,)`.
+
+        About `false_rate` of the known classes' rows are flagged. Without `conformalize`,
+        the first call finds the threshold by cross-validation on the training data.
+        """
+        is_novel = partial(self._decider().is_novel, false_rate=false_rate)
+        return self._map(is_novel, X, _NO_ANSWER.novel)
+
+    def ambiguity_score(self, X: Any) -> np.ndarray:
+        """How torn between the known classes each row is, `(n,)`: 0 is sure, 1 is uniform."""
+        return self._map(self._decider().ambiguity_score, X)
+
+    def expected_cost(self, X: Any, costs: Any, *, criterion: str = "pignistic") -> np.ndarray:
+        """The expected cost of each of A actions, `(n, A)`.
+
+        Args:
+            X: As for `predict`.
+            costs: `(C, A)`: `costs[i][a]` is the cost of action a when the truth is
+                `classes_[i]`.
+            criterion: `"pignistic"`, or `"worst"` for the highest that the evidence allows.
+        """
+        expected = self._decider().expected_cost
+        return self._map(partial(expected, costs=costs, criterion=criterion), X)
+
+    def decide(self, X: Any, costs: Any, *, criterion: str = "pignistic") -> np.ndarray:
+        """The label of least expected cost, `(n,)`, under `costs[truth][prediction]`."""
+        expected = self.expected_cost(X, costs, criterion=criterion)
+        if expected.shape[1] != len(self.classes_):
+            raise ValueError(
+                f"decide returns labels, so costs needs a column for each of the "
+                f"{len(self.classes_)} classes. For other actions use expected_cost(...).argmin(1)."
+            )
+        return self._labels(np.where(np.isnan(expected[:, 0]), -1, expected.argmin(1)))
+
+    def assess(
+        self,
+        X: Any,
+        *,
+        coverage: float = 0.9,
+        false_rate: float = 0.05,
+        allow_empty: bool = True,
+        per_class: bool = False,
+    ) -> Assessment[np.ndarray]:
+        """Labels, probabilities, conformal sets, conflict and novelty, in one pass over `X`."""
+        assess = partial(
+            self._decider().assess,
+            coverage=coverage,
+            false_rate=false_rate,
+            allow_empty=allow_empty,
+            per_class=per_class,
+        )
+        parts, unreadable = self._in_chunks(assess, X, partial(join_each, dim=0))
+        fields = zip(zip(*parts, strict=True), _NO_ANSWER, strict=True)
+        found = Assessment(*(_with_blanks(field, unreadable, blank) for field, blank in fields))
+        return found._replace(prediction=self._labels(found.prediction))
+
+    # From the user's inputs and labels to tensors, and back.
+
+    def _whole(self, X: Any) -> Encoded:
+        """All the inputs as one part, on the model's device."""
+        device, parts = self._decider().device, list(self._encode(X))
+        features = _joined([part.features for part in parts if len(part.features)])
+        return Encoded(moved(features, device), [i for part in parts for i in part.unreadable])
+
+    def _labelled(self, X: Any, y: Any, groups: Any = None) -> Support:
+        """The inputs that can be read, with labels among the known classes."""
+        X, y = self._with_labels(X, y)
+        found = self._whole(X)
+        rows = LabelledRows.of(
+            y, groups, len(found.features) + len(found.unreadable), self.classes_
+        )
+        return rows.take(found.readable()).support(found.features)
+
+    @torch.no_grad()
+    def _in_chunks(
+        self, answer: Callable[[Tensor], Any], X: Any, join: Any
+    ) -> tuple[list[Any], list[int]]:
+        """The answers about each part of the inputs, and the positions of the unreadable ones."""
+        device = self.decider_.device
+        step = max(_LEAST_ROWS, chunk_bytes(device) // (8 * len(self.classes_)))
+        answers, unreadable = [], list[int]()
+        for part in self._encode(X):
+            unreadable += part.unreadable
+            if len(part.features):
+                answers.append(in_chunks(answer, part.features, step, join, device=device))
+        return answers, unreadable
+
+    def _map(self, answer: Callable[[Tensor], Tensor], X: Any, blank: Any = np.nan) -> np.ndarray:
+        """`answer` for every input, or `blank` for one that cannot be read."""
+        return _with_blanks(*self._in_chunks(lambda rows: answer(rows).cpu(), X, 0), blank)
+
+    def _labels(self, positions: np.ndarray) -> np.ndarray:
+        labels = self.classes_[positions]
+        return labels if positions.min() >= 0 else np.where(positions < 0, None, labels)
+
+    # The fitted state, and how it follows the parameters.
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "decider_")
+
+    def _decider(self) -> Decider:
+        """The fitted decider, if the parameters are still those that it was fitted with."""
+        # check_is_fitted builds the tags on every call, which a single query would notice.
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(X, y) first.")
+        for name in self._changed_parameters():
+            if name != "device":
+                now, before = getattr(self, name), self._fitted_with[name]
+                raise NotFittedError(
+                    f"{name} is now {now!r:.80}, but this {type(self).__name__} was fitted with "
+                    f"{before!r:.80}. Call fit again, or set it back."
+                )
+            self._move(self._device())
+            self._fitted_with = self._fitted_with | {"device": self.device}
+        return self.decider_
+
+    def _remember_parameters(self) -> None:
+        self._fitted_with = {
+            name: list(value) if isinstance(value, list) else value
+            for name, value in self.get_params(deep=False).items()
+            if self._depends_on(name)
+        }
+
+    def _changed_parameters(self) -> list[str]:
+        return [
+            name
+            for name, before in self._fitted_with.items()
+            if (now := getattr(self, name)) is not before and not _equal(now, before)
+        ]
+
+    def _device(self) -> torch.device:
+        return resolve_device(self.device)
+
+    def _move(self, device: torch.device) -> None:
+        self.decider_.to(device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the tensors from the CPU, so that a machine without a GPU can load them."""
+        state = dict(super().__getstate__())
+        if "decider_" in state and (device := self.decider_.device).type != "cpu":
+            state |= {"decider_": copy.deepcopy(self.decider_).cpu(), "_pickled_from": str(device)}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickled_from = state.pop("_pickled_from", None)
+        super().__setstate__(state)
+        if pickled_from is not None:
+            try:
+                device = resolve_device(pickled_from)
+            except ValueError:
+                return
+            self.decider_.to(device)
+
+
+def labelled_audit(found: Audit, classes: np.ndarray, origins: np.ndarray | None) -> Audit:
+    """A head's audit in arrays, with labels, and with each row's position among the user's inputs.
+
+    `origins` holds those positions, unless they are the head's own.
+    """
+    rows, given, suggested, doubt = (field.numpy(force=True) for field in found)
+    rows = rows if origins is None else origins[rows]
+    # A weighted row is there several times.
+    first = np.sort(np.unique(rows, return_index=True)[1])
+    return Audit(rows[first], classes[given[first]], classes[suggested[first]], doubt[first])
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+
+def _with_blanks(parts: Sequence[Tensor], unreadable: Sequence[int], blank: Any) -> np.ndarray:
+    """The answers as one array, with `blank` at the position of each unreadable input."""
+    found = np.ascontiguousarray(_joined(parts).numpy(force=True))
+    if not unreadable:
+        return found
+    return np.insert(found, np.subtract(unreadable, range(len(unreadable))), blank, axis=0)
+
+
+def _equal(first: Any, second: Any) -> bool:
+    try:
+        return bool(first == second)
+    except (RuntimeError, ValueError):  # Arrays compare element by element.
+        return np.array_equal(first, second)
