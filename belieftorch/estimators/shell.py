@@ -251,7 +251,8 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         """The answers about each part of the inputs, and the positions of the unreadable ones."""
         device = self.decider_.device
         step = max(_LEAST_ROWS, chunk_bytes(device) // (8 * len(self.classes_)))
-        answers, unreadable = [], list[int]()
+        answers: list[Any] = []
+        unreadable: list[int] = []
         for part in self._encode(X):
             unreadable += part.unreadable
             if len(part.features):

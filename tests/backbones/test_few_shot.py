@@ -1,6 +1,7 @@
 import copy
 import json
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -253,3 +254,57 @@ def test_the_audit_finds_a_wrong_label(model, photos, tmp_path):
     found = model.audit(model.embed([tmp_path / "gone.png", *photos.paths]), ["red", *names])
     assert [field.tolist() for field in found[:3]] == [[4], ["red"], ["blue"]]
     assert model.fit(photos.paths, names).audit().rows.tolist() == [3]
+
+
+def test_it_makes_the_decisions_of_any_estimator(model, photos, tmp_path):
+    X = model.embed([tmp_path / "gone.png", *photos.paths[::8]])
+    assert model.decide(X, 1 - np.eye(3)).tolist() == [None, *COLOURS]
+    assert np.isnan(model.ambiguity_score(X)).tolist() == [True, False, False, False]
+    np.testing.assert_allclose(np.exp(model.predict_log_proba(X)), model.predict_proba(X), 1e-6)
+    assert model.predict_mass(X)[1].belief(["blue"]) > 0.5
+    assert model.conformalize(X, ["red", *COLOURS]).decider_.set_labels.sort()[0].tolist() == [
+        0,
+        1,
+        2,
+    ]
+
+
+def overlapping(n, rng):
+    labels = np.arange(n) % 4
+    return rng.normal(size=(n, 8)) + 1.5 * np.eye(4, 8)[labels], labels
+
+
+def test_a_few_more_examples_cost_one_fit_each():
+    fits = []
+
+    class Counted(BEKNN):
+        def learn(self, support):
+            fits.append(len(support.labels))
+            return super().learn(support)
+
+    X, y = overlapping(107, np.random.default_rng(0))
+    model = FewShotClassifier(None, head=Counted(), device="cpu").fit(X[:100], y[:100])
+    fits.clear()
+    for row in range(100, 105):
+        model.add(X[row : row + 1], y[row : row + 1]).assess(X[:1])
+    assert fits == [101, 102, 103, 104, 105]
+    assert len(model.decider_.set_scores) == len(model.decider_.novelty_scores) == 105
+    # More than 5%, or a new class, is cross-validated afresh.
+    y[106] = 4
+    for end in 106, 107:
+        with warnings.catch_warnings(action="ignore"):
+            model.add(X[end - 1 : end], y[end - 1 : end])
+            fresh = clone(model).fit(X[:end], y[:end])
+        for found, expected in zip(model.assess(X), fresh.assess(X), strict=True):
+            np.testing.assert_array_equal(found, expected)
+
+
+def test_the_rates_hold_between_cross_validations():
+    rng, draws = np.random.default_rng(0), []
+    for _ in range(4):
+        (X, y), (query, truth) = overlapping(420, rng), overlapping(2000, rng)
+        model = FewShotClassifier(None).fit(X[:400], y[:400])
+        found = model.add(X[400:410], y[400:410]).add(X[410:], y[410:]).assess(query)
+        too_sure = found.probabilities.max(1) - (found.prediction == truth)
+        draws.append([found.sets[np.arange(2000), truth], found.novel, too_sure])
+    np.testing.assert_allclose(np.mean(draws, (0, 2)), [0.9, 0.05, 0], atol=0.025)

@@ -219,3 +219,22 @@ def test_a_gpu_takes_cpu_rows_and_agrees_with_the_cpu(decider, gpu):
 
     torch.testing.assert_close(run(gpu.device), run("cpu"), atol=2e-3, rtol=2e-3)
     assert not [line for line in gpu.counts.unordered if "/decision/" in line]
+
+
+@pytest.mark.parametrize("head", HEADS)
+def test_one_cross_validation_gives_what_two_would(head):
+    rows = draw(90)
+    once, twice = (Decider(head(), class_weight=[1, 2, 3]).fit(*rows) for _ in range(2))
+    once.cross_calibrate(*rows, cv=4)
+    twice.calibrate(*rows, cv=4).conformalize(*rows, cv=4)
+    assert once.head.temperature != 1
+    torch.testing.assert_close(once.state_dict(), twice.state_dict())
+
+
+@pytest.mark.parametrize("fewest", [20, None])
+def test_too_few_rows_get_thresholds_and_no_temperature(fewest):
+    features, labels = draw(20)
+    labels[-1] = 3
+    decider = Decider(BEKNN()).fit(features, labels)
+    assert decider.cross_calibrate(features, labels, fewest=fewest).head.temperature == 1
+    assert decider.predict_set(features).shape == (20, 4)

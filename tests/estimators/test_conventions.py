@@ -99,7 +99,9 @@ def test_groups_keep_a_subjects_rows_from_vouching_for_each_other():
     rows = np.tile(X[:200], (3, 1)) + np.random.default_rng(0).normal(0, 0.01, (600, 4))
     labels, groups = np.tile(y[:200], 3), [f"p{i % 200}" for i in range(600)]
     assert BEKNNClassifier(1).fit(rows, labels).is_novel(X[200:]).mean() > 0.5
-    assert BEKNNClassifier(1).fit(rows, labels, groups=groups).is_novel(X[200:]).mean() < 0.1
+    grouped = BEKNNClassifier(1).fit(rows, labels, groups=groups)
+    assert grouped.is_novel(X[200:]).mean() < 0.1
+    assert grouped.partial_fit(X[200:201], y[200:201]).is_novel(X[201:]).mean() < 0.1
 
 
 @pytest.mark.parametrize("kind", [AttributeFusionClassifier, BEKNNClassifier])
