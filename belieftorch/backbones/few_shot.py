@@ -36,6 +36,7 @@ class FewShotClassifier(Shell):
 
     For an image backbone, `X` is a folder, or paths, Pillow images, arrays or tensors. For a text
     backbone it is strings. `X` may also be what `embed` returned, which saves embedding it again.
+    The methods that answer, such as `predict` and `assess`, are those of `Shell`.
 
     An input that cannot be read is named in a warning. `fit` and `add` leave it out. In an answer
     it keeps its place, with the prediction None, NaN probabilities and an empty set, and is novel.

@@ -117,6 +117,12 @@ class Decider(Stateful):
     training_rows: Tensor
     background: Tensor
     rows_per_class: Tensor
+    # What the head was like when it was measured.
+    _stamp: Stamp | None
+    # The training rows, until their novelty scores are needed.
+    _unscored: Support | None
+    # The number of rows that `cross_calibrate` last put in folds, and the class sizes since.
+    _cross_validated: tuple[int, tuple[int, ...]]
 
     def __init__(
         self,
@@ -556,11 +562,7 @@ class Decider(Stateful):
         """Drop all that is known. With `NO_STAMP`, the head then counts as just changed."""
         for name in _BUFFERS:
             self.register_buffer(name, torch.empty(0, device=self.device))
-        self._stamp = measured
-        # The training rows, until their novelty scores are needed.
-        self._unscored: Support | None = None
-        # The number of rows that `cross_calibrate` last put in folds, and the class sizes since.
-        self._cross_validated: tuple[int, tuple[int, ...]] = 0, ()
+        self._stamp, self._unscored, self._cross_validated = measured, None, (0, ())
 
     def _start_from(self, rows: Support | None) -> None:
         """Start afresh with the head as it is, and with its training rows if they are known."""

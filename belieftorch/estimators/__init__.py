@@ -3,6 +3,7 @@
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.fusion import AttributeFusionClassifier
 from belieftorch.estimators.neighbors import BEKNNClassifier, EKNNClassifier
+from belieftorch.estimators.shell import Shell
 from belieftorch.estimators.sources import FusionClassifier
 
 __all__ = [
@@ -11,4 +12,5 @@ __all__ = [
     "EKNNClassifier",
     "EvidentialClassifier",
     "FusionClassifier",
+    "Shell",
 ]

@@ -23,7 +23,7 @@ _FOLDS_FOR_CLASS_WEIGHTS = 5
 
 
 class EvidentialClassifier(Shell):
-    """A head as a scikit-learn classifier.
+    """A head as a scikit-learn classifier for tables. Its further methods are those of `Shell`.
 
     `X` is `(n, D)`: an array, a tensor or a data frame, whose columns are matched by name.
     Classes are in the order of `classes_` throughout.

@@ -47,12 +47,24 @@ class Encoded(NamedTuple):
 
 
 class Shell(ClassifierMixin, BaseEstimator, ABC):
-    """All that a fitted classifier answers, whatever its inputs are.
+    """The methods that the classifiers for tables, photos and text have in common.
 
-    A subclass writes `_encode`, and a `fit` that sets `classes_` and `decider_` and then calls
-    `_remember_parameters`.
+    `X` is n inputs of the kind that the classifier takes. Results are arrays whose columns follow
+    `classes_`. The classifier only turns inputs into features, and its `Decider` does the rest.
+
+    Attributes:
+        classes_: `(C,)`: the labels, sorted, in the type that they came in.
+        decider_: The `Decider` around the fitted head.
+
+    Example:
+        >>> from belieftorch import BEKNNClassifier
+        >>> model = BEKNNClassifier().fit([[0], [1], [8], [9]], ["low", "low", "high", "high"])
+        >>> isinstance(model, Shell), model.decide([[4]], [[0, 100], [1, 0]]).tolist()
+        (True, ['high'])
     """
 
+    # A subclass writes `_encode`, and a `fit` that sets the attributes and then calls
+    # `_remember_parameters`.
     device: str | torch.device
     classes_: np.ndarray
     decider_: Decider
@@ -88,8 +100,12 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         """Their logarithms, `(n, C)`, still finite where the probabilities round to 0."""
         return self._map(self._decider(), X)
 
+    @torch.no_grad()
     def predict_mass(self, X: Any) -> Mass:
-        """The mass function of each row, with batch shape `(n,)`, on the model's device."""
+        """The mass function of each row, with batch shape `(n,)`, on the model's device.
+
+        That of an input that cannot be read is total ignorance.
+        """
         decider, found = self._decider(), self._whole(X)
         mass = decider.evidence(found.features)
         if found.unreadable:  # Tempered to nothing, any row's mass function is total ignorance.
@@ -265,7 +281,10 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
 
     def _labels(self, positions: np.ndarray) -> np.ndarray:
         labels = self.classes_[positions]
-        return labels if positions.min() >= 0 else np.where(positions < 0, None, labels)
+        if positions.min() < 0:
+            labels = labels.astype(object)
+            labels[positions < 0] = None
+        return labels
 
     # The fitted state, and how it follows the parameters.
 
