@@ -10,6 +10,7 @@ from torch import Tensor
 
 from belieftorch.mass import ProductMass
 from belieftorch.migrations.tables import upgrade_discriminant
+from belieftorch.neighbors.tiles import rough_squares
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import switch
@@ -18,7 +19,7 @@ from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.nearest_rows import NearestRows
-from belieftorch.sources.ridge import KernelRidge, solve_cholesky, squared_distances
+from belieftorch.sources.ridge import KernelRidge, solve_cholesky
 from belieftorch.support import Support, as_support, class_counts
 
 # The covariance is shrunk towards a sphere that weighs as much as this many rows for each column.
@@ -87,7 +88,7 @@ class DiscriminantSource(Source):
         points = self.nearest.fit(support, categorical).anchors
         scored, folds = self._keep(points, splits), list(splits)
         scores = points.new_zeros(len(scored.labels), _LINEAR + 1, classes)
-        squared = squared_distances(scored.features, scored.features)
+        squared = rough_squares(scored.features, scored.features)
         novelty = self.nearest.held_out(splits.fold_of[splits.scored], squared)
         with full_precision(points.device):
             for kept, held in folds:
@@ -114,13 +115,12 @@ class DiscriminantSource(Source):
     def evidence(self, query: Tensor) -> ProductMass:
         """Plausibilities in proportion to the probabilities, with batch shape `(Q,)`."""
         self._check_fitted()
+        vectors, anchors = self.nearest.points, self.nearest.anchors
 
         def logs(rows: Tensor) -> Tensor:
-            points = self.nearest.points(rows)
+            points = vectors(rows)
             scores = _linear_scores(points, self.linear.to(points.dtype))
-            curved = torch.zeros_like(scores[:, 0])
-            if self.kernel:
-                curved = self.ridge(self.nearest.anchors, points).mT
+            curved = self.ridge(anchors, points).mT if self.kernel else 0 * scores[:, 0]
             return self._fused(torch.cat([scores, curved[:, None]], 1))
 
         step = chunk_bytes(query.device) // (8 * _LINEAR * max(self.linear.shape))

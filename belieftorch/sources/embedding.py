@@ -13,7 +13,7 @@ from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import count_categories
 from belieftorch.sources.sampling import shuffled
-from belieftorch.sources.scalings import embed
+from belieftorch.sources.scalings import embed, encode
 from belieftorch.support import Support, as_support, check_query, refuse_non_finite
 from belieftorch.transforms.table import TableVectors
 
@@ -44,11 +44,11 @@ class Embedding(Stateful):
         refuse_non_finite(features, "support", given.labels, allow_nan=True)
         rows = shuffled(given, None)
         count_categories(given, categorical or ())
-        self.vectors, points = embed(rows, scaling, categorical or ())
+        self.vectors = encode(rows, scaling, categorical or ())
         self.classes = given.counts.nonzero()[:, 0]
         self._shape = [features.shape[-1], given.num_classes]
         self.shape = self.classes.new_tensor(self._shape)
-        return points
+        return embed(self.vectors, rows, scaling)
 
     def checked(self, source: Source, query: Tensor) -> Tensor:
         """Queries `(*batch, Q, D)` on the source's device, if it can answer them."""

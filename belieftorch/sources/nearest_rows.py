@@ -6,11 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from belieftorch.neighbors.distances import STANDARD, Space
-from belieftorch.neighbors.index import Index
+from belieftorch.neighbors.distances import STANDARD
 from belieftorch.neighbors.selection import smallest
+from belieftorch.neighbors.tiles import for_distances, rough_squares
 from belieftorch.runtime.state import Stateful
-from belieftorch.sources.ridge import squared_distances
 from belieftorch.transforms.table import TableVectors
 
 _NEIGHBORS = 3
@@ -44,15 +43,16 @@ class NearestRows(Stateful):
 
         Args:
             folds: `(n,)`: each one's fold.
-            squared: Their `squared_distances`, if those are at hand.
+            squared: Their `rough_squares`, if those are at hand.
         """
-        squared = squared_distances(self.anchors, self.anchors) if squared is None else squared
+        squared = rough_squares(self.anchors, self.anchors) if squared is None else squared
         least = smallest(squared.masked_fill(folds[:, None] == folds, torch.inf), _NEIGHBORS)
         return STANDARD.distances(least).where(least.isfinite(), torch.nan).nanmean(0)
 
     def forward(self, query: Tensor) -> Tensor:
         """`(Q, D)` to `(Q,)`."""
-        points = self.points(query)
-        # With an origin to measure from, float32 points are searched in float32.
-        space = STANDARD if points.dtype == torch.float64 else Space(centre=points.new_zeros(1, 1))
-        return Index.of_points(self.anchors, space).nearest(points, _NEIGHBORS)[0].mean(0)
+
+        def mean_nearest(squared: Tensor) -> Tensor:
+            return STANDARD.distances(smallest(squared, _NEIGHBORS)).mean(0)
+
+        return for_distances(mean_nearest, self.anchors, self.points(query), rough=True)

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import one_hot
 
-from belieftorch.neighbors.distances import STANDARD, less_products, products, squared_length
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks, spans
+from belieftorch.neighbors.tiles import for_distances
+from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
@@ -25,8 +25,6 @@ _JITTER = 0.01
 _MOST_PROBES = 400
 _MOST_GRADIENTS = 2048
 _TOUCHING = 0.01
-# Under this many queries at a time, a matrix product is bound by memory and not by arithmetic.
-_FEWEST_QUERIES = 128
 # Smaller kernel values change nothing, and their products would be slow subnormal numbers.
 _LEAST_EXPONENT = -20.0
 
@@ -65,7 +63,7 @@ class KernelRidge(Stateful):
         kept, count = points[..., :centres, :], points.shape[-2]
 
         def kernel(others: Tensor) -> Tensor:
-            return _for_distances(self._decay, kept, others, squared=self._is_gaussian)
+            return for_distances(self._decay, kept, others, rough=self._is_gaussian)
 
         with full_precision(points.device):
             if count <= centres:
@@ -95,7 +93,7 @@ class KernelRidge(Stateful):
         Args:
             rows: N points.
             rate: The v of a Gaussian kernel.
-            squared: `(N, N)`: the points' `squared_distances`.
+            squared: `(N, N)`: the points' squared distances.
             folds: The positions of each fold's rows.
         """
         targets = self._start(rows, (0, rate))(slice(None))
@@ -115,8 +113,8 @@ class KernelRidge(Stateful):
         strengths = self.strengths.mT.to(query.dtype)
         centres = points[..., : strengths.shape[-1], :]
         with full_precision(query.device):
-            return _for_distances(
-                lambda d: strengths @ self._decay(d), centres, query, squared=self._is_gaussian
+            return for_distances(
+                lambda d: strengths @ self._decay(d), centres, query, rough=self._is_gaussian
             )
 
     def _start(self, rows: Support, rates: Sequence[float]) -> Callable[[slice], Tensor]:
@@ -128,8 +126,7 @@ class KernelRidge(Stateful):
 
     def _decay(self, distances: Tensor) -> Tensor:
         """The kernel's values, from distances that are squared for a Gaussian kernel."""
-        rate = self.rates.sum().to(distances.dtype)
-        return (distances * -rate).clamp_min_(_LEAST_EXPONENT).exp_()
+        return (distances * -self.rates.sum()).clamp_min_(_LEAST_EXPONENT).exp_()
 
     def _read_rates(self, _: Any) -> None:
         self._is_gaussian = not self.rates[:1].any()
@@ -142,7 +139,7 @@ def label_gradients(rows: Support) -> Tensor:
     product of Radhakrishnan, Beaglehole, Pandit and Belkin (2024).
     """
     points, targets = rows.features, one_hot(rows.labels, rows.num_classes).to(rows.features.dtype)
-    distances = _for_distances(lambda d: d, points, points)
+    distances = for_distances(lambda d: d, points, points)
     nearness = distances.neg().clamp_min_(_LEAST_EXPONENT).exp_()
     probes = (
         ...,
@@ -157,32 +154,9 @@ def label_gradients(rows: Support) -> Tensor:
     return pulls.flatten(-3, -2) @ points - own.flatten(-3, -2)
 
 
-def squared_distances(points: Tensor, query: Tensor) -> Tensor:
-    """`(..., N, Q)` between centred points, for a use that needs no correction of close pairs."""
-    points = points.to(query.dtype)
-    part = less_products(squared_length(points), products(points, query))
-    return part.add_(squared_length(query).mT).clamp_min_(0)
-
-
 def solve_cholesky(lower: Tensor, right: Tensor) -> Tensor:
     """`(L Lᵀ)⁻¹ right`, from the Cholesky factor L."""
     return solve_triangular(lower.mT, solve_triangular(lower, right, upper=False), upper=True)
-
-
-def _for_distances(
-    function: Callable[[Tensor], Tensor], points: Tensor, query: Tensor, *, squared: bool = False
-) -> Tensor:
-    """Apply `function` to the distances `(..., N, q)` of each chunk of q queries, and join them."""
-    known = None if squared else STANDARD.place(points)
-
-    def answer(some: Tensor) -> Tensor:
-        if known is None:
-            return function(squared_distances(points, some))
-        found = STANDARD.squared(known, STANDARD.place(some))
-        return function(STANDARD.distances(found.to(query.dtype)))
-
-    step = chunk_bytes(points.device) // (8 * points.shape[:-1].numel() or 1)
-    return in_chunks(answer, query, max(step, _FEWEST_QUERIES), -1)
 
 
 def _cholesky(gram: Tensor, ridge: float) -> Tensor:

@@ -33,30 +33,34 @@ _RELEVANCE_ROUNDS = 2
 _SIGNIFICANCE = 0.05
 
 
+def encode(rows: Support, scaling: str, categorical: Sequence[int] = ()) -> TableVectors:
+    """The half of a scaling that describes the columns of a shuffled table. Folds can share it."""
+    rows = first(rows, ROWS_TO_FIT)
+    usable = varying(rows.features) & ~_missing_from_a_class(rows)
+    return TableVectors().fit(rows.features, SCALINGS[scaling], categorical, usable=usable)
+
+
 def embed(
-    rows: Support, scaling: str, categorical: Sequence[int] = (), train: Tensor | None = None
-) -> tuple[TableVectors, Support]:
-    """A map of rows to centred points whose root-mean-square distance apart is 1.
+    vectors: TableVectors, rows: Support, scaling: str, train: Tensor | None = None
+) -> Support:
+    """Learn the other half, `vectors.matrix`, and return the rows as points in float32.
+
+    The points are centred, and their root-mean-square distance apart is 1.
 
     Args:
-        rows: One table, as `shuffled` returns it.
+        vectors: What `encode` returned for these rows and this scaling.
+        rows: One shuffled table.
         scaling: One of `SCALINGS`.
-        categorical: The columns of category codes.
-        train: `(F, n)`: each fold's training rows. The linear map uses the labels, so each fold
-            learns its own.
-
-    Returns:
-        The map, and the rows, or the batch of the folds' training rows, as points in float32.
+        train: `(F, n)`: each fold's training rows. The matrix uses the labels, so each fold learns
+            its own, and the result is a batch of the folds.
     """
-    some = first(rows, ROWS_TO_FIT)
-    usable = varying(some.features) & ~_missing_from_a_class(some)
-    vectors = TableVectors().fit(some.features, SCALINGS[scaling], categorical, usable=usable)
+    vectors.matrix = vectors.matrix.new_empty(0)
     rows = replace(rows, features=vectors(rows.features))
     rows = rows if train is None else rows.take(train)
     with full_precision(rows.features.device):
         matrix = _fit_matrix(first(rows, ROWS_TO_FIT), scaling)
-        points = replace(rows, features=project(rows.features, matrix).float())
-    return vectors.followed_by(matrix[0] if matrix.shape[:-1] == (1,) else matrix), points
+        vectors.matrix = matrix[0] if matrix.shape[:-1] == (1,) else matrix
+        return replace(rows, features=project(rows.features, matrix).float())
 
 
 def _missing_from_a_class(rows: Support) -> Tensor:

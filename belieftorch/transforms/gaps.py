@@ -25,7 +25,7 @@ def fit_precision(points: Tensor) -> Tensor:
 
 
 def fill_gaps(points: Tensor, precision: Tensor) -> Tensor:
-    """Points `(N, E)` with each NaN replaced by its Gaussian conditional mean.
+    """Points `(..., E)` with each NaN replaced by its Gaussian conditional mean.
 
     Each row has its own gaps, and so its own linear system. A few steps of conjugate gradients
     solve them all with matrix products, exactly for a row with no more gaps than there are steps.
@@ -33,18 +33,19 @@ def fill_gaps(points: Tensor, precision: Tensor) -> Tensor:
     """
     if not precision.numel():
         return points.nan_to_num(0)
-    gaps, points = points.isnan(), points.nan_to_num(0)
+    gaps = points.isnan()
     # On a GPU, one wait to look for gaps costs less than the hundred launches below.
     if has_values(gaps) and not gaps.any():
         return points
+    points, precision = points.nan_to_num(0), precision.to(points.dtype)
     # It is applied with clamp_min, since ONNX's optimiser would drop so small an addition.
     tiny = torch.finfo(points.dtype).eps ** 2
     direction = residual = -(points @ precision) * gaps
-    size = residual.square().sum(1, keepdim=True)
+    size = residual.square().sum(-1, keepdim=True)
     for _ in range(_STEPS):
         curved = (direction @ precision) * gaps
-        step = size / (direction * curved).sum(1, keepdim=True).clamp_min(tiny)
+        step = size / (direction * curved).sum(-1, keepdim=True).clamp_min(tiny)
         points, residual = points.addcmul(step, direction), residual.addcmul(step, curved, value=-1)
-        before, size = size, residual.square().sum(1, keepdim=True)
+        before, size = size, residual.square().sum(-1, keepdim=True)
         direction = residual.addcmul(size / before.clamp_min(tiny), direction)
     return points

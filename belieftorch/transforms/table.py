@@ -1,6 +1,5 @@
 """Rows of a table as vectors, whatever the columns' units, kinds and missing values."""
 
-import copy
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -115,22 +114,18 @@ class TableVectors(Stateful):
                 self.precision = fit_precision(self._z_scores(values))
         return self
 
-    def followed_by(self, matrix: Tensor) -> Self:
-        """A copy with this linear map."""
-        twin = copy.copy(self)
-        twin._buffers = self._buffers | {"matrix": matrix}
-        return twin
-
     def forward(self, features: Tensor) -> Tensor:
-        dtype = working_dtype(features, self.mean)
+        dtype, precision, matrix = working_dtype(features, self.mean), self.precision, self.matrix
 
         def vectors(rows: Tensor) -> Tensor:
-            found = self._z_scores(self._values(rows.flatten(0, -2).to(dtype)))
+            found = self._z_scores(self._values(rows.to(dtype)))
+            if not (precision.numel() or matrix.numel()):
+                return found.nan_to_num(0)
             with full_precision(rows.device):
-                found = fill_gaps(found, self.precision.to(dtype)).unflatten(0, rows.shape[:-1])
-                return project(found, self.matrix.to(dtype)) if self.matrix.numel() else found
+                found = fill_gaps(found, precision)
+                return project(found, matrix.to(dtype)) if matrix.numel() else found
 
-        row_bytes = max(1, features.shape[:-2].numel()) * len(self.columns) * dtype.itemsize
+        row_bytes = max(1, features.shape[:-2].numel()) * self.mean.shape[0] * dtype.itemsize
         return in_chunks(vectors, features, chunk_bytes(features.device) // row_bytes, -2)
 
     def known_share(self, features: Tensor) -> Tensor:
@@ -139,17 +134,18 @@ class TableVectors(Stateful):
         return known.to(working_dtype(features, self.mean)).mean(-1)
 
     def _values(self, features: Tensor) -> Tensor:
-        """`(N, E)`: the coordinates before they are centred and scaled. A missing one is NaN."""
-        count = len(self.columns) - len(self.codes)
-        whole = count == features.shape[1] and not len(self.knots)
-        values = features if whole else features.index_select(1, self.columns[:count])
-        if len(self.knots):
-            values = _interpolated(values, self.knots.to(values.dtype), self.levels.to(values))
-        if not len(self.codes):
+        """`(..., E)`: the coordinates before they are centred and scaled. A missing one is NaN."""
+        columns, codes, knots = self.columns, self.codes, self.knots
+        count, bent = columns.shape[0] - codes.shape[0], knots.numel() > 0
+        whole = count == features.shape[-1] and not bent
+        values = features if whole else features.index_select(-1, columns[:count])
+        if bent:
+            values = _interpolated(values, knots.to(values.dtype), self.levels.to(values.dtype))
+        if not codes.numel():
             return values
-        codes = features.index_select(1, self.columns[count:])
-        indicators = (codes == self.codes).to(codes.dtype).masked_fill(codes.isnan(), math.nan)
-        return torch.cat([values, indicators], 1)
+        given = features.index_select(-1, columns[count:])
+        indicators = (given == codes).to(given.dtype).masked_fill(given.isnan(), math.nan)
+        return torch.cat([values, indicators], -1)
 
     def _z_scores(self, values: Tensor) -> Tensor:
         return ((values - self.mean) / self.scale).clamp(-_FARTHEST, _FARTHEST)
@@ -220,13 +216,13 @@ def _extended(values: Tensor) -> Tensor:
 
 
 def _interpolated(values: Tensor, knots: Tensor, levels: Tensor) -> Tensor:
-    """Values `(N, E)` through curves `(E, K)`, which continue straight past their end knots."""
+    """Values `(..., E)` through curves `(E, K)`, which continue straight past their end knots."""
+    inner, columns = knots[:, 1:-1].contiguous(), values.flatten(0, -2).mT.contiguous()
     if is_capturing():  # ONNX has no sorted search.
-        after = (knots <= values[..., None]).sum(-1)
+        piece = (inner[:, None] <= columns[..., None]).sum(-1)
     else:
-        after = torch.searchsorted(knots, values.detach().mT.contiguous(), right=True).mT
-    after = after.clamp(1, knots.shape[1] - 1).contiguous()
-    ends = after - 1, after
-    left, right, low, high = (table.mT.gather(0, end) for table in (knots, levels) for end in ends)
-    found = low + ((values - left) / (right - left) * (high - low)).nan_to_num(0)
-    return found.masked_fill(values.isnan(), math.nan)
+        piece = torch.searchsorted(inner, columns.detach(), right=True)
+    # A value never falls between two equal knots. NaN falls in some piece, and stays NaN.
+    tables = knots, knots.diff(), levels, levels.diff()
+    left, width, low, rise = (table.gather(1, piece) for table in tables)
+    return low.addcmul((columns - left) / width, rise).mT.reshape_as(values)

@@ -14,7 +14,7 @@ from belieftorch.neighbors.index import Index
 from belieftorch.sources.gaussian import Gaussians
 from belieftorch.sources.ridge import KERNELS, KernelRidge, label_gradients
 from belieftorch.sources.sampling import first, shuffled
-from belieftorch.sources.scalings import SCALINGS, embed, principal_axes
+from belieftorch.sources.scalings import SCALINGS, embed, encode, principal_axes
 from belieftorch.support import as_support
 from belieftorch.transforms.gaps import fill_gaps, fit_precision
 from belieftorch.transforms.table import TableVectors
@@ -81,7 +81,8 @@ def test_any_first_rows_are_stratified_and_hold_the_rare_classes():
 def test_a_folds_embedding_never_sees_the_labels_of_other_rows(scaling):
     train = torch.stack([torch.arange(60), torch.arange(30, 90)])
     relabelled = ROWS.relabelled(torch.cat([Y[:60], Y[60:].roll(1)]))
-    one, other = (embed(rows, scaling, train=train)[0](X) for rows in (ROWS, relabelled))
+    vectors = encode(ROWS, scaling)
+    one, other = (embed(vectors, rows, scaling, train).features for rows in (ROWS, relabelled))
     assert torch.equal(one[0], other[0])
     assert torch.equal(one[1], other[1]) == (scaling in ("standard", "raw", "rank"))
 
@@ -123,7 +124,8 @@ def test_vectors_are_z_scores_ranks_and_one_hot_codes():
 @pytest.mark.parametrize("width", [3, 200])
 def test_points_are_centred_and_one_apart(scaling, width):
     x = normal(90, width).exp()
-    embedding, learned = embed(as_support(x, Y, 3), scaling)
+    embedding = encode(as_support(x, Y, 3), scaling)
+    learned = embed(embedding, as_support(x, Y, 3), scaling)
     points = embedding(x)
     assert_close(learned.features, points.float())
     assert points.mean(0).abs().max() < 1e-9

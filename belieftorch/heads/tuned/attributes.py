@@ -59,15 +59,19 @@ class WeightedAttributes(Source):
         return (*(f"attribute {column}" for column in range(len(self.components))), "prior")
 
     def fit(
-        self, support: Tensor | Support, labels: Tensor | None = None, fit: Densities | None = None
+        self,
+        support: Tensor | Support,
+        labels: Tensor | None = None,
+        *,
+        densities: Densities | None = None,
     ) -> Self:
-        """Learn from one table. `fit` is its densities, if the search has found them already."""
+        """Learn from one table. Its `densities` may be given, if they were found already."""
         rows = as_support(support, labels, None)
-        if fit is None:
+        if densities is None:
             counts, batch = sorted(set(self.components.tolist())), rows.labels[None]
             fits = _fit_each(rows, batch, counts, self.categorical or ())
-            fit = _part(_merged(fits, self.components), 0)
-        self.densities.keep(fit)
+            densities = _part(_merged(fits, self.components), 0)
+        self.densities.keep(densities)
         self.densities.rebuild()
         self.counts, self.varying = rows.counts.clone(), varying(rows.features)
         self.rebuild()

@@ -7,11 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.source_set import SourceSet
 from belieftorch.heads.tuned.attributes import WeightedAttributes
 from belieftorch.heads.tuned.search import Choices, search
 from belieftorch.heads.tuned.view import NOVELTY_VIEW, SOURCES, VIEWS, View
+from belieftorch.mass import ProductMass
 from belieftorch.migrations.tables import upgrade_tuned_fusion
 from belieftorch.runtime.seeds import seed_of
 from belieftorch.runtime.state import at_least
@@ -54,6 +56,8 @@ class TunedFusion(Fusion):
     """
 
     skips_empty_classes = True
+    # Every source takes missing values, so there is no unusable row to look for.
+    predict = Head.predict
 
     def __init__(
         self,
@@ -104,14 +108,20 @@ class TunedFusion(Fusion):
     def learn(self, support: Support) -> SourceSet:
         return self._fitted(support)
 
+    def weigh(self, query: Tensor, state: Any) -> ProductMass:
+        """The same as `Fusion.weigh`, but quicker: these sources need none of its checks."""
+        rows = query.flatten(0, -2)
+        first, *others = (source.evidence(rows).log_possibility for source in state.values())
+        logs = spread_logs(sum(others, first), _present(state))
+        return ProductMass(logs.unflatten(0, query.shape[:-1]), validate_args=False)
+
     def itemize(self, query: Tensor, state: Any) -> Contributions:
         """Each source's weighted evidence. The prior rules out the classes that have no rows."""
-        rows, counts = query.flatten(0, -2), state.counts[0]
+        rows = query.flatten(0, -2)
         sources = [source for source in state.values() if source.names]
         logs = torch.cat([source.itemized(rows) for source in sources]).permute(2, 0, 1)
-        if state.has_empty_class:
-            logs = spread_logs(logs, Present(counts.nonzero()[:, 0], len(counts)), 0)
-            logs[:, rows.shape[1]].masked_fill_(counts == 0, -torch.inf)
+        logs = spread_logs(logs, _present(state), 0)
+        logs[:, rows.shape[1]].masked_fill_(state.counts[0] == 0, -torch.inf)
         names = tuple(name for source in sources for name in source.names)
         return Contributions(logs.unflatten(0, query.shape[:-1]), names=names)
 
@@ -135,9 +145,9 @@ class TunedFusion(Fusion):
             source.weights = weights.to(rows.features, copy=True)
         attributes, *views = sources.values()
         attributes.components = choices.components.to(device, copy=True)
-        attributes.fit(rows, fit=choices.densities)
+        attributes.fit(rows, densities=choices.found.densities)
         for view in views:
-            view.fit(rows)
+            view.fit(rows, vectors=choices.found.vectors.get(view.scaling))
         known = attributes.densities.kept()[0].model.known
         warn_of_gaps(spread_logs(known, compacted(support)[1], False), support.counts > 0)
         # A row without any value counts too, toward the prior.
@@ -147,6 +157,14 @@ class TunedFusion(Fusion):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         upgrade_tuned_fusion(state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _present(sources: Any) -> Present | None:
+    """Where the classes that the sources were fitted on are among all of them."""
+    counts, fitted = sources.counts[0], len(sources["attributes"].counts)
+    if fitted == len(counts):
+        return None
+    return Present((counts == 0).to(torch.uint8).argsort(stable=True)[:fitted], len(counts))
 
 
 def _new_sources(categorical: Sequence[int] | Tensor | None) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.selection.temperature import fit_temperature, search_temperature
 from belieftorch.sources.neighbors import fuse_neighbors
 from belieftorch.sources.sampling import sample
-from belieftorch.sources.scalings import SCALINGS, embed
+from belieftorch.sources.scalings import SCALINGS, embed, encode
 from belieftorch.sources.votes import fuse_doubts, log_doubts
 from belieftorch.support import Support
 
@@ -58,7 +58,8 @@ def search_neighbors(rows: Support, rule: str) -> dict[str, Any]:
 
     @lru_cache(1)
     def embedded(scaling: str) -> tuple[Support, Tensor]:
-        vectors, train = embed(rows, scaling, train=folds.train)
+        vectors = encode(rows, scaling)
+        train = embed(vectors, rows, scaling, folds.train)
         return train, vectors(rows.features[folds.held]).float()
 
     @cache

@@ -17,7 +17,7 @@ from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import has_values
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.sampling import first, shuffled
-from belieftorch.sources.scalings import ROWS_TO_FIT, embed
+from belieftorch.sources.scalings import ROWS_TO_FIT, embed, encode
 from belieftorch.support import Support, as_support, check_query
 from belieftorch.transforms.table import TableVectors
 
@@ -96,7 +96,9 @@ class TunedNeighbors(Head[Tuned]):
         return new
 
     def _fitted(self, support: Support, rows: Support, choices: dict[str, Any]) -> Inner:
-        head = self._unfitted(choices, embed(first(rows, ROWS_TO_FIT), choices["scaling"])[0])
+        embedding = encode(rows, choices["scaling"])
+        embed(embedding, first(rows, ROWS_TO_FIT), choices["scaling"])
+        head = self._unfitted(choices, embedding)
         return head.fit(support.features, support.labels, num_classes=support.num_classes)
 
     def _unfitted(self, choices: dict[str, Any], embedding: TableVectors) -> Inner:

@@ -73,5 +73,6 @@ def _costs(sources: int, classes: int, rows: int, columns: int) -> dict[tuple[in
     }
     found = {(*range(start - 1),): 12 * classes * columns}
     for first in range(start, sources, len(SOURCES)):
-        found |= {tuple(first + i for i in own): each[stage] for stage, own in STAGES.items()}
+        view = (*range(first, first + len(SOURCES)),)
+        found |= {view[own]: each[stage] for stage, own in STAGES.items()}
     return {stage: min(1, cost / max(rows, _UNIT_ROWS)) for stage, cost in found.items()}

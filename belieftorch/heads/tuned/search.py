@@ -1,6 +1,7 @@
 """Choose a tuned fusion's numbers of Gaussians and its weights, from out-of-fold evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.prior import prior_evidence
 from belieftorch.sources.sampling import sample
 from belieftorch.support import Support
-from belieftorch.transforms.table import varying
+from belieftorch.transforms.table import TableVectors, varying
 
 # The prior on the weight of a source that is scaled to unit spread: see `fit_weights`.
 _PRIOR_WEIGHT = 0.1
@@ -35,18 +36,29 @@ _MOST_OWN_WEIGHTS = 256
 _MOST_CELLS = 2**23
 
 
+class Found(NamedTuple):
+    """What cross-validation fits on the way, and the final fit need not fit again.
+
+    Attributes:
+        densities: The attributes' densities on all the rows, unless the rows were sampled.
+        vectors: For each view, its `embedding`.
+    """
+
+    densities: Densities | None = None
+    vectors: Mapping[str, TableVectors] = MappingProxyType({})
+
+
 class Choices(NamedTuple):
     """What tuning decides.
 
     Attributes:
         components: `(D,)`: the number of Gaussians for each attribute.
         weights: The weights of the D attributes, of the prior, and of each view's `SOURCES`.
-        densities: The attributes' densities on all the rows, if the search came by them.
     """
 
     components: Tensor
     weights: Tensor
-    densities: Densities | None = None
+    found: Found = Found()
 
 
 class HeldOut(NamedTuple):
@@ -59,7 +71,6 @@ class HeldOut(NamedTuple):
         own: The attributes that get a weight of their own.
         varying: `(D,)`: whether each attribute takes more than one value.
         components: `(D,)`: the number of Gaussians for each attribute.
-        densities: As in `Choices`.
     """
 
     evidence: Tensor
@@ -67,7 +78,7 @@ class HeldOut(NamedTuple):
     own: Tensor
     varying: Tensor
     components: Tensor
-    densities: Densities | None
+    found: Found
 
 
 def search(table: Support, max_components: int, categorical: Sequence[int]) -> Choices:
@@ -77,7 +88,7 @@ def search(table: Support, max_components: int, categorical: Sequence[int]) -> C
         weights = table.features.new_ones(width + 1 + len(VIEWS) * len(SOURCES))
         return Choices(table.labels.new_ones(width), weights)
     weights = weigh(held, len(sample(table).labels)).to(table.features.dtype)
-    return Choices(held.components, weights, held.densities)
+    return Choices(held.components, weights, held.found)
 
 
 def hold_out(table: Support, max_components: int, categorical: Sequence[int]) -> HeldOut | None:
@@ -102,14 +113,14 @@ def hold_out(table: Support, max_components: int, categorical: Sequence[int]) ->
         return torch.cat([each.index_select(1, own), shared, prior.expand_as(shared)], 1)
 
     parts = [in_chunks(single, folds.held, rows_at_once(rows, folds), -1, dim=1)]
-    for name in VIEWS:
-        with rows.labels.device:
-            view = View(name, categorical=categorical)
+    with rows.labels.device:
+        views = {name: View(name, categorical=categorical) for name in VIEWS}
+    for view in views.values():
         parts.append(view.fit(rows, train=folds.train).itemized(rows.features[folds.held]).float())
     # A fold that was cut short may lack a class, and then has no evidence about it.
     evidence = folds.joined(torch.cat(parts, 1)).nan_to_num(neginf=0)
-    labels = folds.joined(rows.labels[folds.held])
-    return HeldOut(evidence, labels, own, varies, components, whole if rows is table else None)
+    found = Found(whole if rows is table else None, {n: v.embedding for n, v in views.items()})
+    return HeldOut(evidence, folds.joined(rows.labels[folds.held]), own, varies, components, found)
 
 
 def weigh(held: HeldOut, num_rows: int) -> Tensor:

@@ -17,7 +17,7 @@ from belieftorch.sources.neighbors import neighbor_evidence
 from belieftorch.sources.possibility import relative, soften
 from belieftorch.sources.ridge import CENTRES, KERNELS, KernelRidge
 from belieftorch.sources.sampling import sample
-from belieftorch.sources.scalings import embed
+from belieftorch.sources.scalings import embed, encode
 from belieftorch.support import Support, as_support
 from belieftorch.transforms.table import TableVectors
 
@@ -27,7 +27,7 @@ VIEWS = {"discriminant": "gaussian", "relevance": "laplace", "standard": "laplac
 NOVELTY_VIEW = "standard"
 # Saved models rely on these four constants. The sources of one stage are computed together.
 SOURCES = ("pooled covariance", "class covariance", "nearest row", "nearest rows", "all rows")
-STAGES = {"densities": (0, 1), "search": (2, 3), "kernel": (4,)}
+STAGES = {"densities": slice(0, 2), "search": slice(2, 4), "kernel": slice(4, 5)}
 _NEIGHBORS = 3
 _LEAST_DISTANCE = 0.02
 
@@ -79,17 +79,27 @@ class View(Source):
         return tuple(f"{source} ({self.scaling})" for source in SOURCES if len(self.points))
 
     def fit(
-        self, support: Tensor | Support, labels: Tensor | None = None, train: Tensor | None = None
+        self,
+        support: Tensor | Support,
+        labels: Tensor | None = None,
+        *,
+        train: Tensor | None = None,
+        vectors: TableVectors | None = None,
     ) -> Self:
-        """Learn from one shuffled table, or from each fold's rows `train` `(F, n)` of it."""
+        """Learn from one shuffled table, or from each fold's rows `train` `(F, n)` of it.
+
+        `vectors` is the `embedding` of an earlier fit on the same table, which is taken over.
+        """
         rows, weights = sample(as_support(support, labels, None)), self.weights.tolist()
         self.counts = rows.counts.clone()
         if any(weights) or self.scaling == NOVELTY_VIEW:
-            self.embedding, points = embed(rows, self.scaling, self.categorical or (), train)
+            self.embedding = vectors or encode(rows, self.scaling, self.categorical or ())
+            points = embed(self.embedding, rows, self.scaling, train)
             self.points, self.labels = points.features.contiguous(), points.labels.clone()
             large = len(rows.labels) > LARGE_TABLE
             self.partitions = rows.labels.new_full((), _PARTITIONS if large else 0)
-            self.gaussians.fit(points)
+            if any(weights[STAGES["densities"]]) or self.scaling == NOVELTY_VIEW:
+                self.gaussians.fit(points)
             if weights[-1]:
                 # Half the centres take a quarter of the time, and are enough to judge a kernel by.
                 halved = train is not None and train.shape[1] > CENTRES
@@ -99,17 +109,14 @@ class View(Source):
 
     def evidence(self, query: Tensor) -> ProductMass:
         """The mass function of each row of `(Q, D)`."""
-        nothing = self._zeros(query)
-        logs = sum((part.sum(0) for part in self._weighted(query).values()), nothing)
+        parts = [*self._weighted(query).values()]
+        logs = torch.cat(parts).sum(0) if parts else self._zeros(query)
         return ProductMass(logs.mT, validate_args=False)
 
     def itemized(self, query: Tensor) -> Tensor:
         """The weighted log-possibilities `(*batch, sources, C, Q)` of rows `(*batch, Q, D)`."""
-        found, nothing = self._weighted(query), self._zeros(query)
-        parts = [
-            found.get(stage, nothing.expand(len(own), -1, -1)) for stage, own in STAGES.items()
-        ]
-        return torch.cat(parts, -3)
+        found, nothing = self._weighted(query), self._zeros(query).expand(len(SOURCES), -1, -1)
+        return torch.cat([found.get(stage, nothing[own]) for stage, own in STAGES.items()], -3)
 
     def novelty_score(self, query: Tensor) -> Tensor:
         """`(Q,)`: the mean distance to the nearest rows, after whitening within the classes.
@@ -132,7 +139,7 @@ class View(Source):
     def rebuild(self) -> None:
         """Note which stages have a weight, and index the points with each partition as a class."""
         weights, parts = self.weights.tolist(), int(self.partitions)
-        self._stages = [stage for stage, own in STAGES.items() if any(weights[i] for i in own)]
+        self._stages = [stage for stage, own in STAGES.items() if any(weights[own])]
         self._is_exact, labels = not parts, self.labels
         if "search" in self._stages and labels.numel():
             if parts:
@@ -146,8 +153,10 @@ class View(Source):
             return {}
         points, known = self.embedding(query), self.embedding.known_share(query)
         factors = self.weights.to(known.dtype)[:, None, None] * known[..., None, None, :]
-        own = dict(zip(STAGES, factors.split([*map(len, STAGES.values())], -3), strict=True))
-        return {stage: self._log_possibility(stage, points) * own[stage] for stage in self._stages}
+        return {
+            stage: self._log_possibility(stage, points) * factors[..., STAGES[stage], :, :]
+            for stage in self._stages
+        }
 
     def _log_possibility(self, stage: str, points: Tensor) -> Tensor:
         if stage == "densities":

@@ -8,6 +8,7 @@ import torch
 from sklearn.neighbors import NearestNeighbors
 from torch.testing import assert_close
 
+from belieftorch import Fusion
 from belieftorch.heads.attribute_fusion import AttributeFusion, MissingAttributeWarning
 from belieftorch.heads.tuned import TunedFusion, pruning, search, view
 from belieftorch.mass import combine
@@ -79,6 +80,9 @@ def test_options_and_state_restore_it(head):
 def test_it_is_the_fusion_of_the_sources_that_it_holds(head):
     own = [source.evidence(QUERY) for source in head.sources.values()]
     assert_close(combine(own).log_pignistic(), head(QUERY))
+    gaps = QUERY.where(normal(300, 3) > 0, math.nan)
+    expected = Fusion.weigh(head, gaps, head.sources)
+    assert_close(head.evidence(gaps).log_possibility, expected.log_possibility)
     report = head.report(QUERY)
     assert report.sources == ("attributes", "discriminant", "relevance", "standard")
     assert_close(report.probabilities[:, 0], own[0].pignistic())
