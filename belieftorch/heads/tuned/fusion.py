@@ -164,7 +164,8 @@ def _present(sources: Any) -> Present | None:
     counts, fitted = sources.counts[0], len(sources["attributes"].counts)
     if fitted == len(counts):
         return None
-    return Present((counts == 0).to(torch.uint8).argsort(stable=True)[:fitted], len(counts))
+    numbers = torch.arange(len(counts), device=counts.device).where(counts > 0, len(counts))
+    return Present(numbers.topk(fitted, largest=False).values, len(counts))
 
 
 def _new_sources(categorical: Sequence[int] | Tensor | None) -> dict[str, Any]:
