@@ -11,7 +11,7 @@ from belieftorch.neighbors.distances import STANDARD
 from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.selection import smallest
 from belieftorch.runtime.precision import full_precision, working_dtype
-from belieftorch.sources.base import Source
+from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.gaussian import Gaussians
 from belieftorch.sources.neighbors import neighbor_evidence
 from belieftorch.sources.possibility import relative, soften
@@ -149,6 +149,8 @@ class View(Source):
 
     def _weighted(self, query: Tensor) -> dict[str, Tensor]:
         """The evidence of each stage in use, times the share of the coordinates that a row has."""
+        if not len(self.counts):
+            raise not_fitted(self)
         if not self._stages:
             return {}
         points, known = self.embedding(query), self.embedding.known_share(query)
