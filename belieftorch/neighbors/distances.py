@@ -28,7 +28,7 @@ CANCELLED = 2.0**-10
 _DIRECT_WIDTH = 32
 # Up to this width, a product in float64 is faster on a CPU than one in float32 that is checked.
 _FLOAT64_WIDTH = 64
-_LARGE_PRODUCT = 2**26
+_LARGE_PRODUCT, _LARGE_TILE = 2**26, 2**15
 
 
 class Points(NamedTuple):
@@ -121,7 +121,8 @@ class Space(NamedTuple):
         shape, a = classes.values.shape[-3:-1], classes.map(lambda t: t.flatten(-3, -2))
         part, plain = None, is_plain_cpu(a.values) and not tracks_grad(a.values, b.values)
         checked = b.values.dtype == a.values.dtype and not self.standard
-        if plain and checked and a.norms is not None and b.norms is not None:
+        large = plain and shape.numel() * b.values.shape[:-1].numel() >= _LARGE_TILE
+        if large and checked and a.norms is not None and b.norms is not None:
             # |b|² does not change the order, so it is added to the chosen few alone. If any pair is
             # too close for the product, then so is the nearest of its class.
             norms = a.norms if a.penalty is None else a.norms + a.penalty
