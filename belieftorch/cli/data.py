@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from belieftorch.cli.embedding import Embedding
+from belieftorch.cli.embedding import BackboneInputs
 from belieftorch.cli.files import Kind
 from belieftorch.cli.terminal import note
 from belieftorch.io.tables import Dialect, Schema, Table, read_table
@@ -78,9 +78,9 @@ def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     if kind == "table":
         data = _labelled_table(args)
     elif kind == "text":
-        data = labelled_texts(args, Embedding(args, estimator, args.backbone), None)
+        data = labelled_texts(args, BackboneInputs(args, estimator, args.backbone), None)
     elif kind == "images":
-        data = labelled_images(args, lambda: Embedding(args, estimator, args.backbone))
+        data = labelled_images(args, lambda: BackboneInputs(args, estimator, args.backbone))
     else:
         data = labelled_features(args)
 
@@ -164,7 +164,7 @@ def labelled_features(args: Namespace) -> Labelled:
     return Labelled(features.numpy(), np.array(known)[labels.numpy()], recipe)
 
 
-def labelled_texts(args: Namespace, embedding: Embedding, known: Schema | None) -> Labelled:
+def labelled_texts(args: Namespace, embedding: BackboneInputs, known: Schema | None) -> Labelled:
     """The embedded sentences of a table. Its columns may be named as in the ``known`` one."""
     texts = read_texts(
         args.data,
@@ -180,7 +180,7 @@ def labelled_texts(args: Namespace, embedding: Embedding, known: Schema | None) 
     return Labelled(features, texts.labels[kept], recipe, [texts.sentences[i] for i in kept])
 
 
-def labelled_images(args: Namespace, load: Callable[[], Embedding]) -> Labelled:
+def labelled_images(args: Namespace, load: Callable[[], BackboneInputs]) -> Labelled:
     """The embedded images of a folder that has a subfolder for each class."""
     from belieftorch.io import ImageFolder
 

@@ -12,7 +12,7 @@ from belieftorch.cli.terminal import note
 from belieftorch.runtime.notices import warn, withheld
 
 
-class Embedding:
+class BackboneInputs:
     """The backbone that a model's inputs go through.
 
     Args:

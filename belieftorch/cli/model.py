@@ -12,7 +12,7 @@ import torch
 
 from belieftorch import persistence
 from belieftorch.cli.data import Recipe
-from belieftorch.cli.embedding import Embedding
+from belieftorch.cli.embedding import BackboneInputs
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.terminal import note
 from belieftorch.decision import Assessment
@@ -160,7 +160,7 @@ class Model:
             )
         return kind
 
-    def embedding(self, args: Namespace) -> Embedding:
+    def embedding(self, args: Namespace) -> BackboneInputs:
         """The backbone that the fitted model's photos or sentences go through."""
         if self.is_few_shot:
             own = ",".join(backbone.name for backbone in self.estimator.backbones_)
@@ -172,8 +172,8 @@ class Model:
             if args.backbone not in (None, own, self.recipe.backbone):
                 raise ValueError(f"the model has its own backbone, {own}. Leave --backbone out.")
             self.estimator.progress = not args.quiet
-            return Embedding(args, self.estimator, own)
-        found = Embedding(args, self.estimator, args.backbone or self.recipe.backbone)
+            return BackboneInputs(args, self.estimator, own)
+        found = BackboneInputs(args, self.estimator, args.backbone or self.recipe.backbone)
         if (fitted := self.recipe.backbone) not in (None, found.name):
             note(f"Warning: the model was fitted with the backbone {fitted}, not {found.name}.")
         return found

@@ -87,9 +87,8 @@ def held_out(
     """
 
     def ask(fitted: Head, x: Tensor) -> tuple[Mass | None, Tensor | None]:
-        return fitted.evidence(x) if evidence else None, fitted.novelty_score(
-            x
-        ) if novelty else None
+        mass = fitted.evidence(x) if evidence else None
+        return mass, fitted.novelty_score(x) if novelty else None
 
     if cv is None:
         return HeldOut(rows.labels, *ask(head, rows.features), None)

@@ -24,7 +24,7 @@ from belieftorch.sources.absent import spread_logs
 from belieftorch.sources.attribute_checks import MissingAttributeWarning
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.categories import Categories, count_categories, packed
-from belieftorch.sources.membership_fitting import VALUES_PER_COMPONENT, Recipe, Tables
+from belieftorch.sources.membership_fitting import VALUES_PER_COMPONENT, FitPlan, Tables
 from belieftorch.sources.memberships import Memberships, surely_all
 from belieftorch.support import Support, common_batch, refuse_non_finite
 
@@ -348,12 +348,12 @@ class AttributeFusion(Head[Densities]):
         refuse_non_finite(features, "support", support.labels, allow_nan=True)
         categories = Categories.of(columns, count_categories(support, columns), features.device)
         seed = None if self.generator is None else draw_seed(self.generator)
-        recipe = Recipe(support.sizes, categories, self.cv, mixes, self.init, seed, support.groups)
+        plan = FitPlan(support.sizes, categories, self.cv, mixes, self.init, seed, support.groups)
 
         def fit(index: Index) -> Sequence[Tensor]:
             labels = support.labels[index]
             tables = Tables(
-                features[index].reshape(-1, rows, width).to(dtype), labels.reshape(-1, rows), recipe
+                features[index].reshape(-1, rows, width).to(dtype), labels.reshape(-1, rows), plan
             )
             chosen, bias = self._choose(tables, candidates)
             parts = (*tables.fit(candidates, chosen), chosen, bias)
@@ -381,7 +381,7 @@ class AttributeFusion(Head[Densities]):
         truth = labels[..., None] == torch.arange(tables.counts.shape[1], device=labels.device)
         biases = []
         for model in tables.fit_folds(candidates):
-            state = model, tables.recipe.categories
+            state = model, tables.plan.categories
             found = self._map(lambda *piece: self._fuse(*piece).pignistic(), rows, state)
             distances = (found - truth.to(found.dtype)).square().sum(-1).sqrt()
             biases.append((distances * (labels >= 0)).sum(-1))

@@ -146,10 +146,11 @@ class Fusion(Head[Any]):
             if self._is_auto:
                 return auto_parts(state.auto(state, rows), self.rule)
             masses, has_input = self.opinions(rows, state)
+            plain, reliabilities = masses, [1.0]
             if isinstance(state, SourceSet):
                 plain = [opinion.mass for opinion in state.opinions(rows)]
-                return fixed_parts(plain, masses, self._reliabilities(), has_input)
-            own, *rest = fixed_parts(masses, masses, [1.0], has_input)
+                reliabilities = self._reliabilities()
+            own, *rest = fixed_parts(plain, masses, reliabilities, has_input)
             return [spread_logs(own, fitted.present, 0), *rest]
 
         fitted, prediction = self._current_fit(), self.predict(query)

@@ -182,8 +182,7 @@ class SourceSet(Stateful):
         total, seen = self.counts.shape[-1], self._seen[number]
         if self.values()[number].batched or seen == total or mass.num_classes != seen:
             return None
-        absent = (self.counts[number] == 0).to(torch.uint8)
-        return Present(absent.argsort(stable=True)[:seen], total)
+        return Present.of(self.counts[number], seen)
 
     def _read_buffers(self, _: Any = None) -> None:
         """Keep on the host what shapes and branches depend on."""

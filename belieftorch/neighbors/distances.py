@@ -5,6 +5,7 @@ to the origin. So the points are first centred on the data, and a pair whose res
 compared with ``|b|²`` is recomputed as a direct difference: on every device, and in graphs too.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,15 +15,22 @@ from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
 from belieftorch.mass.logspace import safe_root
-from belieftorch.neighbors.magnitude import choose_unit, from_unit, in_unit, largest_square
 from belieftorch.neighbors.selection import smallest
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision, working_dtype
-from belieftorch.runtime.tracing import is_plain_cpu, is_tracing, tracks_grad, true_places
+from belieftorch.runtime.tracing import (
+    has_values,
+    is_plain_cpu,
+    is_tracing,
+    tracks_grad,
+    true_places,
+)
 
 METRICS = ("euclidean", "cosine")
 # A squared distance under this share of |b|² has lost three digits or more.
 CANCELLED = 2.0**-10
+# Under this many queries at a time a matrix product is bound by memory, not arithmetic.
+FEWEST_QUERIES = 128
 
 # Up to this width, direct differences cost little more than the product, and keep ties exact.
 _DIRECT_WIDTH = 32
@@ -58,12 +66,14 @@ class Space(NamedTuple):
         unit: ``(..., 1, 1)``: what the points are divided by, if anything.
         standard: That the points are centred and of about unit size, and that distances under 1e-6
             do not matter. A product in float64 then needs no correction.
+        rough: For standard points: take the bare product, which may put a close pair below 0.
     """
 
     metric: str = "euclidean"
     centre: Tensor | None = None
     unit: Tensor | None = None
     standard: bool = False
+    rough: bool = False
 
     @classmethod
     def of(cls, points: Tensor, metric: str = "euclidean", exact: bool = False) -> "Space":
@@ -79,7 +89,7 @@ class Space(NamedTuple):
             values = values.sub_(self.centre) if overwrite else values - self.centre
         elif not self.standard:
             return Points(values, None)
-        elif values.is_cpu and values.shape[-1] <= _FLOAT64_WIDTH:
+        elif values.is_cpu and values.shape[-1] <= _FLOAT64_WIDTH and not self.rough:
             values = values.double()
         # On a CPU the squares are taken in small pieces, so that the allocator reuses one buffer.
         budget = chunk_bytes(values.device) // (8 if values.is_cpu else 1)
@@ -98,10 +108,10 @@ class Space(NamedTuple):
         budget = budget or chunk_bytes(a.values.device)
         if a.norms is None or b.norms is None:
             found = _direct(a.values, b.values, budget)
-        elif self.standard and a.values.dtype == torch.float64:
+        elif self.rough or (self.standard and a.values.dtype == torch.float64):
             # |a - b|² = [-2a, |a|², 1] · [b, 1, |b|²] is a single product.
             left = torch.cat([-2 * a.values, pad(a.norms, (0, 1), value=1)], -1)
-            found = left @ torch.cat([b.values, pad(b.norms, (1, 0), value=1)], -1).mT
+            found = products(left, torch.cat([b.values, pad(b.norms, (1, 0), value=1)], -1))
         else:
             half = less_products(a.norms, products(a.values, b.values)) if part is None else part
 
@@ -133,6 +143,14 @@ class Space(NamedTuple):
                 return best
         return smallest(self.squared(a, b, budget, part).unflatten(-2, shape), k)
 
+    def in_tiles(self, answer: Callable[[Tensor], Tensor], points: Tensor, query: Tensor) -> Tensor:
+        """Apply ``answer`` to the squared distances ``(..., N, q)`` of each chunk, and join."""
+        known, cells = self.place(points.to(query.dtype)), 8 * points.shape[:-1].numel() or 1
+        step = max(FEWEST_QUERIES, chunk_bytes(points.device) // cells)
+        return in_chunks(
+            lambda q: answer(self.squared(known, self.place(q)).to(q.dtype)), query, step, -1
+        )
+
     def distances(self, squared: Tensor) -> Tensor:
         """The metric's distances in the features' own unit, from squared ones in this space."""
         if self.standard:  # The floor also keeps the root's gradient finite.
@@ -140,7 +158,7 @@ class Space(NamedTuple):
         return squared / 2 if self.metric == "cosine" else from_unit(safe_root(squared), self.unit)
 
 
-STANDARD = Space(standard=True)
+STANDARD, ROUGH = Space(standard=True), Space(standard=True, rough=True)
 
 
 def pairwise_distances(query: Tensor, support: Tensor, *, exact: bool = False) -> Tensor:
@@ -179,6 +197,59 @@ def choose_centre(points: Tensor) -> Tensor | None:
     points, middle = points.detach(), points.shape[-2] // 2
     a, b, c = points[..., :1, :], points[..., middle : middle + 1, :], points[..., -1:, :]
     return c.clamp(a.minimum(b), a.maximum(b))
+
+
+def choose_unit(points: Tensor) -> Tensor | None:
+    """A power of two ``(..., 1, 1)`` to divide ``(..., N, D)`` by, or None if it is known to be 1.
+
+    Squares overflow in float32 beyond 1e19 and underflow below 1e-19, and such a division changes
+    no digit. This reads from the device once, and refuses points too large for their dtype.
+    """
+    if points.numel() == 0:
+        return None
+    # The thresholds are shares of the exponent's range: 2**-32 and 2**48 in float32.
+    limits, exponent = torch.finfo(points.dtype), 1024 if points.dtype == torch.float64 else 128
+    small, large = 2.0 ** -(exponent // 4), 2.0 ** (3 * exponent // 8)
+    points = points.detach()
+    width = (points.amax(-2, keepdim=True) - points.amin(-2, keepdim=True)).amax(-1, keepdim=True)
+    if has_values(points):
+        known = width.numpy(force=True)
+        if not ((known > large) | ((known < small) & (known > 0))).any():
+            return None
+    sizes = points.abs().amax(-1, keepdim=True)
+    top = sizes.amax(-2, keepdim=True)
+    median = sizes.where(sizes > 0, top).topk(sizes.shape[-2] // 2 + 1, -2).values[..., -1:, :]
+    if has_values(points) and (median > limits.max * 2.0**-16).any():
+        raise ValueError(
+            f"The features are around {median.max():.0e}, too large for their distances to be "
+            f"added up in {points.dtype}. Divide them by a constant."
+        )
+    # A few huge rows, such as markers of missing data, must not push the others to 0.
+    for_large = torch.minimum(width.clamp_max(limits.max) / large, median / small).clamp_min(1)
+    for_small = torch.maximum(width, top / large**2).clamp(limits.tiny, 1.0)
+    unit = for_small.where((width < small) & (width > 0), for_large.where(width > large, 1))
+    return unit.log2().round().exp2()
+
+
+def in_unit(points: Tensor, unit: Tensor | None) -> Tensor:
+    """``points / unit``, kept finite where a point is far larger than the unit was chosen for."""
+    if unit is None:
+        return points
+    limit = torch.finfo(points.dtype).max / 4
+    return (points / unit).clamp(-limit, limit)
+
+
+def from_unit(distances: Tensor, unit: Tensor | None) -> Tensor:
+    """``distances * unit``, kept finite: an infinite distance means that there is no sample."""
+    if unit is None:
+        return distances
+    limit = torch.finfo(distances.dtype).max * 2.0**-8
+    return (distances * unit).clamp_max(limit).where(distances != math.inf, distances)
+
+
+def largest_square(like: Tensor) -> float:
+    """The cap on squares. It is finite, because infinity marks padding, and leaves room to add."""
+    return torch.finfo(like.dtype).max / 8
 
 
 def products(a: Tensor, b: Tensor) -> Tensor:

@@ -13,9 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from belieftorch.neighbors import dispatch
-from belieftorch.neighbors.distances import Points, Space, squared_length
+from belieftorch.neighbors.distances import FEWEST_QUERIES, Points, Space, in_unit, squared_length
 from belieftorch.neighbors.groups import class_blocks, take_rows
-from belieftorch.neighbors.magnitude import in_unit
 from belieftorch.neighbors.selection import smallest
 from belieftorch.neighbors.votes import Votes, last_finite, share_places
 from belieftorch.runtime.chunks import chunk_bytes, concatenate, in_chunks, spans
@@ -28,8 +27,6 @@ from belieftorch.support import Support, as_support, common_batch
 DEFAULT_MEMORY = 2**29
 # A tile, what is made from it, and the allocator's slack come to several tiles.
 _TILES_ALIVE = 8
-# Under this many queries at a time a matrix product is bound by memory, not arithmetic.
-_FEWEST_QUERIES = 128
 # For one query against so few numbers, the count of operations matters more than their arithmetic.
 _FEW_VALUES = 2**16
 
@@ -143,7 +140,7 @@ class Index:
         """
         rows, dtype = self.rows.shape[-1], working_dtype(query, self.like)
         affordable = self.memory // (_TILES_ALIVE * rows * dtype.itemsize)
-        step = step or max(1, self.tile // rows, min(_FEWEST_QUERIES, affordable))
+        step = step or max(1, self.tile // rows, min(FEWEST_QUERIES, affordable))
 
         def part(index: Index, queries: Tensor) -> Tensor:
             place = index.space.place

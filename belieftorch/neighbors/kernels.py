@@ -13,8 +13,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from belieftorch.neighbors.distances import Points
-from belieftorch.neighbors.magnitude import largest_square
+from belieftorch.neighbors.distances import Points, largest_square
 from belieftorch.neighbors.selection import kth_smallest, smallest
 from belieftorch.support import common_batch
 

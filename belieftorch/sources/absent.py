@@ -18,6 +18,12 @@ class Present(NamedTuple):
     classes: Tensor
     total: int
 
+    @classmethod
+    def of(cls, counts: Tensor, present: int) -> "Present":
+        """From the classes' sizes `(C,)`, of which `present` are not 0. It reads no value."""
+        numbers = torch.arange(len(counts), device=counts.device).where(counts > 0, len(counts))
+        return cls(numbers.topk(present, largest=False).values, len(counts))
+
     def mask(self) -> Tensor:
         """`(total,)`: whether each class has samples."""
         none = self.classes.new_zeros(self.total, dtype=torch.bool)

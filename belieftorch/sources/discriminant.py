@@ -10,7 +10,6 @@ from torch import Tensor
 
 from belieftorch.mass import ProductMass
 from belieftorch.migrations.tables import upgrade_discriminant
-from belieftorch.neighbors.tiles import rough_squares
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import switch
@@ -18,7 +17,7 @@ from belieftorch.runtime.sums import sum_by_index
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.base import Source, not_fitted
-from belieftorch.sources.nearest_rows import NearestRows
+from belieftorch.sources.nearest_rows import NearestRows, squared_distances
 from belieftorch.sources.ridge import KernelRidge, solve_cholesky
 from belieftorch.support import Support, as_support, class_counts
 
@@ -88,7 +87,7 @@ class DiscriminantSource(Source):
         points = self.nearest.fit(support, categorical).anchors
         scored, folds = self._keep(points, splits), list(splits)
         scores = points.new_zeros(len(scored.labels), _LINEAR + 1, classes)
-        squared = rough_squares(scored.features, scored.features)
+        squared = squared_distances(scored.features)
         novelty = self.nearest.held_out(splits.fold_of[splits.scored], squared)
         with full_precision(points.device):
             for kept, held in folds:

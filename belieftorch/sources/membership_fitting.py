@@ -25,7 +25,7 @@ from belieftorch.support import Support, class_counts
 VALUES_PER_COMPONENT = 3
 
 
-class Recipe(NamedTuple):
+class FitPlan(NamedTuple):
     """What is the same for every data set of a batch.
 
     Attributes:
@@ -66,22 +66,20 @@ class Tables:
         labels: ``(B, N)``, with -1 for padding.
     """
 
-    def __init__(self, features: Tensor, labels: Tensor, recipe: Recipe) -> None:
-        self.recipe = recipe
-        self.counts = class_counts(labels, len(recipe.sizes))
-        order = _dealt(features, labels, recipe)
+    def __init__(self, features: Tensor, labels: Tensor, plan: FitPlan) -> None:
+        self.plan = plan
+        self.counts = class_counts(labels, len(plan.sizes))
+        order = _dealt(features, labels, plan)
         order, gaps = order.clamp_min(0), order < 0
         self.labels = labels.gather(1, order).masked_fill(gaps, -1)
         columns = features.mT.gather(2, order[:, None].expand(-1, features.shape[-1], -1))
         self.columns = columns.masked_fill(self.labels[:, None] < 0, math.nan)
-        self.folds = torch.arange(order.shape[1], device=order.device) % recipe.num_folds
+        self.folds = torch.arange(order.shape[1], device=order.device) % plan.num_folds
 
-        classes, self.class_order = class_blocks(
-            Support(self.columns.mT, self.labels, recipe.sizes)
-        )
+        classes, self.class_order = class_blocks(Support(self.columns.mT, self.labels, plan.sizes))
         numeric = self.columns.nan_to_num(math.nan, math.nan, math.nan)
-        numeric = numeric.index_fill(1, recipe.categories.columns, math.nan)
-        cost = numeric[:, 0].numel() * numeric.element_size() * recipe.num_folds
+        numeric = numeric.index_fill(1, plan.categories.columns, math.nan)
+        cost = numeric[:, 0].numel() * numeric.element_size() * plan.num_folds
         self.blocks = [
             self._blocks(part, classes)
             for part in numeric.split(max(1, chunk_bytes(order.device) // cost), 1)
@@ -89,7 +87,7 @@ class Tables:
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """Each fold's own rows ``(B, F, n, A)`` and their labels ``(B, F, n)``, padded with -1."""
-        folds = self.recipe.num_folds
+        folds = self.plan.num_folds
         added = (0, -self.labels.shape[1] % folds)
         columns = pad(self.columns, added).unflatten(2, (-1, folds))
         labels = pad(self.labels, added, value=-1).unflatten(1, (-1, folds))
@@ -100,7 +98,7 @@ class Tables:
         present = self.counts[:, None] > class_counts(self.held_out()[1], self.counts.shape[1])
         frequencies = self._frequencies(held_out=True)
         mixtures = self._mixtures(dict.fromkeys(candidates), held_out=True)
-        return [Memberships.of(m, frequencies, present, self.recipe.categories) for m in mixtures]
+        return [Memberships.of(m, frequencies, present, self.plan.categories) for m in mixtures]
 
     def fit(self, candidates: Sequence[int], chosen: Tensor) -> Memberships:
         """The model of all rows, with ``chosen`` ``(B,)`` components from the candidates."""
@@ -110,17 +108,17 @@ class Tables:
         for mask, other in zip(list(wanted.values())[1:], fitted[1:], strict=True):
             mixtures = either(mask, other, mixtures)
         mixtures, table = Mixtures(*(p[:, 0] for p in mixtures)), self._frequencies(held_out=False)
-        return Memberships.of(mixtures, table[:, 0], self.counts > 0, self.recipe.categories)
+        return Memberships.of(mixtures, table[:, 0], self.counts > 0, self.plan.categories)
 
     def fit_each(self, candidates: Sequence[int]) -> list[Memberships]:
         """For each component count, the model of all rows: a batch `(B,)`."""
-        table, categories = self._frequencies(held_out=False)[:, 0], self.recipe.categories
+        table, categories = self._frequencies(held_out=False)[:, 0], self.plan.categories
         found = self._mixtures(dict.fromkeys(candidates), held_out=False)
         mixtures = (Mixtures(*(part[:, 0] for part in each)) for each in found)
         return [Memberships.of(each, table, self.counts > 0, categories) for each in mixtures]
 
     def _blocks(self, columns: Tensor, classes: list[Block]) -> list[_Block]:
-        step = recording_step(columns)[..., None, None] if self.recipe.mixes else None
+        step = recording_step(columns)[..., None, None] if self.plan.mixes else None
         blocks = []
         for rows, real in classes:
             values = columns.gather(2, rows.flatten(1)[:, None].expand(-1, columns.shape[1], -1))
@@ -155,7 +153,7 @@ class Tables:
             values = block.values[..., None, :]
             samples = standardize(values.nan_to_num(0), (values == values).to(values.dtype))
         else:
-            folds = (block.folds, self.recipe.num_folds) if held_out else (None, 1)
+            folds = (block.folds, self.plan.num_folds) if held_out else (None, 1)
             samples = standardize(*tally(block.values, *folds))
         found = [samples.size, samples.varies, samples.mean, samples.scale]
         for count, mask in wanted.items():
@@ -164,15 +162,15 @@ class Tables:
                 found += widen(samples.gaussian(), count)
                 continue
             mixed = samples.size >= least if mask is None else mask & (samples.size >= least)
-            first = start(samples, count, self.recipe.init, self.recipe.seed or 0)
+            first = start(samples, count, self.plan.init, self.plan.seed or 0)
             found += run_em(samples, first, block.step.where(mixed, math.inf), Stopping())
         return found
 
     def _frequencies(self, *, held_out: bool) -> Tensor:
         """`(B, F, C, V)`, after adding 1 to the count of each category that some class has."""
-        categories = self.recipe.categories
+        categories = self.plan.categories
         codes = self.columns.detach().index_select(1, categories.columns)
-        folds = self.recipe.num_folds if held_out else 1
+        folds = self.plan.num_folds if held_out else 1
         shape = (folds, self.counts.shape[1], len(categories.owners))
         rows = (self.folds % folds * shape[1] + self.labels.clamp_min(0)) * shape[2]
         places = rows[:, None] + categories.starts[:, None] + codes.nan_to_num(0).long()
@@ -185,18 +183,18 @@ class Tables:
         return counts / categories.at_places(categories.totals(counts)).clamp_min(1)
 
 
-def _dealt(features: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
+def _dealt(features: Tensor, labels: Tensor, plan: FitPlan) -> Tensor:
     """`(B, n)`: the rows in the order in which they are dealt to the folds, with -1 for none."""
     priority = None
-    if recipe.seed is not None:
-        draws = (uniform(labels.shape[1] + 1, recipe.seed, labels.device) * 2**24).long()
+    if plan.seed is not None:
+        draws = (uniform(labels.shape[1] + 1, plan.seed, labels.device) * 2**24).long()
         priority = draws[(labels >= 0).cumsum(1)]
-    if recipe.groups is None:
-        return class_order(labels, priority)[:, : sum(recipe.sizes)]
+    if plan.groups is None:
+        return class_order(labels, priority)[:, : sum(plan.sizes)]
     priority = None if priority is None else priority[0]
-    rows = Support(features[0], labels[0], recipe.sizes, groups=recipe.groups)
-    fold_of = assign_folds(rows, recipe.num_folds, priority=priority)
-    return interleaved(fold_of, recipe.num_folds)[None]
+    rows = Support(features[0], labels[0], plan.sizes, groups=plan.groups)
+    fold_of = assign_folds(rows, plan.num_folds, priority=priority)
+    return interleaved(fold_of, plan.num_folds)[None]
 
 
 def _borrowed_scale(

@@ -6,9 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from belieftorch.neighbors.distances import STANDARD
+from belieftorch.neighbors.distances import ROUGH
 from belieftorch.neighbors.selection import smallest
-from belieftorch.neighbors.tiles import for_distances, rough_squares
 from belieftorch.runtime.state import Stateful
 from belieftorch.transforms.table import TableVectors
 
@@ -43,16 +42,22 @@ class NearestRows(Stateful):
 
         Args:
             folds: `(n,)`: each one's fold.
-            squared: Their `rough_squares`, if those are at hand.
+            squared: Their `squared_distances`, if those are at hand.
         """
-        squared = rough_squares(self.anchors, self.anchors) if squared is None else squared
+        squared = squared_distances(self.anchors) if squared is None else squared
         least = smallest(squared.masked_fill(folds[:, None] == folds, torch.inf), _NEIGHBORS)
-        return STANDARD.distances(least).where(least.isfinite(), torch.nan).nanmean(0)
+        return ROUGH.distances(least).where(least.isfinite(), torch.nan).nanmean(0)
 
     def forward(self, query: Tensor) -> Tensor:
         """`(Q, D)` to `(Q,)`."""
 
         def mean_nearest(squared: Tensor) -> Tensor:
-            return STANDARD.distances(smallest(squared, _NEIGHBORS)).mean(0)
+            return ROUGH.distances(smallest(squared, _NEIGHBORS)).mean(0)
 
-        return for_distances(mean_nearest, self.anchors, self.points(query), rough=True)
+        return ROUGH.in_tiles(mean_nearest, self.anchors, self.points(query))
+
+
+def squared_distances(points: Tensor) -> Tensor:
+    """`(n, n)`, between standardised rows."""
+    placed = ROUGH.place(points)
+    return ROUGH.squared(placed, placed)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import one_hot
 
-from belieftorch.neighbors.tiles import for_distances
+from belieftorch.neighbors.distances import ROUGH, STANDARD, Space
 from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful
@@ -49,7 +49,7 @@ class KernelRidge(Stateful):
 
     def __init__(self, *, ridge: float = _RIDGE) -> None:
         super().__init__()
-        self.ridge, self._is_gaussian = ridge, False
+        self.ridge, self._space = ridge, STANDARD
         for name in ("strengths", "shares", "rates"):
             self.register_buffer(name, torch.empty(0))
         self.register_load_state_dict_post_hook(KernelRidge._read_rates)
@@ -63,7 +63,7 @@ class KernelRidge(Stateful):
         kept, count = points[..., :centres, :], points.shape[-2]
 
         def kernel(others: Tensor) -> Tensor:
-            return for_distances(self._decay, kept, others, rough=self._is_gaussian)
+            return self._space.in_tiles(self._decay, kept, others)
 
         with full_precision(points.device):
             if count <= centres:
@@ -113,23 +113,27 @@ class KernelRidge(Stateful):
         strengths = self.strengths.mT.to(query.dtype)
         centres = points[..., : strengths.shape[-1], :]
         with full_precision(query.device):
-            return for_distances(
-                lambda d: strengths @ self._decay(d), centres, query, rough=self._is_gaussian
-            )
+            return self._space.in_tiles(lambda d: strengths @ self._decay(d), centres, query)
 
     def _start(self, rows: Support, rates: Sequence[float]) -> Callable[[slice], Tensor]:
         """Set all but the strengths, and return a function that gives some rows' targets."""
         like, labels = rows.features, rows.labels
-        self.rates, self._is_gaussian = constant(rates, like.dtype, like.device), not rates[0]
+        self.rates, self._space = constant(rates, like.dtype, like.device), _space_for(rates)
         self.shares = rows.counts.to(like.dtype) / labels.shape[-1]
         return lambda part: one_hot(labels[..., part], rows.num_classes) - self.shares[..., None, :]
 
-    def _decay(self, distances: Tensor) -> Tensor:
-        """The kernel's values, from distances that are squared for a Gaussian kernel."""
-        return (distances * -self.rates.sum()).clamp_min_(_LEAST_EXPONENT).exp_()
+    def _decay(self, squared: Tensor) -> Tensor:
+        """The kernel's values, from squared distances."""
+        found = squared if self._space.rough else self._space.distances(squared)
+        return (found * -self.rates.sum()).clamp_min_(_LEAST_EXPONENT).exp_()
 
     def _read_rates(self, _: Any) -> None:
-        self._is_gaussian = not self.rates[:1].any()
+        self._space = _space_for(self.rates.tolist())
+
+
+def _space_for(rates: Sequence[float]) -> Space:
+    """A Gaussian kernel is smooth at 0, so it needs no correction of close pairs."""
+    return STANDARD if any(rates[:1]) else ROUGH
 
 
 def label_gradients(rows: Support) -> Tensor:
@@ -139,7 +143,7 @@ def label_gradients(rows: Support) -> Tensor:
     product of Radhakrishnan, Beaglehole, Pandit and Belkin (2024).
     """
     points, targets = rows.features, one_hot(rows.labels, rows.num_classes).to(rows.features.dtype)
-    distances = for_distances(lambda d: d, points, points)
+    distances = STANDARD.in_tiles(STANDARD.distances, points, points)
     nearness = distances.neg().clamp_min_(_LEAST_EXPONENT).exp_()
     probes = (
         ...,

@@ -14,7 +14,7 @@ from belieftorch.runtime.precision import working_dtype
 from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import Categories, count_categories
-from belieftorch.sources.membership_fitting import Recipe, Tables
+from belieftorch.sources.membership_fitting import FitPlan, Tables
 from belieftorch.sources.memberships import Memberships, log_density
 from belieftorch.sources.possibility import relative, soften
 from belieftorch.sources.prior import prior_evidence
@@ -151,8 +151,8 @@ def _fit_each(
     support = as_support(rows.features, labels, rows.num_classes)
     sizes = count_categories(support, categorical)
     categories = Categories.of(categorical, sizes, rows.labels.device)
-    recipe = Recipe(support.sizes, categories, 1, max(counts) > 1, "even", None, None)
-    models = Tables(support.features, support.labels, recipe).fit_each(counts)
+    plan = FitPlan(support.sizes, categories, 1, max(counts) > 1, "even", None, None)
+    models = Tables(support.features, support.labels, plan).fit_each(counts)
     ones, no_biases = torch.ones_like(labels[:, 0]), support.features[:, :0, :0].clone()
     return {
         k: Densities(m, categories, ones, no_biases) for k, m in zip(counts, models, strict=True)

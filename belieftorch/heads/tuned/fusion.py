@@ -162,10 +162,7 @@ class TunedFusion(Fusion):
 def _present(sources: Any) -> Present | None:
     """Where the classes that the sources were fitted on are among all of them."""
     counts, fitted = sources.counts[0], len(sources["attributes"].counts)
-    if fitted == len(counts):
-        return None
-    numbers = torch.arange(len(counts), device=counts.device).where(counts > 0, len(counts))
-    return Present(numbers.topk(fitted, largest=False).values, len(counts))
+    return None if fitted == len(counts) else Present.of(counts, fitted)
 
 
 def _new_sources(categorical: Sequence[int] | Tensor | None) -> dict[str, Any]:

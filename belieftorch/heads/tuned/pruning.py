@@ -36,7 +36,7 @@ def worth_keeping(
     The set that is dropped is the one with the best balance of that loss and the time saved.
 
     Args:
-        evidence: `(S, C, n)`, laid out as in `HeldOut`.
+        evidence: `(S, C, n)`, laid out as in `FoldEvidence`.
         labels: `(n,)`.
         weights: `(S,)`: the best weights when all the sources are kept.
         prior_strength: `(S,)`: as for `fit_weights`.

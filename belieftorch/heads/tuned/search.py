@@ -61,7 +61,7 @@ class Choices(NamedTuple):
     found: Found = Found()
 
 
-class HeldOut(NamedTuple):
+class FoldEvidence(NamedTuple):
     """What the sources said about n rows that they were not fitted on.
 
     Attributes:
@@ -91,7 +91,9 @@ def search(table: Support, max_components: int, categorical: Sequence[int]) -> C
     return Choices(held.components, weights, held.found)
 
 
-def hold_out(table: Support, max_components: int, categorical: Sequence[int]) -> HeldOut | None:
+def hold_out(
+    table: Support, max_components: int, categorical: Sequence[int]
+) -> FoldEvidence | None:
     """What each source says of each fold that it was fitted without, if there are any folds."""
     rows = sample(table)
     if (folds := BatchOfFolds.of(rows)) is None:
@@ -120,10 +122,12 @@ def hold_out(table: Support, max_components: int, categorical: Sequence[int]) ->
     # A fold that was cut short may lack a class, and then has no evidence about it.
     evidence = folds.joined(torch.cat(parts, 1)).nan_to_num(neginf=0)
     found = Found(whole if rows is table else None, {n: v.embedding for n, v in views.items()})
-    return HeldOut(evidence, folds.joined(rows.labels[folds.held]), own, varies, components, found)
+    return FoldEvidence(
+        evidence, folds.joined(rows.labels[folds.held]), own, varies, components, found
+    )
 
 
-def weigh(held: HeldOut, num_rows: int) -> Tensor:
+def weigh(held: FoldEvidence, num_rows: int) -> Tensor:
     """The weights of the D attributes, of the prior, and of every view's sources."""
     labels, own = held.labels, len(held.own)
     spread = held.evidence.var(1, correction=0).mean(1).sqrt().clamp_min(_LEAST_SPREAD)

@@ -334,3 +334,11 @@ def test_cuda_agrees_with_the_cpu(head):
     assert_close(copy.deepcopy(head).cuda()(QUERY.cuda()).cpu(), head(QUERY))
     found = TunedFusion().fit(X.cuda(), Y)(QUERY.cuda())
     assert_close(found.exp().cpu(), head(QUERY).exp(), atol=0.02, rtol=0)
+
+
+def test_the_report_covers_every_class_when_most_are_empty():
+    labels = torch.arange(60) % 2 * 50
+    features = torch.randn(60, 2) + labels[:, None]
+    report = TunedFusion(1).fit(features, labels).report(features[:2])
+    assert report.probabilities.shape[-1] == 51
+    assert report.says[:, 0].tolist() == report.prediction.tolist() == [0, 50]
