@@ -14,7 +14,7 @@ from torch import Tensor
 from belieftorch import __version__
 from belieftorch.io.atomic import atomic_path
 
-FORMAT = 1
+FORMAT = 2
 # safetensors reads no header above 100 MB, and escaping can double the document's length.
 _LONGEST_DOCUMENT = 45_000_000
 
