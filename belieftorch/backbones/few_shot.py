@@ -314,7 +314,7 @@ class FewShotClassifier(Shell):
         device, cv = self._device(), 10 if len(examples.codes) <= _MANY else 4
         rows = examples.support().to(device)
         head = heads.unfitted(self.head, self._adapted, self._embedder).to(device)
-        decider = Decider(head).fit(rows)
+        decider = Decider(head).fit(rows.features, rows.labels, num_classes=rows.num_classes)
         decider.cross_calibrate(rows, cv=cv, fewest=_FEWEST_TO_CALIBRATE, earlier=earlier)
         return self._keep(examples, decider)
 

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
@@ -20,6 +21,7 @@ from belieftorch.decision.held_out import (
     Scores,
     has_many_copies,
     held_out,
+    log_probabilities,
     stored_rows,
     with_known_class,
     without_padding,
@@ -34,7 +36,7 @@ from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
 from belieftorch.runtime.state import Stateful, one_of, switch
 from belieftorch.runtime.streaming import moved
 from belieftorch.selection import reliability as trust
-from belieftorch.selection.folds import can_be_split
+from belieftorch.selection.folds import can_be_split, row_hashes
 from belieftorch.sources import Source
 from belieftorch.support import Support, as_support
 
@@ -186,8 +188,10 @@ class Decider(Stateful):
 
         Without arguments it needs a head that keeps its support, or has `trust_labels=False`.
         """
-        rows = None if support is None else self._as_support(support, labels, self.head.num_classes)
-        return self.head.audit(rows, threshold=threshold)
+        if support is not None:
+            is_checked = isinstance(support, Support)
+            support = support.to(self.device) if is_checked else self._features(support)
+        return self.head.audit(support, labels, threshold=threshold)
 
     def forward(self, query: Any, **support: Any) -> Tensor:
         """Log pignistic probabilities, `(*batch, Q, C)`."""
@@ -252,7 +256,7 @@ class Decider(Stateful):
         drawn as these were. With it they are approximate, and no sample is set aside.
         """
         rows = self._held_out_rows(features, labels, cv, groups)
-        self._conformalize(rows, cv, held_out(self.head, rows, cv))
+        self._conformalize(rows, cv, self._held_out(rows, cv))
         return self
 
     @torch.no_grad()
@@ -290,7 +294,7 @@ class Decider(Stateful):
             if conformalize:
                 self._conformalize(rows, cv, found)
         elif conformalize:
-            self._conformalize(rows, cv, held_out(self.head, rows, cv))
+            self._conformalize(rows, cv, self._held_out(rows, cv))
         self._cross_validated = (count, rows.sizes) if conformalize else (0, ())
         return self
 
@@ -514,19 +518,22 @@ class Decider(Stateful):
             )
         return as_support(rows, None, count)
 
+    def _held_out(self, rows: Support, cv: int | None) -> HeldOut:
+        return held_out(self.head, rows, cv, partial(log_probabilities, self.class_weight))
+
     def _calibrate(self, rows: Support, cv: int | None, *, novelty: bool) -> HeldOut:
         """Set the temperature. The record that it came from is returned at that temperature."""
         self._drop_outdated()
         before = self.head.log_temperature.clone()
         self.head.temperature = 1.0
         try:
-            found = held_out(self.head, rows, cv, novelty=novelty)
+            found = held_out(self.head, rows, cv, lambda head, x: head.evidence(x), novelty=novelty)
         finally:
             self.head.log_temperature.data.copy_(before)
         self.head.temperature = found.temperature()
         self.set_scores = self.set_labels = self.set_scores.new_empty(0)
         self._cross_validated = 0, ()
-        assert found.evidence is not None
+        assert isinstance(found.evidence, Mass)
         return found._replace(evidence=self.head.tempered(found.evidence))
 
     def _conformalize(self, rows: Support, cv: int | None, found: HeldOut) -> None:
@@ -535,7 +542,7 @@ class Decider(Stateful):
             # Equal rows are either one observation repeated, or separate ones in a coarse table.
             # The folds assumed the first. Try the second too, and keep the more cautious scores.
             apart = replace(rows, groups=torch.arange(len(rows.labels), device=self.device))
-            other = held_out(self.head, apart, cv).scores(self.head, self.class_weight)
+            other = self._held_out(apart, cv).scores(self.head, self.class_weight)
             if other.high_surprise > scores.high_surprise:
                 scores = other._replace(novelty=scores.novelty)
         self._record(scores)
@@ -544,12 +551,16 @@ class Decider(Stateful):
         """Whether a head fitted on these rows, this one's and a few more, can use its scores."""
         changed, (count, sizes) = self._drop_outdated(), self._cross_validated
         few_more = sum(sizes) < len(rows.labels) <= (1 + _TOLERATED_GROWTH) * count
-        return few_more and len(sizes) == rows.num_classes and not changed
+        if changed or not few_more or len(sizes) != rows.num_classes:
+            return False
+        # A copy of a known row is not held out, and would be scored as easier than new rows are.
+        hashes = row_hashes(rows.features)
+        return not torch.isin(hashes[sum(sizes) :], hashes[: sum(sizes)]).any()
 
     def _take_over(self, earlier: "Decider", rows: Support) -> None:
         # The earlier head has not seen the last rows, so they are held-out rows to it.
         last = rows.take(slice(sum(earlier._cross_validated[1]), None)).to(earlier.device)
-        new = held_out(earlier.head, last, None).scores(earlier.head, self.class_weight)
+        new = earlier._held_out(last, None).scores(earlier.head, self.class_weight)
         old = earlier.set_scores, earlier.set_labels, earlier.novelty_scores
         self.head.temperature = earlier.head.temperature
         self._record(
@@ -607,7 +618,7 @@ class Decider(Stateful):
                 return
             scores = getattr(self.head, "held_out_novelty", None)
             if scores is None and can_be_split(rows):
-                scores = held_out(self.head, rows.to(self.device), FOLDS, evidence=False).novelty
+                scores = held_out(self.head, rows.to(self.device), FOLDS, None).novelty
             if scores is not None:
                 self.novelty_scores = scores.sort().values
             self._release_training_rows()

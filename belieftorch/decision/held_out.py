@@ -1,6 +1,7 @@
 """The record of what a head says about rows that it was not fitted on."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,19 +40,20 @@ class HeldOut(NamedTuple):
 
     Attributes:
         labels: `(*batch, n)`, with -1 for padding.
-        evidence: Of batch shape `(*batch, n)`, or None if it was not asked for.
+        evidence: Mass functions of batch shape `(*batch, n)`; or only their `log_probabilities`,
+            which can be far smaller; or None.
         novelty: `(*batch, n)`, or None if it was not asked for.
-        cross_validated: `(n, D)`: the rows, if each was held out only from a copy of the head.
+        cross_validated: Each fold's rows, if each was held out only from a copy of the head.
     """
 
     labels: Tensor
-    evidence: Mass | None
+    evidence: Mass | Tensor | None
     novelty: Tensor | None
-    cross_validated: Tensor | None
+    cross_validated: Sequence[Tensor] = ()
 
     def temperature(self) -> float:
         """The temperature of least log-loss, for evidence that was recorded at temperature 1."""
-        assert self.evidence is not None
+        assert isinstance(self.evidence, Mass)
         real = self.labels[..., None] >= 0
         refuse_nan(self.evidence.contour().where(real, 0), "held-out samples")
         return fit_temperature(self.evidence, self.labels)
@@ -61,20 +63,31 @@ class HeldOut(NamedTuple):
         assert self.evidence is not None
         assert self.novelty is not None
         labels = self.labels.expand(self.novelty.shape)
-
-        def surprise(mass: Mass) -> Tensor:
-            logs = with_class_weights(mass, class_weight).log_pignistic()
-            return -logs.gather(-1, labels.clamp_min(0)[..., None])[..., 0]
-
-        found, real = surprise(self.evidence), labels >= 0
-        if self.cross_validated is not None:  # as `held_out` does for the novelty
-            found = found.maximum(surprise(head.evidence(self.cross_validated)))
+        logs, real = self.evidence, labels >= 0
+        if isinstance(logs, Mass):
+            logs = with_class_weights(logs, class_weight).log_pignistic()
+        if self.cross_validated:  # as `held_out` does for the novelty
+            whole = [log_probabilities(class_weight, head, x) for x in self.cross_validated]
+            logs = logs.minimum(torch.cat(whole))
+        found = -logs.gather(-1, labels.clamp_min(0)[..., None])[..., 0]
         refuse_nan(torch.stack([found[real], self.novelty[real]]), "held-out samples")
         return Scores(found[real], labels[real], self.novelty[real])
 
 
+def log_probabilities(class_weight: tuple[float, ...] | None, head: Head, rows: Tensor) -> Tensor:
+    """The head's log pignistic probabilities, after any class weights."""
+    if class_weight is None:
+        return head(rows)
+    return with_class_weights(head.evidence(rows), class_weight).log_pignistic()
+
+
 def held_out(
-    head: Head, rows: Support, cv: int | None, *, evidence: bool = True, novelty: bool = True
+    head: Head,
+    rows: Support,
+    cv: int | None,
+    evidence: Callable[[Head, Tensor], Any] | None,
+    *,
+    novelty: bool = True,
 ) -> HeldOut:
     """Ask the head about the rows, or with `cv` ask about each fold a copy fitted on the others.
 
@@ -82,16 +95,15 @@ def held_out(
         head: Fitted.
         rows: Over the head's classes. With `cv`, its training rows, without padding.
         cv: The number of folds.
-        evidence: Whether to record the evidence.
+        evidence: Gives the evidence to record, from a head and features.
         novelty: Whether to record the novelty scores.
     """
 
-    def ask(fitted: Head, x: Tensor) -> tuple[Mass | None, Tensor | None]:
-        mass = fitted.evidence(x) if evidence else None
-        return mass, fitted.novelty_score(x) if novelty else None
+    def ask(fitted: Head, x: Tensor) -> tuple[Any, Tensor | None]:
+        return evidence and evidence(fitted, x), fitted.novelty_score(x) if novelty else None
 
     if cv is None:
-        return HeldOut(rows.labels, *ask(head, rows.features), None)
+        return HeldOut(rows.labels, *ask(head, rows.features))
     count = at_least(2, "cv", cv)
     if not can_be_split(rows):
         raise ValueError(
@@ -100,15 +112,18 @@ def held_out(
         )
     folds = cross_fitted(head, rows, count, most=_most_scored(rows, for_thresholds=novelty))
     answers = [(held, *ask(fitted, rows.features[held])) for fitted, held in folds]
-    positions, masses, scores = zip(*answers, strict=True)
-    scored = rows.take(torch.cat(positions))
+    positions, found, scores = zip(*answers, strict=True)
+    parts = [rows.features[held] for held in positions]
+    join: Any = Mass.cat if isinstance(found[0], Mass) else torch.cat
     return HeldOut(
-        scored.labels,
-        Mass.cat(masses, 0) if evidence else None,
+        rows.labels[torch.cat(positions)],
+        evidence and join(found, 0),
         # A new row that equals a training row gets the whole head's score. In discrete data many
         # do, and a threshold between the two scores would turn all of them away.
-        torch.cat(scores).maximum(head.novelty_score(scored.features)) if novelty else None,
-        scored.features,
+        torch.cat(scores).maximum(torch.cat([*map(head.novelty_score, parts)]))
+        if novelty
+        else None,
+        parts,
     )
 
 

@@ -403,13 +403,18 @@ class Head(Source, Generic[State]):
         if before.rows is None:
             convert_keeping_digits(self, fn, recurse).rebuild()
             if (fitted := self._stored_fit) is not None:
-                then = fitted.stamp._replace(options=before.stamp.options)
+                options = (fitted if was_current else before).stamp.options
+                then = fitted.stamp._replace(options=options)
                 self._stored_fit = fitted._replace(stamp=then, audit=before.audit)
         else:
+            rows = before.rows if was_current else self._stored_rows(len(self.class_sizes))
             support = converted(self.support, self.labels, fn)
             self.support = support.new_empty(0)  # so that it is not converted a second time
             convert_keeping_digits(self, fn, recurse).support = support
-            self._current_fit()
+            if before.stamp.changed(self._fit_stamp()):
+                rows = replace(rows, features=support, labels=self.labels)
+                soft, groups = self.label_plausibility, self.support_groups
+                self._learn_and_store(replace(rows, plausibility=soft, groups=groups))
         if was_current:
             self._revision = revision
         return self

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -299,8 +300,9 @@ class Fusion(Head[Any]):
         found = super()._fit_stamp()
         for name, source in self.sources.items() if self._is_auto else ():
             if isinstance(source, Head):
-                state = source.revision, round(source.temperature, 4)
-                found.options[f"The source {name!r}"] = state
+                with suppress(ValueError):  # A source that refuses to answer has changed too.
+                    state = source.revision, round(source.temperature, 4)
+                    found.options[f"The source {name!r}"] = state
         return found
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:

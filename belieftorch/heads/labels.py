@@ -89,7 +89,8 @@ def _tuned_once(head: Any, support: Support) -> Any:
     judge = copy.deepcopy(head)
     judge._stored_fit, judge.trust_labels = None, True
     with withheld():
-        return judge.fit(support)
+        judge._fit_support(support)
+    return judge
 
 
 def _held_out_scores(head: Any, judge: Any, support: Support) -> Tensor:

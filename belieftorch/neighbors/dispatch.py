@@ -18,9 +18,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from belieftorch.neighbors.distances import CANCELLED, Points
+from belieftorch.neighbors.distances import CANCELLED, DIRECT_WIDTH, Points
 from belieftorch.runtime.state import one_of
-from belieftorch.runtime.tracing import has_values, is_tracing
+from belieftorch.runtime.tracing import is_constant, is_tracing
 
 _KERNELS = "belieftorch.neighbors.kernels"
 # With fewer distances than this, a kernel could never win back the seconds that building it takes.
@@ -56,21 +56,22 @@ def search(
     """The squared distances that ``by_torch()`` returns, and so does a function in `kernels`.
 
     Args:
-        kernel: That function's name. It takes the points, the queries and the rest.
+        kernel: That function's name. It takes the points, the queries and the rest, or declines.
         sizes: The work's dimensions, whose product is the number of distances.
     """
     mode, values = setting(points.values), (points.values, queries.values)
-    if mode == "torch" or (mode == "auto" and not values[0].is_cuda):
+    if mode == "torch" or (mode == "auto" and not values[0].is_cuda) or not min(sizes):
         return by_torch()
-    if not all(t.dtype == torch.float32 and not t.requires_grad and has_values(t) for t in values):
+    # A kernel adds direct differences one by one, which would lose digits in wide rows.
+    too_wide = points.norms is None and values[0].shape[-1] > DIRECT_WIDTH
+    if too_wide or not all(t.dtype == torch.float32 and is_constant(t) for t in values):
         return by_torch()
 
-    def by_kernel(cancelled: float = CANCELLED) -> Sequence[Tensor]:
-        found = getattr(import_module(_KERNELS), kernel)(points, queries, *rest, cancelled)
-        return by_torch() if found is None else found
+    def by_kernel(cancelled: float = CANCELLED) -> Any:
+        return getattr(import_module(_KERNELS), kernel)(points, queries, *rest, cancelled)
 
     if mode == "triton":
-        return by_kernel() if min(sizes) else by_torch()
+        return by_kernel() or by_torch()
     # A choice by timing could differ from run to run, and with it the last digits.
     repeatable = torch.are_deterministic_algorithms_enabled()
     if _failures or repeatable or math.prod(sizes) < _FEWEST_PAIRS or not find_spec("triton"):
@@ -81,21 +82,22 @@ def search(
     key = (kernel, points.norms is None, *layout, *options, *[(n - 1).bit_length() for n in sizes])
     if key not in _verdicts:
         _verdicts[key] = _wins_trial(by_kernel, by_torch, points)
-    return by_kernel() if _verdicts[key] else by_torch()
+    return (_verdicts[key] and by_kernel()) or by_torch()
 
 
 def _wins_trial(by_kernel: Search, by_torch: Search, points: Points) -> bool:
-    expected = by_torch()
-    # A product errs by some units of the last place of the squared lengths.
-    length = 0 if points.norms is None else points.norms.nan_to_num().amax()
     try:
-        # This work may have no close pair where later work has, so a second run takes all as such.
-        for cancelled in (CANCELLED, math.inf):
-            for found, right in zip(by_kernel(cancelled), expected, strict=True):
-                allowed = torch.minimum((right + length) * 2**-16, right * 2**-8).nan_to_num(0, 0)
-                agree = ((found - right).abs() <= allowed) | (found == right) | right.isnan()
-                if not agree.all():
-                    raise ArithmeticError("its distances differ from PyTorch's")
+        if (first := by_kernel()) is None:
+            return False
+        expected = by_torch()
+        lengths = torch.zeros(()) if points.norms is None else points.norms.nan_to_num()
+        # This work may have no close pair where later work has, so a second run takes many as such.
+        many = min(part.nanmedian().item() for part in expected if part.numel()) / lengths.mean()
+        for found, right in zip([*first, *by_kernel(float(many))], [*expected] * 2, strict=True):
+            # Either product errs by up to a hundred units of the squared lengths' last place.
+            allowed = ((right + lengths.amax()) * 2**-14).minimum(right * 2**-5).nan_to_num(0, 0)
+            if not (((found - right).abs() <= allowed) | (found == right) | right.isnan()).all():
+                raise ArithmeticError("its distances differ from PyTorch's")
     except Exception as error:
         _failures.append(f"{type(error).__name__}: {error}".strip().splitlines()[0])
         warnings.warn(

@@ -7,6 +7,7 @@ compared with ``|b|²`` is recomputed as a direct difference: on every device, a
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ CANCELLED = 2.0**-10
 FEWEST_QUERIES = 128
 
 # Up to this width, direct differences cost little more than the product, and keep ties exact.
-_DIRECT_WIDTH = 32
+DIRECT_WIDTH = 32
 # Up to this width, a product in float64 is faster on a CPU than one in float32 that is checked.
 _FLOAT64_WIDTH = 64
 _LARGE_PRODUCT, _LARGE_TILE = 2**26, 2**15
@@ -115,12 +116,15 @@ class Space(NamedTuple):
         else:
             half = less_products(a.norms, products(a.values, b.values)) if part is None else part
 
-            def differences(*index: Tensor) -> Tensor:
-                first, second = (p.values.expand(*half.shape[:-2], -1, -1) for p in (a, b))
-                return first[index[:-1]] - second[(*index[:-2], index[-1])]
+            def direct(*index: Tensor) -> Tensor:
+                # A graph cannot chunk the pairs, whose number is unknown, but it can the columns.
+                whole = (p.values.expand(*half.shape[:-2], -1, -1) for p in (a, b))
+                pairs = zip(*(t.chunk(8 if is_tracing() else 1, -1) for t in whole), strict=True)
+                parts = (x[index[:-1]] - y[(*index[:-2], index[-1])] for x, y in pairs)
+                return reduce(torch.add, map(squared_length, parts))
 
             most = budget // (a.values.shape[-1] * a.values.element_size())
-            found = corrected(half, a.norms, b.norms.mT, differences, most)
+            found = corrected(half, a.norms, b.norms.mT, direct, most)
         for penalty in (a.penalty, None if b.penalty is None else b.penalty.mT):
             if penalty is not None:
                 found = found + penalty if tracks_grad(found) else found.add_(penalty)
@@ -192,7 +196,7 @@ def choose_centre(points: Tensor) -> Tensor | None:
 
     It is the median of three rows: one outlier does not move it, and whole numbers stay whole.
     """
-    if points.shape[-1] <= _DIRECT_WIDTH or points.shape[-2] < 3:
+    if points.shape[-1] <= DIRECT_WIDTH or points.shape[-2] < 3:
         return None
     points, middle = points.detach(), points.shape[-2] // 2
     a, b, c = points[..., :1, :], points[..., middle : middle + 1, :], points[..., -1:, :]
@@ -277,13 +281,13 @@ def less_products(norms: Tensor, dots: Tensor) -> Tensor:
     return norms - 2 * dots if tracks_grad(dots) else torch.add(norms, dots, alpha=-2, out=dots)
 
 
-def corrected(part: Tensor, a: Tensor, b: Tensor, differences: Any, most: int) -> Tensor:
+def corrected(part: Tensor, a: Tensor, b: Tensor, direct: Any, most: int) -> Tensor:
     """Squared distances from `less_products` of any shape, with the close pairs recomputed.
 
     Args:
         a: The squared lengths of each pair's first point, which broadcast against ``part``.
         b: Those of its second point, likewise.
-        differences: Takes ``(n,)`` indices for each dimension, and returns those ``(n, D)``.
+        direct: From ``(n,)`` indices for each dimension to those pairs' exact results ``(n, 1)``.
         most: The most pairs to recompute at once.
     """
     if tracks_grad(part):
@@ -293,9 +297,9 @@ def corrected(part: Tensor, a: Tensor, b: Tensor, differences: Any, most: int) -
         squared = squared.clamp_max_(largest_square(b)) if _may_overflow(a, b) else squared
     if (close := _close_pairs(squared.detach(), b.detach())) is None:
         return squared
-    exact = in_chunks(lambda some: squared_length(differences(*some.unbind(1))), close, most, 0)
+    exact = in_chunks(lambda some: direct(*some.unbind(1)), close, most, 0)
     put = Tensor.index_put if is_tracing() else Tensor.index_put_
-    return put(squared, close.unbind(1), exact[:, 0])
+    return put(squared, close.unbind(1), exact[:, 0].clamp_max(largest_square(b)))
 
 
 def squared_length(values: Tensor) -> Tensor:

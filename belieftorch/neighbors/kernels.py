@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from belieftorch.neighbors.distances import Points, largest_square
-from belieftorch.neighbors.selection import kth_smallest, smallest
+from belieftorch.neighbors.selection import smallest
 from belieftorch.support import common_batch
 
 INTERPRETED = triton.knobs.runtime.interpret
@@ -35,13 +35,14 @@ def in_classes(classes: Points, queries: Points, k: int, tile: int, cancelled: f
     """``[(..., c, k, Q)]``: the least squared distances to classes ``(..., c, n, D)``, or None."""
     rows, asked = _numbered(classes), _numbered(queries)
     (c, n), count = rows.shape[-2:], asked.shape[-1]
+    # In a batch, each tile of a class writes its own k nearest, and those must fit in memory.
+    if k > _LARGEST_K or (asked.ndim > 1 and k * c * (n // _TILE) * asked.numel() > tile):
+        return None
     if asked.ndim > 1:
         batch = common_batch(rows.shape[:-2], asked.shape[:-1])
         rows, asked = rows.expand(*batch, c, n).reshape(-1, c, n), asked.reshape(-1, count)
         least = in_episodes(classes, queries, rows, asked, k, 0, cancelled)[1]
         return [least.view(c, k, -1, count).movedim(2, 0).unflatten(0, batch)]
-    if k > _LARGEST_K:
-        return None
     # A large class is dealt into several lanes, so that a few classes can fill the tiles.
     each = max(1, min(tile // (k * count * c), n // _SHORTEST_LANE))
     rows = pad(rows, (0, -n % each), value=-1).view(c * each, -1).T.contiguous()
@@ -77,14 +78,13 @@ def in_episodes(
     tile = (_TILE // height, height, _TILE)
     _launch(_scan_episodes, programs, pool, queries, *tensors, *numbers, *tile)
     if overall and not rank:
-        cuts = kth_smallest(table.flatten(0, 1), overall)
+        cuts = smallest(table.flatten(0, 1), overall)[-1:]
     return table, smallest(least, k) if k and parts > 1 else least, cuts
 
 
 def _numbered(points: Points) -> Tensor:
     shape = points.values.shape[:-1]
-    numbers = torch.arange(shape.numel(), dtype=torch.int32, device=points.values.device)
-    numbers = numbers.view(shape)
+    numbers = torch.arange(shape.numel(), device=points.values.device).int().view(shape)
     return numbers if points.penalty is None else numbers.where(points.penalty[..., 0] == 0, -1)
 
 

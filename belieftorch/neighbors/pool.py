@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from belieftorch.neighbors import dispatch
-from belieftorch.neighbors.distances import Points, Space, corrected, less_products
+from belieftorch.neighbors.distances import Points, Space, corrected, less_products, squared_length
 from belieftorch.neighbors.groups import take_rows
-from belieftorch.neighbors.selection import kth_smallest, smallest
+from belieftorch.neighbors.selection import smallest
 from belieftorch.neighbors.votes import Votes, share_places
 from belieftorch.runtime.chunks import chunk_bytes, map_chunks
 from belieftorch.runtime.compiling import compilable
@@ -66,7 +66,7 @@ class DistanceTable:
         """The votes of the k nearest samples, whatever their classes."""
         squared = self.squared.flatten(-3, -2)
         if (k := min(k, squared.shape[-2])) not in self._votes:
-            cut = self._cuts[k] if k in self._cuts else kth_smallest(squared, k)
+            cut = self._cuts[k] if k in self._cuts else smallest(squared, k)[..., -1:, :]
             distances, shares = self._space.distances(squared), share_places(squared, cut, k)
             nearest = smallest(distances, 1)
             self._votes[k] = Votes(distances, nearest, *shares, None, self.num_classes)
@@ -90,7 +90,9 @@ class Pool:
 
     def __init__(self, points: Tensor, *, metric: str = "euclidean", exact: bool = False) -> None:
         self.space = Space.of(points, metric, exact)
-        self.points = self.space.place(points)
+        self.points, self.metric, self.unit = self.space.place(points), metric, self.space.unit
+        few = len(points) <= _TABLE_ROWS
+        self._all_squared = self.space.squared(self.points, self.points) if few else None
 
     def table(
         self, support: Tensor, query: Tensor, *, per_class: int = 0, overall: int = 0
@@ -110,43 +112,43 @@ class Pool:
         def by_torch() -> tuple[Tensor, ...]:
             table = self._squared(support.flatten(1), query).reshape(*support.shape[1:], -1)
             least = smallest(table, k) if k else table[:, :0]
-            cuts = kth_smallest(table.flatten(0, 1), overall) if overall else table[0, :0]
-            return table if overall or not k else table[:, :0], least, cuts
+            cuts = smallest(table.flatten(0, 1), overall)[-1:] if overall else table[0, :0]
+            return table if overall or not k else table[:, :0], least, cuts.contiguous()
 
         work = (self.points, self.points, support, query, k, overall)
         sizes = (*support.shape, query.shape[1])
         squared, least, cuts = dispatch.search(by_torch, "in_episodes", *work, sizes=sizes)
-        table = DistanceTable(squared, metric=self.space.metric, unit=self.space.unit)
-        table._shot, table._least = support.shape[2], least
-        table._cuts, table._measure = {overall: cuts}, partial(self.table, support, query)
+        table = DistanceTable(squared, metric=self.metric, unit=self.unit)
+        table._shot, table._least, table._cuts = support.shape[2], least, {overall: cuts}
         if k and not overall:
+            table._measure = partial(self.table, support, query)
             del table.squared
         return table
-
-    @cached_property
-    def _all_squared(self) -> Tensor:
-        return self.space.squared(self.points, self.points)
 
     def _squared(self, rows: Tensor, query: Tensor) -> Tensor:
         """``(S, E, Q)``, in any shape, from support rows ``(E, S)``."""
         values, norms, _ = self.points
-        if len(values) <= _TABLE_ROWS:
+        if self._all_squared is not None:
             cells = query.add(rows.T.contiguous()[..., None], alpha=len(values)).flatten(1)
             # On a CPU this is a faster way to write self._all_squared.take(cells).
             return self._all_squared.view(1, -1).expand(len(cells), -1).gather(1, cells)
         if norms is None:
 
-            def direct(some: tuple[slice, ...]) -> Tensor:
+            def exact(some: tuple[slice, ...]) -> Tensor:
                 a, b = (Points(take_rows(values, r[some]), None) for r in (rows, query))
                 return self.space.squared(a, b)
 
             step = _episodes_at_once(values, rows, query)
-            return map_chunks(direct, [len(rows)], step).transpose(0, 1)
+            return map_chunks(exact, [len(rows)], step).transpose(0, 1)
         # Taking the norms first also checks the row numbers.
         a, b = take_rows(norms, rows.T), take_rows(norms, query)[..., 0]
         dots = (_products if values.is_cpu else _batched_products)(values, rows, query)
-        part, most = less_products(a, dots), chunk_bytes(values.device) // values[0].nbytes
-        return corrected(part, a, b, lambda s, e, q: values[rows[e, s]] - values[query[e, q]], most)
+
+        def direct(s: Tensor, e: Tensor, q: Tensor) -> Tensor:
+            return squared_length(values[rows[e, s]] - values[query[e, q]])
+
+        most = chunk_bytes(values.device) // values[0].nbytes
+        return corrected(less_products(a, dots), a, b, direct, most)
 
 
 def _episodes_at_once(values: Tensor, support: Tensor, query: Tensor) -> int:

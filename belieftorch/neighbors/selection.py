@@ -31,11 +31,6 @@ def smallest(values: Tensor, k: int) -> Tensor:
     return values.topk(k, -2, largest=False).values
 
 
-def kth_smallest(values: Tensor, k: int) -> Tensor:
-    """``(..., 1, Q)``: the last row of `smallest`."""
-    return smallest(values, k)[..., -1:, :].contiguous()
-
-
 def _one_at_a_time(values: Tensor, k: int) -> Tensor:
     """Take the minimum and strike it out, k times: two kernel launches each."""
     found: list[Tensor] = []

@@ -42,6 +42,12 @@ def has_values(tensor: Tensor) -> bool:
     return not (is_tracing() or tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def is_constant(tensor: Tensor) -> bool:
+    """Whether it has real values and no derivative, backward or forward. This guards kernels."""
+    plain = has_values(tensor) and not tensor.requires_grad
+    return plain and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
+
+
 def is_cheap_to_read(tensor: Tensor) -> bool:
     """Whether the values can be read without waiting for a device. This guards shortcuts.
 
@@ -70,8 +76,14 @@ def true_places(mask: Tensor) -> Tensor | None:
         return None
     if is_transforming() and is_capturing():  # The compiler cannot follow `_AnyMapped`.
         return torch.cartesian_prod(*[torch.arange(n, device=mask.device) for n in mask.shape])
-    places = (_AnyMapped.apply(mask) if is_transforming() else mask).nonzero()
+    places = (_AnyMapped.apply(mask) if is_transforming() and _is_mapping() else mask).nonzero()
     return places if is_capturing() or len(places) else None
+
+
+def _is_mapping() -> bool:
+    functorch: Any = torch._C._functorch
+    levels = functorch.get_interpreter_stack()
+    return any(level.key() == functorch.TransformType.Vmap for level in levels)
 
 
 class _AnyMapped(torch.autograd.Function):

@@ -100,14 +100,9 @@ def cross_fitted(
         held = order[fold_of[order] == fold]
         if most <= 0 or len(held) in (0, len(order)):
             return
-        kept = rows.take(fold_of != fold)
         # What a fold lacks is no fault of the user's data, so nothing warns of it.
         with withheld():
-            if callable(refit := getattr(head, "refit", None)):
-                fitted = refit(kept)
-            else:
-                options = {"num_classes": rows.num_classes, "groups": kept.groups}
-                fitted = copy.deepcopy(head).fit(kept.features, kept.labels, **options)
+            fitted = _fitted_copy(head, rows.take(fold_of != fold))
         yield fitted, held[:most]
         most -= len(held)
 
@@ -220,6 +215,16 @@ def row_hashes(features: Tensor) -> Tensor:
         return (rows.view(torch.int32) * factors).sum(-1)
 
     return in_chunks(hashed, features.detach(), chunk_bytes(features.device) // (8 * words), 0)
+
+
+def _fitted_copy(head: Any, rows: Support) -> Any:
+    """A subclass's own `fit` or `refit` may take only tensors, and may know nothing of groups."""
+    if not callable(refit := getattr(head, "refit", None)):
+        groups = {} if rows.groups is None else {"groups": rows.groups}
+        twin = copy.deepcopy(head)
+        return twin.fit(rows.features, rows.labels, num_classes=rows.num_classes, **groups)
+    is_ours = refit.__module__.startswith("belieftorch.")
+    return refit(rows) if is_ours else refit(rows.features, rows.labels)
 
 
 def _class_in_other_folds(rows: Support, fold_of: Tensor) -> Tensor:

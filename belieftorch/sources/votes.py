@@ -7,7 +7,7 @@ from torch import Tensor
 
 from belieftorch.mass import SingletonMass
 from belieftorch.mass.logspace import log1p, one_minus_exp
-from belieftorch.neighbors.distances import Space
+from belieftorch.neighbors.distances import Space, choose_centre, from_unit, in_unit
 from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.neighbors.votes import Votes
 from belieftorch.runtime.chunks import chunk_bytes, map_chunks
@@ -73,12 +73,15 @@ def default_reach(support: Support, *, metric: str = "euclidean", exact: bool = 
 
 def _class_spread(support: Support, metric: str, exact: bool, most: int) -> Tensor:
     """``(*batch, C)``, from at most ``most`` rows of each class. With under two rows it is 0."""
-    features = support.features
+    unit = Space.of(support.features, metric, exact=True).unit
+    features = in_unit(support.features, unit)
     if support.shot is not None and support.shot <= most:
-        return _mean_distance(features.unflatten(-2, (-1, support.shot)), None, metric, exact)
-    blocks, order = class_blocks(support, most, merge_empty=True)
-    means = [_mean_distance(take_rows(features, r), real, metric, exact) for r, real in blocks]
-    return means[0] if order is None else torch.cat(means, -1).index_select(-1, order)
+        found = _mean_distance(features.unflatten(-2, (-1, support.shot)), None, metric, exact)
+    else:
+        blocks, order = class_blocks(support, most, merge_empty=True)
+        means = [_mean_distance(take_rows(features, r), real, metric, exact) for r, real in blocks]
+        found = means[0] if order is None else torch.cat(means, -1).index_select(-1, order)
+    return from_unit(found[..., None], unit)[..., 0]
 
 
 def _mean_distance(points: Tensor, real: Tensor | None, metric: str, exact: bool) -> Tensor:
@@ -91,7 +94,7 @@ def _mean_distance(points: Tensor, real: Tensor | None, metric: str, exact: bool
     across, along = weights / count.clamp_min(1), weights / (count - 1).clamp_min(1)
 
     def mean(index: tuple[slice, ...]) -> Tensor:
-        space = Space.of(flat[index], metric, exact)
+        space = Space(metric, None if exact else choose_centre(flat[index]))
         placed = space.place(flat[index])
         distances = space.distances(space.squared(placed, placed))
         return ((distances * across[index][:, None]).sum(-1) * along[index]).sum(-1)

@@ -3,6 +3,7 @@
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -67,6 +68,8 @@ def _report(settings: Settings) -> Iterator[tuple[str, bool]]:
     for name in names if with_kernels else ():
         if name.startswith(("heads", "episodes", "evaluation")):
             checks[f"{name}, on the Triton kernels"] = partial(_on_kernels, name, device)
+    if with_kernels:
+        checks["the kernels' trial under auto"] = partial(kernels.using, "auto", _trial, device)
     checks["queries streamed from the CPU"] = partial(_streamed, device)
     for name, check in checks.items():
         problems, crashed = _attempt(check)
@@ -87,11 +90,15 @@ def _attempt(step: Callable[[], list[str]]) -> tuple[list[str], bool]:
         return ["```", traceback.format_exc(limit=-6).rstrip(), "```"], True
 
 
+def _on_the_cpu(name: str) -> dict[str, np.ndarray]:
+    return kernels.using("torch", scenarios.run, name, torch.device("cpu"))
+
+
 def _compare(name: str, device: torch.device) -> list[str]:
     first, second = (scenarios.run(name, device) for _ in range(2))
     unstable = [key for key in first if not np.array_equal(first[key], second[key])]
     return [
-        *scenarios.differences(scenarios.run(name, torch.device("cpu")), first),
+        *scenarios.differences(_on_the_cpu(name), first),
         *(f"{key}: a second run differs" for key in unstable),
     ]
 
@@ -115,19 +122,28 @@ def _deterministic(name: str, device: torch.device) -> list[str]:
 
 
 def _compiled(name: str, device: torch.device) -> list[str]:
-    expected = scenarios.run(name, torch.device("cpu"))
+    expected = _on_the_cpu(name)
     with compiled():
         return list(scenarios.differences(expected, scenarios.run(name, device)))
 
 
 def _on_kernels(name: str, device: torch.device) -> list[str]:
     found = kernels.using("triton", scenarios.run, name, device)
-    return list(scenarios.differences(scenarios.run(name, torch.device("cpu")), found))
+    return list(scenarios.differences(_on_the_cpu(name), found))
+
+
+def _trial(device: torch.device) -> list[str]:
+    """Work that is large enough for each kernel to get its trial, which warns if it fails."""
+    rows = torch.randn(200, 100, 64).to(device)
+    with warnings.catch_warnings(record=True, action="always") as notices:
+        belieftorch.BEKNN().fit(rows)(rows[:4].flatten(0, 1))
+        belieftorch.BEKNN().fit(rows.view(100, 5, 40, 64))(rows[:100])
+    return [str(notice.message) for notice in notices or ()]
 
 
 def _streamed(device: torch.device) -> list[str]:
     data = scenarios.awkward("plain")
     query = data.query.repeat(20, 1)
-    expected = belieftorch.BEKNN().fit(data.support, data.labels)(query)
+    expected = kernels.using("torch", belieftorch.BEKNN().fit(data.support, data.labels), query)
     found = belieftorch.BEKNN(memory=2**18).fit(data.support.to(device), data.labels)(query)
     return list(scenarios.differences({"logs": expected.numpy()}, {"logs": found.cpu().numpy()}))

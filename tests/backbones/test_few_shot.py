@@ -308,3 +308,19 @@ def test_the_rates_hold_between_cross_validations():
         too_sure = found.probabilities.max(1) - (found.prediction == truth)
         draws.append([found.sets[np.arange(2000), truth], found.novel, too_sure])
     np.testing.assert_allclose(np.mean(draws, (0, 2)), [0.9, 0.05, 0], atol=0.025)
+
+
+def test_the_classes_are_those_of_the_examples_whatever_the_head_was_made_with():
+    labels = np.arange(30) % 3
+    features = np.random.default_rng(0).normal(size=(30, 4)) + labels[:, None]
+    model = FewShotClassifier(None, head=BEKNN(num_classes=5)).fit(features, labels)
+    assert model.predict_proba(features).shape == (30, 3)
+
+
+def test_copies_of_known_examples_are_not_scored_as_held_out():
+    labels = np.arange(100) % 4
+    features = np.random.default_rng(0).normal(size=(100, 8)) + labels[:, None]
+    rows = np.arange(104) % 100
+    added = FewShotClassifier(None).fit(features, labels).add(features[:4], labels[:4])
+    fitted = FewShotClassifier(None).fit(features[rows], labels[rows])
+    torch.testing.assert_close(added.decider_.set_scores, fitted.decider_.set_scores)

@@ -287,3 +287,44 @@ def test_a_source_with_many_empty_classes_can_be_moved_after_a_fusion_has_fitted
     fusion = bt.Fusion({"attributes": source}, reliability=1).fit(X, Y * 50)
     expected = fusion(QUERY)
     assert_close(fusion.double()(QUERY).float(), expected)
+
+
+@pytest.mark.parametrize("classes", [None, 3])
+def test_labels_are_reviewed_whatever_number_of_classes_the_head_was_made_with(classes):
+    head = bt.AttributeFusion(n_components=1, num_classes=50, trust_labels=False)
+    assert head.fit(X, Y, num_classes=classes)(QUERY).shape[-1] == (classes or 50)
+
+
+def test_a_subclass_s_own_methods_get_tensors():
+    class Refits(bt.AttributeFusion):
+        def refit(self, features, labels):
+            return super().refit(features.float(), labels)
+
+    class Fits(bt.BEKNN):
+        def fit(self, support, labels, *, num_classes=None):
+            return super().fit(support.float(), labels, num_classes=num_classes)
+
+        def audit(self, support, labels, *, threshold):
+            return super().audit(support.float(), labels, threshold=threshold)
+
+    for head in (Refits(n_components=1), Fits()):
+        decider = bt.Decider(head.fit(X, Y)).conformalize(X, Y, cv=3)
+        assert len(decider.set_scores) == len(decider.audit(X, Y, threshold=0).rows) == len(Y)
+
+
+def test_a_fusion_whose_source_has_changed_can_be_moved_and_copied_but_still_refuses():
+    fusion = bt.Fusion({"a": bt.AttributeFusion(1), "b": ClassMean()}).fit(X, Y)
+    fusion.sources["a"].max_components = 2
+    with pytest.raises(ValueError, match="was changed"):
+        copy.deepcopy(fusion.double())(QUERY)
+
+
+def test_a_cast_is_no_change_to_a_fusion_s_source():
+    near = bt.BEKNN(temperature=1.7, learn_temperature=True)
+    fusion = bt.Fusion({"near": near, "mean": ClassMean()}).fit(X, Y)
+    expected = fusion.predict(QUERY)
+    assert torch.equal(fusion.half().predict(QUERY), expected)
+
+
+def test_a_fitted_head_moves_to_the_meta_device():
+    assert bt.BEKNN().fit(X, Y).to("meta")(QUERY.to("meta")).shape == (len(QUERY), 3)

@@ -33,7 +33,7 @@ class Builder:
     def build(self, *arguments, **options):
         signature, constants, hints = {}, {}, {}
         for parameter, value in zip(self.kernel.params, arguments, strict=True):
-            if parameter.is_constexpr:
+            if parameter.is_constexpr or value is None:
                 signature[parameter.name], constants[parameter.name] = "constexpr", value
                 continue
             signature[parameter.name] = TYPES[getattr(value, "dtype", type(value))]
@@ -55,7 +55,7 @@ def main(architecture):
     for name in ("_scan_lanes", "_scan_episodes"):
         setattr(kernels, name, Builder(getattr(kernels, name), architecture))
     rows = partial(torch.zeros, dtype=torch.int64)
-    for width, k, shot in ((512, 3, 5), (512, 4, 1), (385, 8, 20)):
+    for width, k, shot in ((512, 3, 5), (512, 4, 1), (385, 8, 20), (10, 3, 5)):
         values = torch.randn(90, width)
         points = Space.of(values).place(values)
         classes = points.map(lambda part: part.unflatten(0, (3, 30)))

@@ -73,7 +73,7 @@ FAULTS = {
     "has the error of TF32": lambda found, cancelled: found * 1.001,
     "gives NaN": lambda found, cancelled: found.index_fill(-1, torch.tensor([3]).cuda(), torch.nan),
     "gives infinity": lambda found, cancelled: found + torch.inf,
-    "recomputes close pairs wrongly": lambda found, cancelled: found + (cancelled > 1),
+    "recomputes close pairs wrongly": lambda found, cancelled: found + (cancelled > 0.01),
 }
 
 
@@ -83,6 +83,24 @@ def test_a_faulty_kernel_gives_one_notice_and_no_answer(card, fault):
     with pytest.warns(UserWarning, match="failed its trial") as notices:
         assert not any([card.uses_kernel(20), card.uses_kernel(5)])
     assert len(notices) == 1
+
+
+@pytest.mark.parametrize(("width", "gap"), [(384, 784), (1024, 1120), (2048, 1810)])
+def test_an_exact_kernel_passes_where_pytorch_s_product_errs_most(card, kernels, width, gap):
+    def exact(classes, queries, k, tile, cancelled):
+        card.calls += 1
+        squared = torch.cdist(classes.values.double(), queries.values.double()).square()
+        return [squared.sort(-2).values[..., :k, :].float()]
+
+    kernels.in_classes, rows = exact, torch.randn(700, width)
+    rows[::2, 0] += gap
+    bt.BEKNN().fit(rows[:300].cuda(), torch.arange(300) % 50)(rows[300:].cuda())
+    assert card.calls == 4
+
+
+def test_work_that_a_kernel_declines_goes_to_pytorch(card, kernels):
+    kernels.in_classes = lambda *work: None
+    assert not card.uses_kernel()
 
 
 def test_small_or_deterministic_work_gets_no_trial(card):

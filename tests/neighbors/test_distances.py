@@ -64,3 +64,16 @@ def test_a_large_pool_gives_the_same_table_compiled(graphs):
                 found = Pool(points).table(support, query).squared.sqrt()
             assert_close(found.view_as(expected), expected, atol=1e-3, rtol=0)
     assert len(graphs) == 1
+
+
+def test_a_pool_keeps_its_gradients_after_a_call_without_them():
+    pool, rows = Pool(torch.randn(9, 40, requires_grad=True)), torch.arange(4).view(1, 2, 2)
+    with torch.no_grad():
+        pool.table(rows, rows[0, :1] + 5)
+    assert pool.table(rows, rows[0, :1] + 5).per_class(1).requires_grad
+
+
+def test_functionalize_gives_the_eager_distances():
+    points = torch.randn(9, 40) + 1000 * (torch.arange(9) % 2)[:, None]
+    found = torch.func.functionalize(pairwise_distances)(points, points)
+    assert_close(found, pairwise_distances(points, points))

@@ -9,10 +9,12 @@ from pathlib import Path
 import pytest
 import torch
 from scipy.spatial.distance import cdist
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 from belieftorch import BEKNN, EKNN, KNN
-from belieftorch.neighbors import Pool
+from belieftorch.neighbors import Pool, dispatch
+from belieftorch.neighbors.distances import Points
 from belieftorch.neighbors.index import Index
 from belieftorch.support import as_support
 from benchmarks.gpu import kernels as timings
@@ -168,6 +170,12 @@ def test_what_no_kernel_covers_gets_the_same_answers_from_pytorch(launches):
     assert_close(head(query.double()).float(), expected)
     assert_close(head(query.clone().requires_grad_()), expected)
     assert_close(torch.export.export(head, (query,)).module()(query), expected)
+    assert_close(BEKNN(exact=True).fit(support, labels)(query), expected)
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(query[:, :4], query[:, 4:8])
+        assert dispatch.search(lambda: "torch", "", *[Points(dual, None)] * 2, sizes=[3]) == "torch"
+    tight = Index(as_support(torch.randn(1, 2, 3000, 4), None, None), memory=2**16)
+    assert tight.nearest(torch.randn(45, 4), 3).isfinite().all()
     found = Index(as_support(support, labels, None)).nearest(query, 12)
     close(found, nearest_of_each(support, labels, query, 12))
     assert not launches
@@ -183,7 +191,9 @@ def test_both_build_for_tensor_cores_and_spill_no_register(kernels, architecture
     assert done.returncode == 0, done.stderr
     builds = re.findall(r"(_scan_\w+) .* (\S+) REG:\d+ STACK:(\d+)", done.stdout)
     instruction = "wgmma" if architecture == 90 else "mma.sync"
-    assert set(builds) == {(name, instruction, "0") for name in ("_scan_lanes", "_scan_episodes")}
+    names = ("_scan_lanes", "_scan_episodes")
+    # Narrow rows take direct differences, which need no matrix instruction.
+    assert set(builds) == {(name, used, "0") for name in names for used in (instruction, "none")}
 
 
 @pytest.mark.parametrize("job", timings.JOBS)

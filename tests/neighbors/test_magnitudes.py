@@ -63,3 +63,12 @@ def test_markers_of_missing_data_spoil_no_other_distance(width, marker):
 def test_distances_that_the_dtype_cannot_add_up_are_refused():
     with pytest.raises(ValueError, match="Divide them by a constant"):
         pairwise_distances(*torch.randn(2, 9, 4) * 1e37)
+
+
+@pytest.mark.parametrize("row", [23, 29])
+def test_a_marker_in_a_small_class_leaves_the_other_classes_their_reach(row):
+    support, labels = torch.randn(30, 4), torch.repeat_interleave(torch.tensor([12, 10, 5, 3]))
+    expected = default_reach(as_support(support, labels, None))
+    support[row, 1] = -3.4e38
+    found = default_reach(as_support(support, labels, None))
+    close(found[:2], expected[:2].double())

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from belieftorch.heads import BEKNN
 from belieftorch.neighbors.groups import class_blocks
 from belieftorch.neighbors.index import Index
-from belieftorch.neighbors.selection import kth_smallest, smallest
+from belieftorch.neighbors.selection import smallest
 from belieftorch.support import as_support
 from tests.devices import Operations
 from tests.heads.oracle import clusters
@@ -73,7 +73,6 @@ def test_selection_on_a_gpu_agrees_with_sorting_and_avoids_topk_for_a_few(cuda, 
     values = torch.randint(9, (2, 25, 30)).float()
     values[values == 0] = torch.inf
     expected = values.sort(-2).values[:, :k]
-    assert torch.equal(kth_smallest(values.cuda(), k).cpu(), expected[:, -1:])
     assert torch.equal(smallest(values.cuda(), k).cpu(), expected)
     assert k > 5 or "topk" not in cuda.counts.launches
 
