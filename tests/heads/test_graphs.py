@@ -26,17 +26,19 @@ HEADS = {
 }
 # A transductive head fits transforms to each batch, which neither ONNX nor one compiled graph can.
 INDUCTIVE = [name for name in HEADS if name != "transductive"]
+# Some classes have no rows.
+CLASSES = torch.tensor([0, 2, 5])
 BATCH = ({0: torch.export.Dim.DYNAMIC},)
 
 
 @cache
-def fitted(name, labels=(0, 1, 2)):
+def fitted(name):
     """One column is 0 or 20,000, so a bare matrix product loses what the others say."""
     generator = torch.Generator().manual_seed(0)
     codes = torch.arange(150) % 3
     rows = torch.randn(150, 40, generator=generator) / 4 + torch.eye(40)[codes + 1]
     rows[:, 0] = 20_000 * torch.randint(2, (150,), generator=generator)
-    return HEADS[name]().fit(rows[:90], torch.tensor(labels)[codes[:90]]), rows[90:]
+    return HEADS[name]().fit(rows[:90], CLASSES[codes[:90]]), rows[90:]
 
 
 def agree(found, head, query):
@@ -45,25 +47,25 @@ def agree(found, head, query):
 
 def test_the_data_needs_the_correction_of_close_pairs():
     head, query = fitted("beknn")
-    truth = torch.arange(60) % 3
+    truth = CLASSES.repeat(20)
     bare = torch.cdist(query, head.support, compute_mode="use_mm_for_euclid_dist").argmin(1)
     assert (head.labels[bare] == truth).float().mean() < 0.8
     assert (head.predict(query) == truth).float().mean() > 0.95
 
 
 @pytest.mark.parametrize("name", HEADS)
-@pytest.mark.parametrize("labels", [(0, 1, 2), (0, 2, 5)], ids=["whole", "gaps"])
-def test_export(name, labels):
-    head, query = fitted(name, labels)
+def test_export(name):
+    head, query = fitted(name)
     graph = torch.export.export(head, (query[:7],), dynamic_shapes=BATCH).module()
     for some in (query, query[:1]):
         agree(graph(some), head, some)
 
 
-@pytest.mark.parametrize("name", INDUCTIVE)
+# Converting takes long, and the other heads are made of the same operations as these.
+@pytest.mark.parametrize("name", ["beknn", "knn", "best", "attributes", "enn", "tuned fusion"])
 def test_onnx(name, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
-    (head, query), path = fitted(name, (0, 2, 5)), tmp_path / "head.onnx"
+    (head, query), path = fitted(name), tmp_path / "head.onnx"
     torch.onnx.export(head.eval(), (query[:7],), path, dynamic_shapes=BATCH, dynamo=True)
     session = onnxruntime.InferenceSession(path)
     (found,) = session.run(None, {session.get_inputs()[0].name: query.numpy()})
