@@ -94,7 +94,7 @@ class Space(NamedTuple):
             values = values.double()
         # On a CPU the squares are taken in small pieces, so that the allocator reuses one buffer.
         budget = chunk_bytes(values.device) // (8 if values.is_cpu else 1)
-        step = 1 if is_tracing() else budget // max(1, values[..., :1, :].nbytes)
+        step = 1 if is_tracing() else budget * values.shape[-2] // max(1, values.nbytes)
         return Points(values, in_chunks(squared_length, values, step, -2))
 
     def squared(self, a: Points, b: Points, budget: int = 0, part: Tensor | None = None) -> Tensor:

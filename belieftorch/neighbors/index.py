@@ -168,12 +168,12 @@ class Index:
 
     def _blocks(self, tensor: Tensor) -> list[Tensor]:
         """Each block's ``(..., c, n, m)`` of ``(..., rows, m)``."""
-        parts = tensor.split([classes * size for classes, size in self.shapes], -2)
+        parts = tensor.split_with_sizes([classes * size for classes, size in self.shapes], -2)
         return [part.unflatten(-2, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _in_class_order(self, blocks: Iterator[Tensor], k: int, fill: float) -> Tensor:
         """``(..., C·k, q)`` from each block's ``(..., c, ≤ k, q)``."""
-        full = (pad(b, (0, 0, 0, k - b.shape[-2]), value=fill) for b in blocks)
+        full = (pad(b, (0, 0, 0, n), value=fill) if (n := k - b.shape[-2]) else b for b in blocks)
         joined = concatenate(full, -3, sum(classes for classes, _ in self.shapes))
         ordered = joined if self.order is None else joined.index_select(-3, self.order)
         return ordered.flatten(-3, -2)

@@ -48,7 +48,7 @@ class WeightedAttributes(Source):
 
     def __init__(self, *, categorical: Sequence[int] | Tensor | None = None) -> None:
         super().__init__()
-        self.densities, self._uses_attributes = AttributeFusion(categorical=categorical), True
+        self.densities, self.uses_attributes = AttributeFusion(categorical=categorical), True
         self.categorical = self.densities.categorical
         for name in ("components", "weights", "counts", "varying"):
             self.register_buffer(name, torch.empty(0))
@@ -79,7 +79,7 @@ class WeightedAttributes(Source):
 
     def evidence(self, query: Tensor) -> ProductMass:
         """The mass function of each row of `(Q, D)`."""
-        logs = self.itemized(query).sum(0) if self._uses_attributes else self._prior(query)
+        logs = self.itemized(query).sum(0) if self.uses_attributes else self._prior(query)
         return ProductMass(logs.mT, validate_args=False)
 
     def itemized(self, query: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ class WeightedAttributes(Source):
 
     def rebuild(self) -> None:
         """Note on the host whether the densities are worth computing."""
-        self._uses_attributes = any(self.weights[:-1].tolist())
+        self.uses_attributes = any(self.weights[:-1].tolist())
 
     def _prior(self, query: Tensor) -> Tensor:
         refuse_non_finite(query, "query", allow_nan=True)

@@ -130,7 +130,9 @@ class TunedFusion(Fusion):
         return state[NOVELTY_VIEW].novelty_score(query.flatten(0, -2)).view(query.shape[:-1])
 
     def values_per_query(self, state: Any, num_classes: int) -> int:
-        return (state.reads.shape[-1] + len(VIEWS) * len(SOURCES)) * num_classes
+        # The groups are asked one after another.
+        attributes = state.reads.shape[-1] if state["attributes"].uses_attributes else 0
+        return (1 + max(attributes, len(SOURCES))) * num_classes
 
     @torch.no_grad()
     def _fitted(self, support: Support, choices: Choices | None = None) -> SourceSet:
