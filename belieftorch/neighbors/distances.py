@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import conv2d
 
 from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.selection import smallest
@@ -110,9 +110,11 @@ class Space(NamedTuple):
         if a.norms is None or b.norms is None:
             found = _direct(a.values, b.values, budget)
         elif self.rough or (self.standard and a.values.dtype == torch.float64):
-            # |a - b|² = [-2a, |a|², 1] · [b, 1, |b|²] is a single product.
-            left = torch.cat([-2 * a.values, pad(a.norms, (0, 1), value=1)], -1)
-            found = products(left, torch.cat([b.values, pad(b.norms, (1, 0), value=1)], -1))
+            # |a - b|² = [a, |a|², 1] · [-2b, 1, |b|²] is a single product, a's penalty included.
+            norms = a.norms if a.penalty is None else a.norms + a.penalty
+            left = torch.cat([a.values, norms, torch.ones_like(norms)], -1)
+            right = torch.cat([-2 * b.values, torch.ones_like(b.norms), b.norms], -1)
+            found, a = products(left, right), a._replace(penalty=None)
         else:
             half = less_products(a.norms, products(a.values, b.values)) if part is None else part
 

@@ -12,7 +12,6 @@ from belieftorch.neighbors.groups import take_rows
 from belieftorch.neighbors.selection import smallest
 from belieftorch.neighbors.votes import Votes, share_places
 from belieftorch.runtime.chunks import chunk_bytes, map_chunks
-from belieftorch.runtime.compiling import compilable
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import at_least
 
@@ -21,8 +20,6 @@ from belieftorch.runtime.state import at_least
 _TABLE_ROWS = 6000
 # A small matrix product is faster when its columns are padded to a multiple of this.
 _LANES = 8
-# 25 running sums and their operands fit in a processor's vector registers.
-_BLOCK = 5
 
 
 class DistanceTable:
@@ -142,7 +139,7 @@ class Pool:
             return map_chunks(exact, [len(rows)], step).transpose(0, 1)
         # Taking the norms first also checks the row numbers.
         a, b = take_rows(norms, rows.T), take_rows(norms, query)[..., 0]
-        dots = (_products if values.is_cpu else _batched_products)(values, rows, query)
+        dots = _products(values, rows, query)
 
         def direct(s: Tensor, e: Tensor, q: Tensor) -> Tensor:
             return squared_length(values[rows[e, s]] - values[query[e, q]])
@@ -156,7 +153,7 @@ def _episodes_at_once(values: Tensor, support: Tensor, query: Tensor) -> int:
     return min(len(support), max(1, chunk_bytes(values.device) // each))
 
 
-def _batched_products(values: Tensor, support: Tensor, query: Tensor) -> Tensor:
+def _products(values: Tensor, support: Tensor, query: Tensor) -> Tensor:
     """``(S, E, Q)``: dot products. The rows are gathered into one buffer that fits the cache."""
     rows = torch.cat([support, query], 1)
     (episodes, size), width = support.shape, values.shape[1]
@@ -176,18 +173,3 @@ def _batched_products(values: Tensor, support: Tensor, query: Tensor) -> Tensor:
             torch.index_select(values, 0, some, out=gathered)
             torch.bmm(first, second, out=out)
     return dots.flatten(0, 1)[:episodes, :, :asked].transpose(0, 1).contiguous()
-
-
-@compilable((0,), (0,), (0,), inline=True, eager=_batched_products)
-def _products(values: Tensor, support: Tensor, query: Tensor) -> Tensor:
-    """The same products in blocks of 5 × 5, which compile to a loop that copies no rows."""
-
-    def in_blocks(rows: Tensor) -> list[Tensor]:
-        padded = torch.cat([rows, rows[:, :1].expand(-1, -rows.shape[1] % _BLOCK)], 1)
-        return [values[part] for part in padded.unflatten(1, (-1, _BLOCK)).unbind(-1)]
-
-    left, right = in_blocks(support), in_blocks(query)
-    dots = torch.stack([(a[:, :, None] * b[:, None]).sum(-1) for a in left for b in right])
-    # (5, 5, E, S / 5, Q / 5) -> (S, E, Q)
-    dots = dots.unflatten(0, (_BLOCK, _BLOCK)).permute(3, 0, 2, 4, 1).flatten(3).flatten(0, 1)
-    return dots[: support.shape[1], :, : query.shape[1]].contiguous()

@@ -65,9 +65,7 @@ def wants_compiling() -> bool:
     return not torch.compiler.is_compiling() and _wanted.get()
 
 
-def compilable(
-    *varying: tuple[int, ...], inline: bool = False, eager: Callable[..., Any] | None = None
-) -> Callable[[Formula], Formula]:
+def compilable(*varying: tuple[int, ...], inline: bool = False) -> Callable[[Formula], Formula]:
     """Mark a pure function of tensors as one that `compiled` compiles.
 
     The function takes positional arguments, without defaults. The first is a tensor. It must not
@@ -79,16 +77,13 @@ def compilable(
             built into the code.
         inline: Keep intermediate values out of memory, even if some are then computed twice. The
             caller must also have checked any indices.
-        eager: What to call when the function is not compiled, if eager PyTorch has a faster way.
     """
 
     def decorate(formula: Formula) -> Formula:
-        plain = eager or formula
-
         @wraps(formula)
         def run(*arguments: Any) -> Any:
             if not wants_compiling() or formula in _failed or not _suits(arguments, varying):
-                return plain(*arguments)
+                return formula(*arguments)
             try:
                 code = _compile(formula, _fixed_part(arguments, varying), inline)
                 # One grad mode for all calls, since each mode would get code of its own.
@@ -96,7 +91,7 @@ def compilable(
                     return code(*map(vary_sizes, arguments, varying), *arguments[len(varying) :])
             except Exception as error:
                 # A fault of the input is raised again here, and is no reason to give up.
-                result = plain(*arguments)
+                result = formula(*arguments)
                 _give_up(formula, error)
                 return result
 

@@ -58,7 +58,7 @@ def _compare(dataset: str, settings: Settings) -> list[Row]:
     four = partial(ours, [BEKNN(), KNN(), KNN(weighted=True), EKNN(variant="paper")])
     alone = Side("BEKNN alone", beknn, check=agree)
     rows = [
-        *compare(f"{episodes:,} BEKNN episodes, {dataset}", beknn, sides, settings, compiling=True),
+        *compare(f"{episodes:,} BEKNN episodes, {dataset}", beknn, sides, settings),
         *compare(f"the paper's four heads, {dataset}", four, [alone], settings),
     ]
     if splits.base is None or settings.quick:

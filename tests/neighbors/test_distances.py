@@ -4,7 +4,6 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from belieftorch.neighbors import Pool, pairwise_distances
-from belieftorch.runtime import compiled
 
 
 @pytest.mark.parametrize("width", [1, 32, 33, 700])
@@ -54,16 +53,13 @@ def test_close_pairs_are_recomputed_on_a_gpu(gpu):
     assert_close(found[1].double(), torch.tensor(cdist(points[1], points[1])), atol=0, rtol=1e-5)
 
 
-def test_a_large_pool_gives_the_same_table_compiled(graphs):
+@pytest.mark.parametrize("episodes", [3, 8])
+def test_a_large_pool_gathers_each_episode_s_rows(episodes):
     points = torch.randn(6001, 40)
-    for episodes in (3, 8):
-        support, query = torch.randint(6001, (episodes, 2, 3)), torch.randint(6001, (episodes, 7))
-        expected = torch.cdist(points[support.flatten(1)], points[query]).transpose(0, 1)
-        for wanted in (False, True):
-            with compiled(wanted):
-                found = Pool(points).table(support, query).squared.sqrt()
-            assert_close(found.view_as(expected), expected, atol=1e-3, rtol=0)
-    assert len(graphs) == 1
+    support, query = torch.randint(6001, (episodes, 2, 3)), torch.randint(6001, (episodes, 7))
+    expected = torch.cdist(points[support.flatten(1)], points[query]).transpose(0, 1)
+    found = Pool(points).table(support, query).squared.sqrt()
+    assert_close(found.view_as(expected), expected, atol=1e-3, rtol=0)
 
 
 def test_a_pool_keeps_its_gradients_after_a_call_without_them():
