@@ -17,15 +17,10 @@ from torch.nn.functional import conv2d
 
 from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.selection import smallest
+from belieftorch.runtime import tracing
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision, working_dtype
-from belieftorch.runtime.tracing import (
-    has_values,
-    is_plain_cpu,
-    is_tracing,
-    tracks_grad,
-    true_places,
-)
+from belieftorch.runtime.tracing import has_values, is_plain_cpu, is_tracing, tracks_grad
 
 METRICS = ("euclidean", "cosine")
 # A squared distance under this share of |b|² has lost three digits or more.
@@ -106,7 +101,7 @@ class Space(NamedTuple):
         """
         if a.values.dtype != b.values.dtype:
             a, b = a.map(Tensor.double), b.map(Tensor.double)
-        budget = budget or chunk_bytes(a.values.device)
+        budget, own = budget or chunk_bytes(a.values.device), a.penalty
         if a.norms is None or b.norms is None:
             found = _direct(a.values, b.values, budget)
         elif self.rough or (self.standard and a.values.dtype == torch.float64):
@@ -114,20 +109,26 @@ class Space(NamedTuple):
             norms = a.norms if a.penalty is None else a.norms + a.penalty
             left = torch.cat([a.values, norms, torch.ones_like(norms)], -1)
             right = torch.cat([-2 * b.values, torch.ones_like(b.norms), b.norms], -1)
-            found, a = products(left, right), a._replace(penalty=None)
+            found, own = products(left, right), None
         else:
             half = less_products(a.norms, products(a.values, b.values)) if part is None else part
+            first, second = (p.values.expand(*half.shape[:-2], -1, -1) for p in (a, b))
 
             def direct(*index: Tensor) -> Tensor:
                 # A graph cannot chunk the pairs, whose number is unknown, but it can the columns.
-                whole = (p.values.expand(*half.shape[:-2], -1, -1) for p in (a, b))
-                pairs = zip(*(t.chunk(8 if is_tracing() else 1, -1) for t in whole), strict=True)
-                parts = (x[index[:-1]] - y[(*index[:-2], index[-1])] for x, y in pairs)
+                pieces = (t.chunk(8 if is_tracing() else 1, -1) for t in (first, second))
+                i, j = index[:-1], (*index[:-2], index[-1])
+                parts = (x[i] - y[j] for x, y in zip(*pieces, strict=True))
                 return reduce(torch.add, map(squared_length, parts))
 
-            most = budget // (a.values.shape[-1] * a.values.element_size())
-            found = corrected(half, a.norms, b.norms.mT, direct, most)
-        for penalty in (a.penalty, None if b.penalty is None else b.penalty.mT):
+            if torch.compiler.is_dynamo_compiling():
+                rough = (half + b.norms.mT).nan_to_num()  # It carries the gradient.
+                found = _corrected_at_once(half.detach(), first.detach(), second.detach())
+                found = found + (rough - rough.detach())
+            else:
+                most = budget // (a.values.shape[-1] * a.values.element_size())
+                found = corrected(half, a.norms, b.norms.mT, direct, most)
+        for penalty in (own, None if b.penalty is None else b.penalty.mT):
             if penalty is not None:
                 found = found + penalty if tracks_grad(found) else found.add_(penalty)
         return found
@@ -304,6 +305,12 @@ def corrected(part: Tensor, a: Tensor, b: Tensor, direct: Any, most: int) -> Ten
     return put(squared, close.unbind(1), exact[:, 0].clamp_max(largest_square(b)))
 
 
+@tracing.as_one_operation
+def _corrected_at_once(part: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    first, second = Points(a, squared_length(a)), Points(b, squared_length(b))
+    return Space().squared(first, second, part=part.clone())
+
+
 def squared_length(values: Tensor) -> Tensor:
     """``(..., 1)`` from ``(..., D)``. It stays finite where the squares overflow."""
     return (values * values).sum(-1, keepdim=True).clamp_max_(largest_square(values))
@@ -312,7 +319,7 @@ def squared_length(values: Tensor) -> Tensor:
 def _close_pairs(squared: Tensor, lengths: Tensor) -> Tensor | None:
     """``(n, ndim)``: the places of the results that are cancelled or NaN, or None if none is."""
     if not is_plain_cpu(squared):
-        return true_places(~(squared > lengths * CANCELLED))
+        return tracing.true_places(~(squared > lengths * CANCELLED))
     found, limits = squared.numpy(), lengths.numpy() * CANCELLED
     # Two reductions clear most tiles, at a fraction of the cost of comparing every pair.
     if found.min(initial=np.inf) > limits.max(initial=0):

@@ -3,6 +3,7 @@
 This is the only module that may use private parts of PyTorch.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,6 @@ def true_places(mask: Tensor) -> Tensor | None:
     """
     if not (is_tracing() or has_values(mask)):
         return None
-    if is_transforming() and is_capturing():  # The compiler cannot follow `_AnyMapped`.
-        return torch.cartesian_prod(*[torch.arange(n, device=mask.device) for n in mask.shape])
     places = (_AnyMapped.apply(mask) if is_transforming() and _is_mapping() else mask).nonzero()
     return places if is_capturing() or len(places) else None
 
@@ -100,6 +99,24 @@ class _AnyMapped(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int], mask: Tensor) -> tuple[Tensor, None]:
         return _AnyMapped.apply(mask.any(in_dims[0])), None
+
+
+def as_one_operation(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Let ``torch.compile`` call a function without looking inside, where it would break its graph.
+
+    The function takes tensors of one rank, whose batches broadcast. Its result is like the first of
+    them, and has no gradient.
+    """
+    name = f"belieftorch::{function.__name__.strip('_')}"
+    operation = torch.library.custom_op(name, function, mutates_args=())
+    operation.register_fake(lambda first, *others: torch.empty_like(first))
+
+    @operation.register_vmap
+    def _(info: Any, dims: Any, *tensors: Tensor) -> tuple[Tensor, int]:
+        pairs = zip(tensors, dims, strict=True)
+        return operation(*[t if dim is None else t.movedim(dim, 0) for t, dim in pairs]), 0
+
+    return operation
 
 
 def vary_sizes(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:

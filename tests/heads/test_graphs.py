@@ -93,3 +93,17 @@ def test_gradients_of_each_sample(name):
     query = query.clone().requires_grad_()
     (expected,) = torch.autograd.grad(head(query)[:, 0].sum(), query)
     assert_close(found, expected, atol=2e-3, rtol=1e-2)
+
+
+def test_plain_compile_makes_one_graph_with_the_eager_gradients():
+    torch.compiler.reset()
+    head, query = fitted("beknn")
+    assert torch._dynamo.explain(head)(query).graph_break_count == 0
+    query = query.clone().requires_grad_()
+    found, expected = (
+        torch.autograd.grad(run(query)[:, 0].sum(), query)
+        for run in (torch.compile(head, backend="aot_eager"), head)
+    )
+    assert_close(found, expected, atol=2e-2, rtol=1e-2)
+    mapped = torch.compile(torch.vmap(head.forward), fullgraph=True, backend="eager")
+    agree(mapped(query.detach().view(2, 30, 40)).flatten(0, 1), head, query)
