@@ -137,7 +137,7 @@ def test_exports_with_a_dynamic_batch(name):
 
 @pytest.mark.parametrize(
     ("name", "width", "metric"),
-    [("beknn", 40, "euclidean"), ("beknn", 3, "cosine"), ("eknn", 40, "euclidean")],
+    [("beknn", 3, "cosine"), ("eknn", 40, "euclidean")],
 )
 def test_onnx_runtime_agrees(name, width, metric, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")

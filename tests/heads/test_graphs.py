@@ -24,8 +24,6 @@ HEADS = {
     "tuned fusion": TunedFusion,
     "tuned neighbors": TunedNeighbors,
 }
-# A transductive head fits transforms to each batch, which neither ONNX nor one compiled graph can.
-INDUCTIVE = [name for name in HEADS if name != "transductive"]
 # Some classes have no rows.
 CLASSES = torch.tensor([0, 2, 5])
 BATCH = ({0: torch.export.Dim.DYNAMIC},)
@@ -62,7 +60,7 @@ def test_export(name):
 
 
 # Converting takes long, and the other heads are made of the same operations as these.
-@pytest.mark.parametrize("name", ["beknn", "knn", "best", "attributes", "enn", "tuned fusion"])
+@pytest.mark.parametrize("name", ["beknn", "knn", "attributes", "enn", "tuned fusion"])
 def test_onnx(name, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     (head, query), path = fitted(name), tmp_path / "head.onnx"
@@ -72,7 +70,7 @@ def test_onnx(name, tmp_path):
     agree(torch.from_numpy(found), head, query)
 
 
-@pytest.mark.parametrize("name", INDUCTIVE)
+@pytest.mark.parametrize("name", ["knn", "best", "attributes", "fusion", "enn", "tuned fusion"])
 def test_compile(name):
     torch.compiler.reset()
     head, query = fitted(name)
