@@ -100,6 +100,7 @@ def _wins_trial(by_kernel: Search, by_torch: Search, points: Points) -> bool:
                 raise ArithmeticError("its distances differ from PyTorch's")
     except Exception as error:
         _failures.append(f"{type(error).__name__}: {error}".strip().splitlines()[0])
+        # Not `notices.warn`, which would withhold this one notice inside a cross-validation.
         warnings.warn(
             f"A Triton kernel failed its trial ({_failures[0]}), so PyTorch does the searches. "
             "The results are not affected. BELIEFTORCH_KERNELS=torch skips the trial.",

@@ -112,22 +112,7 @@ class Space(NamedTuple):
             found, own = products(left, right), None
         else:
             half = less_products(a.norms, products(a.values, b.values)) if part is None else part
-            first, second = (p.values.expand(*half.shape[:-2], -1, -1) for p in (a, b))
-
-            def direct(*index: Tensor) -> Tensor:
-                # A graph cannot chunk the pairs, whose number is unknown, but it can the columns.
-                pieces = (t.chunk(8 if is_tracing() else 1, -1) for t in (first, second))
-                i, j = index[:-1], (*index[:-2], index[-1])
-                parts = (x[i] - y[j] for x, y in zip(*pieces, strict=True))
-                return reduce(torch.add, map(squared_length, parts))
-
-            if torch.compiler.is_dynamo_compiling():
-                rough = (half + b.norms.mT).nan_to_num()  # It carries the gradient.
-                found = _corrected_at_once(half.detach(), first.detach(), second.detach())
-                found = found + (rough - rough.detach())
-            else:
-                most = budget // (a.values.shape[-1] * a.values.element_size())
-                found = corrected(half, a.norms, b.norms.mT, direct, most)
+            found = _corrected_between(half, a.values, a.norms, b.values, b.norms, budget)
         for penalty in (own, None if b.penalty is None else b.penalty.mT):
             if penalty is not None:
                 found = found + penalty if tracks_grad(found) else found.add_(penalty)
@@ -305,10 +290,32 @@ def corrected(part: Tensor, a: Tensor, b: Tensor, direct: Any, most: int) -> Ten
     return put(squared, close.unbind(1), exact[:, 0].clamp_max(largest_square(b)))
 
 
+def _corrected_between(
+    part: Tensor, a: Tensor, a_norms: Tensor, b: Tensor, b_norms: Tensor, budget: int
+) -> Tensor:
+    """`corrected`, for every pair of a row of ``a`` and a row of ``b``."""
+
+    def whole() -> list[Tensor]:
+        return [rows.expand(*part.shape[:-2], -1, -1) for rows in (a, b)]
+
+    if torch.compiler.is_dynamo_compiling():
+        rough = (part + b_norms.mT).nan_to_num()  # It carries the gradient.
+        exact = _corrected_at_once(part.detach(), *[rows.detach() for rows in whole()])
+        return exact + (rough - rough.detach())
+
+    def direct(*index: Tensor) -> Tensor:
+        # A graph cannot chunk the pairs, whose number is unknown, but it can the columns.
+        pairs = zip(*(rows.chunk(8 if is_tracing() else 1, -1) for rows in whole()), strict=True)
+        i, j = index[:-1], (*index[:-2], index[-1])
+        return reduce(torch.add, (squared_length(x[i] - y[j]) for x, y in pairs))
+
+    return corrected(part, a_norms, b_norms.mT, direct, budget // (a.shape[-1] * a.element_size()))
+
+
 @tracing.as_one_operation
 def _corrected_at_once(part: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    first, second = Points(a, squared_length(a)), Points(b, squared_length(b))
-    return Space().squared(first, second, part=part.clone())
+    budget = chunk_bytes(a.device)
+    return _corrected_between(part.clone(), a, squared_length(a), b, squared_length(b), budget)
 
 
 def squared_length(values: Tensor) -> Tensor:
