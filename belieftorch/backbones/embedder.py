@@ -40,6 +40,7 @@ class Embedder(nn.Module):
         self.backbones: Any = nn.ModuleList(backbones)
         self.widths, self.by_name = widths, by_name
         self.takes_text = any(backbone.takes_text for backbone in backbones)
+        self.takes_images = bool(backbones) and not self.takes_text
         self._snapshot = Snapshot(self)
 
     @classmethod
@@ -112,8 +113,7 @@ class Embedder(nn.Module):
 
     def labelled(self, X: Any, y: Any) -> tuple[Any, Any]:
         """The inputs and their labels, which for a folder are the names of its class folders."""
-        takes_images = bool(self.backbones) and not self.takes_text
-        if y is None and takes_images and isinstance(X, str | os.PathLike):
+        if y is None and self.takes_images and isinstance(X, str | os.PathLike):
             folder = ImageFolder(X)
             return folder.paths, [folder.classes[label] for label in folder.labels]
         inputs = self.inputs(X)

@@ -338,8 +338,7 @@ class FewShotClassifier(Shell):
                 f"\nAnd {len(faults) - _MOST_NAMED:,} more; embed(X).unreadable lists them all."
             )
         if len(faults) == count(inputs):
-            takes_images = bool(embedder.backbones) and not embedder.takes_text
-            hint = " Sentences need a text backbone, such as minilm." * takes_images
+            hint = " Sentences need a text backbone, such as minilm." * embedder.takes_images
             raise ValueError(f"No input could be read.{hint}\n{named}")
         if not isinstance(inputs, Embedded):
             warn(f"Skipped {len(faults):,} of {count(inputs):,} inputs.\n{named}")

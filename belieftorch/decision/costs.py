@@ -8,7 +8,7 @@ from torch import Tensor
 
 from belieftorch.mass import Mass, MixtureMass, ProductMass, SingletonMass
 from belieftorch.mass.independence import before
-from belieftorch.mass.logspace import one_minus_exp
+from belieftorch.mass.logspace import ignorant_if_empty, one_minus_exp
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import one_of
@@ -70,9 +70,8 @@ def _worst_of_product(mass: ProductMass, costs: Tensor) -> Tensor:
     it is possible and no earlier class is. That has the mass `Pl(i) · Π_{j<i} (1 - π_j)`.
     """
     ranked, order = costs.mT.sort(descending=True, stable=True)
-    logs = mass.log_possibility
     # Where every class is ruled out, the mass function answers as total ignorance does.
-    logs = logs.masked_fill(logs.amax(-1, keepdim=True) == -torch.inf, 0)
+    logs = ignorant_if_empty(mass.log_possibility)[0]
     rows = torch.cat([mass.contour(), one_minus_exp(logs)], -1).reshape(-1, 2 * len(costs))
 
     def worst(chunk: Tensor) -> Tensor:

@@ -13,10 +13,10 @@ from torch import Tensor
 from belieftorch.neighbors import Pool
 from belieftorch.neighbors.index import Index
 from belieftorch.support import as_support
+from benchmarks.gpu.timings import K, bare_product, nearest_by_cdist
 from benchmarks.speed.episodes import bare_products
 from benchmarks.speed.harness import Row, Settings, Side, compare
 
-_K = 3
 _SETTING = "BELIEFTORCH_KERNELS"
 
 
@@ -41,11 +41,13 @@ def episodes(settings: Settings) -> list[Row]:
     pool, support, query = Pool(points), rows[:, :25].unflatten(1, (5, 5)), rows[:, 25:]
 
     def ours() -> Tensor:
-        return pool.table(support, query, per_class=_K).per_class(_K)
+        return pool.table(support, query, per_class=K).per_class(K)
 
     def by_cdist() -> Tensor:
         parts = (points[some].split([25, 75], 1) for some in rows.split(1000))
-        return torch.cat([_nearest(asked, known, 5).flatten(0, 1) for known, asked in parts])
+        return torch.cat(
+            [nearest_by_cdist(asked, known, 5).flatten(0, 1) for known, asked in parts]
+        )
 
     work = f"the kernel for {count:,} episodes"
     return _compare(work, ours, by_cdist, partial(bare_products, points, count), settings)
@@ -58,20 +60,10 @@ def large_support(settings: Settings) -> list[Row]:
     support, query = (torch.randn(rows, width).to(settings.device) for rows in (size, queries))
     index = Index(as_support(support.view(classes, -1, width), None, None))
 
-    def by_cdist() -> Tensor:
-        return torch.cat([_nearest(some, support, classes) for some in query.split(500)])
-
-    def product() -> None:
-        for some in query.split(500):
-            some @ support.T
-
+    by_cdist = partial(nearest_by_cdist, query, support, classes)
+    product = partial(bare_product, query, support)
     work = f"the kernel for {queries:,} queries, {size:,} × {width} in {classes:,} classes"
-    return _compare(work, partial(index.nearest, query, _K), by_cdist, product, settings)
-
-
-def _nearest(query: Tensor, support: Tensor, classes: int) -> Tensor:
-    """``(..., Q, C, k)``."""
-    return torch.cdist(query, support).unflatten(-1, (classes, -1)).topk(_K, largest=False).values
+    return _compare(work, partial(index.nearest, query, K), by_cdist, product, settings)
 
 
 def _compare(work: str, ours: Any, by_cdist: Any, product: Any, settings: Settings) -> list[Row]:

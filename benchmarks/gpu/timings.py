@@ -15,11 +15,25 @@ from benchmarks.speed import episodes
 from benchmarks.speed.harness import Row, Settings, Side, compare
 from fewshot import evaluate
 
-_K = 3
+K = 3
 
 
 def _random(*shape: int) -> Tensor:
     return torch.randn(*shape, generator=torch.Generator().manual_seed(shape[0]))
+
+
+def nearest_by_cdist(query: Tensor, support: Tensor, classes: int) -> Tensor:
+    """``(..., Q, C, 3)``: the least distances to classes of one size, 500 queries at a time."""
+    tiles = (
+        torch.cdist(some, support).unflatten(-1, (classes, -1)) for some in query.split(500, -2)
+    )
+    return torch.cat([tile.topk(K, largest=False).values for tile in tiles], -3)
+
+
+def bare_product(query: Tensor, support: Tensor) -> None:
+    """The products behind those distances, and nothing else."""
+    for some in query.split(500):
+        some @ support.T
 
 
 def main_job(settings: Settings) -> list[Row]:
@@ -51,14 +65,7 @@ def large_search(settings: Settings) -> list[Row]:
     labels = torch.arange(size) // (size // classes)
 
     def by_cdist() -> Tensor:
-        tiles = (
-            torch.cdist(some, support).unflatten(1, (classes, -1)) for some in query.split(500)
-        )
-        return torch.cat([t.topk(_K, largest=False).values.sum(-1).argmin(-1) for t in tiles])
-
-    def product() -> None:
-        for some in query.split(500):
-            some @ support.T
+        return nearest_by_cdist(query, support, classes).sum(-1).argmin(-1)
 
     def agree(ours: Tensor, theirs: Tensor) -> None:
         if (ours != theirs).float().mean() > 0.01:
@@ -66,12 +73,12 @@ def large_search(settings: Settings) -> list[Row]:
 
     sides = [
         Side("`torch.cdist` with `topk`", by_cdist, check=agree),
-        Side("the bare product", product),
+        Side("the bare product", partial(bare_product, query, support)),
     ]
     work = f"fit and {queries:,} queries, {size:,} × 512 in {classes:,} classes"
 
     def ours() -> Tensor:
-        return BEKNN(_K).fit(support, labels).predict(query)
+        return BEKNN(K).fit(support, labels).predict(query)
 
     return compare(work, ours, sides, settings)
 
