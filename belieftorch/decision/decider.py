@@ -443,7 +443,9 @@ class Decider(Stateful):
         if not isinstance(reliability, str):
             return mass if reliability == 1 else mass.discount(reliability)
         typicality = self._typicality(query)
-        experience = trust.experience(self.rows_per_class) if len(self.rows_per_class) else 1
+        experience = (
+            trust.sample_size_reliability(self.rows_per_class) if len(self.rows_per_class) else 1
+        )
         return trust.discounted_probabilities(
             mass.pignistic(), typicality * experience, mass.weight_of_conflict()
         )

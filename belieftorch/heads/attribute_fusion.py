@@ -87,7 +87,6 @@ class AttributeFusion(Head[Densities]):
     takes_missing = True
     keeps_support = False
     skips_empty_classes = True
-    live_options = ("rule", "bpa")
 
     chosen_components: Tensor
     bias_table: Tensor
@@ -233,14 +232,9 @@ class AttributeFusion(Head[Densities]):
         state = Densities(model, categories, self.chosen_components, self.bias_table)
         return state, self.weights.shape[-3], self.weights.shape[-2]
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        changed = name in self.live_options and getattr(self, name, value) != value
-        super().__setattr__(name, value)
-        if changed and self.bias_table.numel():
-            warn(
-                f"{name}={value!r} takes effect, but the number of components was chosen under the "
-                "old value. Call fit to choose it again."
-            )
+    def _options_of_the_fit(self) -> frozenset[str]:
+        """Another rule combines the same densities, with the number of components as chosen."""
+        return super()._options_of_the_fit() - {"rule", "bpa"}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         means, scales = self.means, self.scales
@@ -349,11 +343,15 @@ class AttributeFusion(Head[Densities]):
         categories = Categories.of(columns, count_categories(support, columns), features.device)
         seed = None if self.generator is None else draw_seed(self.generator)
         plan = FitPlan(support.sizes, categories, self.cv, mixes, self.init, seed, support.groups)
+        weights = None if support.weights is None else support.weights[None]
 
         def fit(index: Index) -> Sequence[Tensor]:
             labels = support.labels[index]
             tables = Tables(
-                features[index].reshape(-1, rows, width).to(dtype), labels.reshape(-1, rows), plan
+                features[index].reshape(-1, rows, width).to(dtype),
+                labels.reshape(-1, rows),
+                weights,
+                plan,
             )
             chosen, bias = self._choose(tables, candidates)
             parts = (*tables.fit(candidates, chosen), chosen, bias)
@@ -377,14 +375,14 @@ class AttributeFusion(Head[Densities]):
         if len(candidates) == 1:
             chosen = torch.full_like(tables.counts[:, 0], candidates[0])
             return chosen, tables.columns.new_empty(len(chosen), 0, 0)
-        rows, labels = tables.held_out()
+        rows, labels, weights = tables.held_out()
         truth = labels[..., None] == torch.arange(tables.counts.shape[1], device=labels.device)
         biases = []
         for model in tables.fit_folds(candidates):
             state = model, tables.plan.categories
             found = self._map(lambda *piece: self._fuse(*piece).pignistic(), rows, state)
             distances = (found - truth.to(found.dtype)).square().sum(-1).sqrt()
-            biases.append((distances * (labels >= 0)).sum(-1))
+            biases.append((distances * weights).sum(-1))
         bias = torch.stack(biases, -1)
         total = bias.sum(-2)
         good = total <= total.amin(-1, keepdim=True) * (1 + _TIE) + _TIE

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from belieftorch.runtime.notices import withheld
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import Stateful
 from belieftorch.selection.folds import SharedFolds
-from belieftorch.selection.reliability import experience
+from belieftorch.selection.reliability import sample_size_reliability
 from belieftorch.selection.trust import Opinions, Trust
 from belieftorch.sources.absent import Present, spread_logs
 from belieftorch.sources.base import Source
@@ -72,7 +73,7 @@ class AutoReliability(Stateful):
             weight,
             opinions.speaks,
             self.trust.novelty(opinions),
-            experience(per_class).expand(rows.shape[:1]),
+            sample_size_reliability(per_class).expand(rows.shape[:1]),
         )
         return Verdict(*(part.unflatten(0, query.shape[:-1]) for part in found))
 
@@ -159,7 +160,8 @@ def with_learned_reliability(
         truth = torch.searchsorted(auto.classes, labels[splits.scored]).where(
             splits.class_seen_in_training, -1
         )
-        auto.trust.fit(opinions, truth, auto.counts[auto.classes], knows, joint=auto.has_joint)
+        scored = replace(support.take(splits.scored), labels=truth)
+        auto.trust.fit(opinions, scored, support.totals[auto.classes], knows, joint=auto.has_joint)
         novelty = auto.trust.novelty(opinions)
         auto.held_out_novelty = novelty[novelty.isfinite()]
     return fitted
@@ -171,13 +173,14 @@ def refitted(sources: SourceSet, support: Support, columns: Columns) -> SourceSe
     def fit(_: str, source: Source, own: Support) -> Source:
         if not isinstance(source, DiscriminantSource):
             return fitted_copy(source, own)
-        return source.refit(own.features[own.labels >= 0], own.labels[own.labels >= 0])
+        return source.refit(own.take(own.labels >= 0))
 
     fitted = sources.fitted(support, columns, fit)
     auto = fitted.auto = copy.deepcopy(sources.auto)
     features, labels = support.features, support.labels
     if auto.has_joint and (whole := _has_every_input(fitted, features) & (labels >= 0)).any():
-        auto.joint = auto.joint.refit(features[whole][:, auto.joint_columns], labels[whole])
+        own = replace(support, features=features[:, auto.joint_columns])
+        auto.joint = auto.joint.refit(own.take(whole))
     for number, nearest in enumerate(auto.nearest):
         if len(nearest.anchors):
             own, has_input = fitted.input_of(number, features)

@@ -36,7 +36,13 @@ from belieftorch.transforms.base import Transform, fit_counts
 State = TypeVar("State")
 Result = TypeVar("Result")
 
-_OPTIONAL_BUFFERS = ("label_plausibility", "support_groups", "class_mask")
+# The buffers for the fields of a stored support that it may lack.
+_FIELDS = {
+    "plausibility": "label_plausibility",
+    "groups": "support_groups",
+    "weights": "support_weights",
+}
+_OPTIONAL_BUFFERS = (*_FIELDS.values(), "class_mask")
 # Fewer queries than this at a time would slow the matrix products.
 _FEWEST_QUERIES = 1024
 # A chunk has up to this many temporaries of its largest size alive at once.
@@ -68,7 +74,6 @@ class Head(Source, Generic[State]):
     Attributes:
         keeps_support: False for a head that stores its state in place of its support. It then
             writes `keep` and `kept` too, and must be fitted again after an option changes.
-        live_options: The options that `weigh` reads and `learn` does not.
         skips_empty_classes: Whether `learn` may be given only the classes that have samples.
         transductive: Whether a query's answer depends on the others. They are then never chunked.
 
@@ -92,16 +97,14 @@ class Head(Source, Generic[State]):
     transductive = False
     keeps_support: ClassVar[bool] = True
     skips_empty_classes = False
-    live_options: ClassVar[tuple[str, ...]] = ("memory",)
 
     log_temperature: Tensor
     support: Tensor
     labels: Tensor
     class_sizes: Tensor
-    # The stored support's soft or set-valued labels `(*batch, N, C)`, if it has any.
     label_plausibility: Tensor | None
-    # `(N,)`: the groups of its rows, if it has any.
     support_groups: Tensor | None
+    support_weights: Tensor | None
     # `(C,)`: which classes a stored state covers, if the empty ones were left out of it.
     class_mask: Tensor | None
 
@@ -132,7 +135,8 @@ class Head(Source, Generic[State]):
             self.register_buffer("support", torch.empty(0))
             self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
             self.register_buffer("class_sizes", torch.empty(0, dtype=torch.int64))
-        self.label_plausibility = self.support_groups = self.class_mask = None
+        for name in _OPTIONAL_BUFFERS:
+            setattr(self, name, None)
         # All that is derived from the buffers and the options. `_current_fit` keeps it up to date.
         self._stored_fit: Fitted[State] | None = None
         self._revision, self._unchecked_options = 0, frozenset[str]()
@@ -373,6 +377,11 @@ class Head(Source, Generic[State]):
         return audit_of(rows, posterior, present and present.classes).above(threshold)
 
     @property
+    def stored_rows(self) -> Support | None:
+        """The support that the head answers from, or None if it keeps none."""
+        return self._current_fit().rows if self.keeps_support and self._stored_fit else None
+
+    @property
     def revision(self) -> Any:
         """A value that changes whenever the head's answers may have, its own temperature aside.
 
@@ -407,14 +416,12 @@ class Head(Source, Generic[State]):
                 then = fitted.stamp._replace(options=options)
                 self._stored_fit = fitted._replace(stamp=then, audit=before.audit)
         else:
-            rows = before.rows if was_current else self._stored_rows(len(self.class_sizes))
             support = converted(self.support, self.labels, fn)
             self.support = support.new_empty(0)  # so that it is not converted a second time
             convert_keeping_digits(self, fn, recurse).support = support
             if before.stamp.changed(self._fit_stamp()):
-                rows = replace(rows, features=support, labels=self.labels)
-                soft, groups = self.label_plausibility, self.support_groups
-                self._learn_and_store(replace(rows, plausibility=soft, groups=groups))
+                rows = replace(before.rows, **self._stored_fields())
+                self._learn_and_store(rows if was_current else restored(rows, rows.num_classes))
         if was_current:
             self._revision = revision
         return self
@@ -487,7 +494,7 @@ class Head(Source, Generic[State]):
 
     def _fit_stamp(self) -> Stamp:
         """All that `learn` may have read: the options, the transform and the stored rows."""
-        options = plain_attributes(self, _all_options(self.__class__).difference(self.live_options))
+        options = plain_attributes(self, self._options_of_the_fit())
         options["transform"] = fit_counts(self.transform)
         if self.keeps_support:
             return stamp(self.transform, self.support, self.labels, options=options)
@@ -496,6 +503,10 @@ class Head(Source, Generic[State]):
                 for name, value in plain_attributes(part, option_defaults(part.__class__)).items():
                     options.setdefault(f"{type(part).__name__}.{name}", []).append(value)
         return stamp(self.transform, options=options)
+
+    def _options_of_the_fit(self) -> frozenset[str]:
+        """`resolved` is only a record, and `memory` matters to a fit only in a support's index."""
+        return _all_options(self.__class__) - {"resolved" if self.keeps_support else "memory"}
 
     def _fit_support(self, rows: Support) -> None:
         """Fit on checked rows, on their device."""
@@ -526,7 +537,8 @@ class Head(Source, Generic[State]):
     def _adopt(self, fitted: Fitted[Any]) -> Fitted[State]:
         if (rows := fitted.rows) is not None:
             self.support, self.labels = rows.features, rows.labels
-            self.label_plausibility, self.support_groups = rows.plausibility, rows.groups
+            for field, name in _FIELDS.items():
+                setattr(self, name, getattr(rows, field))
             self.class_sizes = torch.tensor(rows.sizes, device=fitted.device)
         elif not self.keeps_support:
             fitted = fitted._replace(state=None)  # `kept` gives it, from where `keep` put it.
@@ -536,10 +548,14 @@ class Head(Source, Generic[State]):
         )
         return self._stored_fit
 
+    def _stored_fields(self) -> dict[str, Any]:
+        optional = {field: getattr(self, name) for field, name in _FIELDS.items()}
+        return {"features": self.support, "labels": self.labels, **optional}
+
     def _stored_rows(self, num_classes: int | None) -> Support:
-        buffers = self.support, self.labels, self.label_plausibility, self.support_groups
         before = self._stored_fit and self._stored_fit.rows
-        return replace(restored(*buffers, num_classes), shards=before and before.shards)
+        rows = Support(sizes=(), shards=before and before.shards, **self._stored_fields())
+        return restored(rows, num_classes)
 
     def _editable(self, action: str) -> tuple[Fitted[State], Support]:
         if not self.keeps_support or (rows := (fitted := self._current_fit()).rows) is None:
@@ -568,7 +584,7 @@ class Head(Source, Generic[State]):
         except Exception:
             super().__setattr__(name, before)
             raise
-        if name in self.live_options and name != "memory" and value != before:
+        if name not in (*self._options_of_the_fit(), "memory") and value != before:
             self._revision += 1
 
     def _checked_options(self, options: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from belieftorch.heads import adaptation
 from belieftorch.heads.base import checked_transform
+from belieftorch.heads.fitted import Fitted
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.geometry import NAMES, SHARES, Geometry, new_sources
 from belieftorch.heads.trial import recipe
@@ -57,7 +58,6 @@ class BestHead(Fusion):
     takes_missing = False
     keeps_support = True
     skips_empty_classes = True
-    live_options = ("resolved",)
 
     weights: Tensor
     settings: Tensor
@@ -139,6 +139,10 @@ class BestHead(Fusion):
     @property
     def _adapted(self) -> bool:
         return self.weights.numel() > 0
+
+    def _adopt(self, fitted: Fitted[Any]) -> Fitted[Any]:
+        self.sources = dict(zip(NAMES, fitted.state.sources, strict=True))
+        return super()._adopt(fitted)
 
     def _check_adaptable(self, width: int) -> None:
         if self.transform is not None and not self._adapted:

@@ -36,6 +36,7 @@ Reliability = str | float | Sequence[float] | Mapping[str, float]
 
 # Up to this many classes a combination may be held as one number for each set of classes.
 _MOST_DENSE = 20
+_COMBINING = {"rule", "reliability"}
 
 
 class Fusion(Head[Any]):
@@ -122,11 +123,6 @@ class Fusion(Head[Any]):
         if self._is_auto:
             cast(SourceSet, self.sources).auto = AutoReliability(len(named))
         self.transductive = any(getattr(s, "transductive", False) for s in named.values())
-
-    @property
-    def live_options(self) -> tuple[str, ...]:  # type: ignore[override]
-        """A fixed reliability can change after the fit, but not from or to `"auto"`."""
-        return ("memory", "rule") if self._is_auto else ("memory", "rule", "reliability")
 
     @property
     def held_out_novelty(self) -> Tensor | None:
@@ -294,6 +290,10 @@ class Fusion(Head[Any]):
         else:
             twin._fit_support(support)
         return twin
+
+    def _options_of_the_fit(self) -> frozenset[str]:
+        """The rule and a fixed reliability can change after the fit."""
+        return super()._options_of_the_fit() - ({"rule"} if self._is_auto else _COMBINING)
 
     def _fit_stamp(self) -> Stamp:
         """As for any head. What `"auto"` has learned holds only for the sources as they were."""

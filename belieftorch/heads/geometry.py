@@ -57,11 +57,13 @@ class Geometry:
             self.sources = [cast(Neighbors, neighbors).learn(support, unit_length=True)]
             self.sources += [source.learn(support) for source in others]
         else:  # One sample is its class's only neighbour, its mean and its hull.
-            self.sources = [ClassMean().learn(support)]
+            self.sources = [ClassMean().learn(support)] * len(NAMES)
 
     def distances(self, query: Tensor, which: slice = slice(None)) -> Tensor:
         """`(*batch, 3, C, Q)`, in the order of `NAMES`, and infinite for an empty class."""
         query = self.frame(query)
-        found = torch.stack([source.distances(query) for source in self.sources[which]], -3)
+        # A source that stands for several is asked once.
+        asked = self.sources[which][: 1 if self.sources[0] is self.sources[-1] else None]
+        found = torch.stack([source.distances(query) for source in asked], -3)
         found = found * ((1 + 1 / self.counts.clamp_min(1)) ** -_SIZE_EXPONENT)[..., None, :, :]
         return found.expand(*found.shape[:-3], len(NAMES[which]), -1, -1)

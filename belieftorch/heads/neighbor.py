@@ -49,8 +49,6 @@ class NeighborHead(Head[Search]):
         tensor([0])
     """
 
-    live_options = ()
-
     def __init__(
         self,
         *,

@@ -16,7 +16,7 @@ from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.tracing import has_values, is_cheap_to_read, is_tracing, unwrapped_array
 from belieftorch.sources.absent import Present, compacted, spread_mass
 from belieftorch.sources.base import Source
-from belieftorch.support import Support, as_support, common_batch
+from belieftorch.support import Support, as_support, common_batch, repeated
 
 Columns = Mapping[str, Sequence[int] | slice]
 
@@ -269,11 +269,13 @@ def fitted_copy(source: Source, support: Support) -> Source:
         return twin.fit(support.features, support.labels, num_classes=support.num_classes)
     # A source may train itself by gradient descent.
     with torch.enable_grad():
-        if twin.batched:
-            twin.fit(support.features, support.labels, num_classes=support.num_classes)  # type: ignore[call-arg]
+        if not twin.batched:
+            support = compacted(support.only(support.labels >= 0) if support.padded else support)[0]
+        if twin.takes_support:
+            twin.fit(support)  # type: ignore[call-arg, arg-type]
         else:
-            rows = support.labels >= 0 if support.padded else slice(None)
-            twin.fit(support.features[rows], compacted(support)[0].labels[rows])
+            rows, classes = repeated(support), {"num_classes": support.num_classes}
+            twin.fit(rows.features, rows.labels, **(classes if twin.batched else {}))
     if not differentiable:
         for part in twin.modules():
             for name, buffer in list(part.named_buffers(recurse=False)):

@@ -1,6 +1,7 @@
 """The edits and casts that can be made to a head's stored support."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ def without(known: Support, classes: Iterable[int] | None, rows: Iterable[int] |
         return left
     soft = left.plausibility.index_fill(1, gone, 0)
     soft /= soft.amax(-1, keepdim=True).clamp_min(1e-20)
-    return restored(left.features, left.labels, soft, left.groups, None)
+    return restored(replace(left, plausibility=soft), None)
 
 
 def converted(features: Tensor, labels: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:

@@ -58,7 +58,6 @@ class TransductiveHead(Head[_State]):
 
     transductive = True
     skips_empty_classes = True
-    live_options = ("balanced", "resolved", "memory")
 
     settings: Tensor
 

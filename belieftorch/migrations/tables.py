@@ -58,6 +58,8 @@ def upgrade_tuned_fusion(state: State, prefix: str) -> None:
     """`TunedFusion`, which had one vector of weights, and stored only the views in use."""
     prefix += "sources."
     if prefix + "components" not in state:
+        for key in [key for key in state if key.startswith(prefix) and key.endswith("partitions")]:
+            state.setdefault(key.removesuffix("partitions") + "row_weights", torch.empty(0))
         return
     old = _taken(state, prefix)
     counts, width = old["counts"].long(), len(old["components"])
@@ -84,7 +86,7 @@ def upgrade_tuned_fusion(state: State, prefix: str) -> None:
             view = dict.fromkeys(_VIEW_KEYS, torch.empty(0))
             view["weights"] = weights.new_zeros(_SOURCES_OF_A_VIEW)
         view["partitions"], view["counts"] = view.pop("lots", torch.tensor(0)), counts[classes]
-        _put(state, f"{prefix}members.{number}.", view)
+        _put(state, f"{prefix}members.{number}.", view | {"row_weights": torch.empty(0)})
     sources = 1 + len(_VIEWS)
     state[prefix + "counts"] = counts.repeat(sources, 1) if width else counts
     state[prefix + "reads"] = torch.arange(width).repeat(sources, 1) if width else counts

@@ -81,7 +81,9 @@ def recording_step(values: Tensor) -> Tensor:
     return gaps.where(gaps > rounding(ordered), math.inf).amin(-1, keepdim=True)
 
 
-def tally(ordered: Tensor, folds: Tensor | None, num_folds: int) -> tuple[Tensor, Tensor]:
+def tally(
+    ordered: Tensor, folds: Tensor | None, num_folds: int, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The distinct values and their counts, so that EM visits a repeated value once.
 
     Args:
@@ -89,6 +91,7 @@ def tally(ordered: Tensor, folds: Tensor | None, num_folds: int) -> tuple[Tensor
         folds: The fold of each value. There is then one set of counts for each fold, which leaves
             that fold's values out. With None there is one set, of all the values.
         num_folds: F, which is 1 without folds.
+        weights: How many times each value counts, if not once.
 
     Returns:
         Values and counts, both ``(*batch, F, N)``, padded at the end with counts of 0.
@@ -96,14 +99,17 @@ def tally(ordered: Tensor, folds: Tensor | None, num_folds: int) -> tuple[Tensor
     length = ordered.shape[-1]
     slots = pad((ordered[..., 1:] != ordered[..., :-1]).cumsum(-1), (1, 0))
     known, filled = (ordered == ordered).int(), ordered.nan_to_num(0)
+    # Whole numbers of a small unit, so that taking a fold's counts away leaves exactly 0.
+    unit = 1 if weights is None else 2**-20
+    known = known if weights is None else known * (weights / unit).ceil().long()
     # The values in a slot are equal. Taking their maximum shares the gradient among them.
     values = torch.full_like(filled, -math.inf).scatter_reduce(-1, slots, filled, "amax")
     values = values.nan_to_num(neginf=0)[..., None, :]
-    counts = sum_by_index(known, slots, length, -1).to(ordered.dtype)[..., None, :]
+    counts = sum_by_index(known, slots, length, -1)[..., None, :]
     if folds is None:
-        return values, counts
+        return values, counts.to(ordered.dtype) * unit
     held = sum_by_index(known, folds.long() * length + slots, num_folds * length, -1)
-    counts = counts - held.unflatten(-1, (num_folds, length))
+    counts = (counts - held.unflatten(-1, (num_folds, length))).to(ordered.dtype) * unit
     # Close the gaps that the held-out values leave. Those values land in a slot that is cut off.
     kept = counts > 0
     slots = kept.cumsum(-1).mul_(kept)

@@ -29,13 +29,16 @@ DEFAULT_MEMORY = 2**29
 _TILES_ALIVE = 8
 # For one query against so few numbers, the count of operations matters more than their arithmetic.
 _FEW_VALUES = 2**16
+# Weights are added up as whole multiples of one over this. A place takes at most this many rows.
+_WEIGHT_STEPS, _ROWS_PER_PLACE = 2**10, 32
 
 
 class Index:
     """A support, arranged for exact search one tile of distances at a time.
 
     The rows run class by class, in blocks of classes that are padded to one size. A class without
-    samples is neither stored nor searched.
+    samples is neither stored nor searched. If the rows have weights, a class's j-th nearest row is
+    the one at which their running total passes `j - 1/2`, and a vote counts as much as its weight.
 
     Args:
         support: Its features are float32 or float64, and finite even where they are padding.
@@ -72,11 +75,12 @@ class Index:
                 zeros = torch.zeros_like(padding, dtype=self.points.values.dtype)
                 self.points = self.points._replace(penalty=zeros.masked_fill(padding, math.inf))
         self.labels = labels if support.shot is not None else labels.gather(-1, self.rows)
+        self.weights = support.weights
         self.budget = min(memory // _TILES_ALIVE, chunk_bytes(features.device))
         self.tile = max(1, self.budget // self.points.values.element_size())
         self.is_small = (
             not (self.batch_shape or features.requires_grad or is_tracing() or space.standard)
-            and all(part is None for part in (self.order, space.unit, shards))
+            and all(part is None for part in (self.order, space.unit, shards, self.weights))
             and self.points.values.numel() <= min(_FEW_VALUES, self.tile)
         )
 
@@ -101,14 +105,16 @@ class Index:
             squared = squared if penalty is None else squared + penalty
             return self.space.distances(smallest(squared.view(*self.shapes[0], 1), k))
         step = max(math.isqrt(self.tile), self.tile // self.rows.shape[-1])
-        squared = self._tiled(Index._least, query, k, step).to(working_dtype(query, self.like))
+        search, step = (Index._least, step) if self.weights is None else (Index._ranked, 0)
+        squared = self._tiled(search, query, k, step).to(working_dtype(query, self.like))
         found = self.space.distances(squared).unflatten(-2, (-1, k))
         return found if self.shards is None else smallest(self.shards.gather(found), k)
 
     def nearest_rows(self, query: Tensor, k: int) -> Tensor:
         """``(*batch, C, k, Q)``: the support rows behind `nearest`, or -1."""
         k = min(k, max(self.sizes))
-        return self._tiled(Index._least_rows, query.detach(), k).unflatten(-2, (-1, k))
+        search = partial(Index._ranked, as_rows=True)
+        return self._tiled(search, query.detach(), k).unflatten(-2, (-1, k))
 
     def votes(self, query: Tensor, k: int) -> Votes:
         """The votes of the k nearest samples of any class, and of all that tie with the last.
@@ -126,8 +132,11 @@ class Index:
             distances = self.shards.gather(distances, most, math.inf)
             counts, labels = self.shards.gather(counts, most), self.shards.gather(labels, most)
         cut, nearest = last_finite(ranked), ranked[..., :1, :]
-        shares = share_places(distances, cut, k, counts.detach())
-        return Votes(distances.minimum(cut), nearest, *shares, labels.long(), len(self.sizes))
+        shares, whole = share_places(distances, cut, k, counts.detach())
+        if self.weights is not None:
+            rows = self.voting_rows(query, k).clamp_min(0)
+            shares = shares * take_rows(self.weights[..., None], rows)[..., 0].to(shares.dtype)
+        return Votes(distances.minimum(cut), nearest, shares, whole, labels.long(), len(self.sizes))
 
     def voting_rows(self, query: Tensor, k: int) -> Tensor:
         """``(*batch, M, Q)``: a support row behind each candidate of `votes`, or -1."""
@@ -164,6 +173,7 @@ class Index:
         part, cut = copy.copy(self), itemgetter(span)
         part.space = Space._make(cut(t) if isinstance(t, Tensor) else t for t in self.space)
         part.points, part.rows, part.labels = self.points.map(cut), cut(self.rows), cut(self.labels)
+        part.weights = None if self.weights is None else cut(self.weights)
         return part
 
     def _blocks(self, tensor: Tensor) -> list[Tensor]:
@@ -202,13 +212,24 @@ class Index:
 
         return [concatenate(map(scan, spans(classes, rows // size)), -3, classes)]
 
-    def _least_rows(self, queries: Points, k: int) -> Tensor:
+    def _ranked(self, queries: Points, k: int, *, as_rows: bool = False) -> Tensor:
+        """``(..., C·k, q)``: the squares or the rows in each class's k places, by sorting."""
+
         def search(squared: Tensor, rows: Tensor) -> Tensor:
-            best, place = squared.topk(min(k, squared.shape[-2]), -2, largest=False)
-            return rows.expand_as(squared).gather(-2, place).masked_fill(best == math.inf, -1)
+            size, most = squared.shape[-2], k if self.weights is None else k * _ROWS_PER_PLACE
+            best, place = squared.topk(min(most, size), -2, largest=False)
+            rows, real = rows.expand_as(squared).gather(-2, place), best < math.inf
+            if self.weights is not None:
+                steps = take_rows(self.weights[..., None] * _WEIGHT_STEPS, rows)[..., 0].long()
+                running = (steps * real).cumsum(-2) * 2 // _WEIGHT_STEPS
+                place = torch.stack([(running <= 2 * j).sum(-2) for j in range(k)], -2)
+                place = place.minimum(real.sum(-2, keepdim=True) - 1).clamp_min(0)
+                best, rows, real = (part.gather(-2, place) for part in (best, rows, real))
+            return rows.masked_fill(~real, -1) if as_rows else best
 
         squared = self._blocks(self.space.squared(self.points, queries, self.budget))
-        return self._in_class_order(map(search, squared, self._blocks(self.rows[..., None])), k, -1)
+        found = map(search, squared, self._blocks(self.rows[..., None]))
+        return self._in_class_order(found, k, -1 if as_rows else math.inf)
 
     def _candidates(self, queries: Points, k: int, *, as_rows: bool = False) -> Tensor:
         """``(..., 3 M, q)``: the candidates' squares, counts and labels; or else their rows."""

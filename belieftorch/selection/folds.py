@@ -14,9 +14,9 @@ from torch import Tensor
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.notices import warn, withheld
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.seeds import integers, permutation
+from belieftorch.runtime.seeds import integers, permutation, uniform
 from belieftorch.runtime.streaming import constant
-from belieftorch.support import Support, class_counts
+from belieftorch.support import Support, class_counts, repeated
 
 FOLDS = 5
 # This many scores fix a rate of 5% to within 0.2 points; more would only cost time.
@@ -195,12 +195,23 @@ class BatchOfFolds(NamedTuple):
         return values.movedim(0, -2).flatten(-2).index_select(-1, self.scored)
 
 
-def interleaved(fold_of: Tensor, folds: int) -> Tensor:
-    """The rows in such an order that place i holds one of fold `i % folds`, or else -1."""
+def dealt(rows: Support, count: int, seed: int | None) -> Tensor:
+    """The folds of Hu et al. for B data sets: `(B, n)`, with a row of fold `i % count` in place i.
+
+    A place without a row holds -1. Without a seed each class's rows are dealt in their own order.
+    """
+    labels, priority = rows.labels, None
+    if seed is not None:
+        draws = (uniform(labels.shape[1] + 1, seed, labels.device) * 2**24).long()
+        priority = draws[(labels >= 0).cumsum(1)]
+    if rows.groups is None:
+        return class_order(labels, priority)[:, : sum(rows.sizes)]
+    priority = None if priority is None else priority[0]
+    fold_of = assign_folds(replace(rows, labels=labels[0]), count, priority=priority)
     ordered, order = fold_of.sort(stable=True)
     rank = torch.arange(len(order), device=order.device) - torch.searchsorted(ordered, ordered)
-    places = order.new_full((folds * (int(rank.max()) + 1),), -1)
-    return places.scatter_(0, rank * folds + ordered, order)
+    places = order.new_full((count * (int(rank.max()) + 1),), -1)
+    return places.scatter_(0, rank * count + ordered, order)[None]
 
 
 def row_hashes(features: Tensor) -> Tensor:
@@ -218,13 +229,15 @@ def row_hashes(features: Tensor) -> Tensor:
 
 
 def _fitted_copy(head: Any, rows: Support) -> Any:
-    """A subclass's own `fit` or `refit` may take only tensors, and may know nothing of groups."""
-    if not callable(refit := getattr(head, "refit", None)):
-        groups = {} if rows.groups is None else {"groups": rows.groups}
-        twin = copy.deepcopy(head)
-        return twin.fit(rows.features, rows.labels, num_classes=rows.num_classes, **groups)
-    is_ours = refit.__module__.startswith("belieftorch.")
-    return refit(rows) if is_ours else refit(rows.features, rows.labels)
+    """A subclass's own `fit` or `refit` may take only tensors."""
+    fit = getattr(head, "refit", None) or copy.deepcopy(head).fit
+    if fit.__module__.startswith("belieftorch."):
+        return fit(rows)
+    rows = repeated(rows)
+    if hasattr(head, "refit"):
+        return fit(rows.features, rows.labels)
+    groups = {} if rows.groups is None else {"groups": rows.groups}
+    return fit(rows.features, rows.labels, num_classes=rows.num_classes, **groups)
 
 
 def _class_in_other_folds(rows: Support, fold_of: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ def typicality(novelty: Tensor, ordinary: Tensor) -> Tensor:
     return past.square().neg().exp().nan_to_num(0).clamp_min(_LEAST)
 
 
-def experience(rows_per_class: Tensor) -> Tensor:
+def sample_size_reliability(rows_per_class: Tensor) -> Tensor:
     """`n / (n + 1)`: the belief that n agreeing observations justify in Dempster's own model."""
     return rows_per_class / (rows_per_class + 1)
 

@@ -29,7 +29,7 @@ class Tempered(NamedTuple):
     loss: Tensor
 
 
-def fit_temperature(mass: Mass, labels: Tensor) -> float:
+def fit_temperature(mass: Mass, labels: Tensor, weights: Tensor | None = None) -> float:
     """The temperature that minimises the log-loss of the pignistic probabilities.
 
     When all n samples are classified rightly the loss has no minimum, and the search stops at the
@@ -40,6 +40,7 @@ def fit_temperature(mass: Mass, labels: Tensor) -> float:
     Args:
         mass: Evidence at temperature 1, of any batch shape, on samples not used for fitting.
         labels: The true classes, broadcastable to that shape, with -1 for padding.
+        weights: How many times each sample counts, in that shape.
 
     Example:
         >>> from belieftorch import ProductMass
@@ -53,13 +54,15 @@ def fit_temperature(mass: Mass, labels: Tensor) -> float:
         real = (labels >= 0).nonzero()
         some = real[permutation(len(real), 0, real.device)[:most]].unbind(1)
         mass, labels = mass[some], labels[some]
-    return float(search_temperature(mass, labels).temperature)
+        weights = None if weights is None else weights[some]
+    return float(search_temperature(mass, labels, weights).temperature)
 
 
 @torch.no_grad()
 def search_temperature(
     evidence: Mass | Tensor,
     labels: Tensor,
+    weights: Tensor | None = None,
     *,
     low: float = -24.0,
     high: float = 24.0,
@@ -77,6 +80,7 @@ def search_temperature(
             `(*candidates, *samples, C)`, whose softmax is a quick stand-in for the pignistic
             probabilities.
         labels: `(*samples)`: the true classes, with -1 for padding.
+        weights: `(*samples)`: how many times each counts.
         low: The grid's least log-temperature.
         high: Its greatest.
         step: Its spacing.
@@ -96,19 +100,20 @@ def search_temperature(
 
     def log_likelihood(points: Tensor) -> Tensor:
         """`(P, *candidates, samples)`, at the log-temperatures `(P, *candidates)`."""
-        weights = points.neg().exp().to(evidence.dtype).view(*points.shape, *[1] * labels.ndim)
-        found = _log_likelihood(evidence, weights, index)
+        powers = points.neg().exp().to(evidence.dtype).view(*points.shape, *[1] * labels.ndim)
+        found = _log_likelihood(evidence, powers, index)
         return found.reshape(len(points), *candidates, labels.numel())
 
     # No temperature helps a sample whose class is ruled out.
     possible = log_likelihood(labels.new_zeros(1, *candidates, dtype=wide))[0].isfinite()
     ignored = (labels.flatten() < 0) | ~possible
-    count = (~ignored).sum(-1).to(wide)
+    counted = 1 if weights is None else weights.flatten()
+    count = (~ignored * counted).sum(-1).to(wide)
     least = (1 / (count + 1)).log1p()
 
     def loss(points: Tensor) -> Tensor:
         terms = log_likelihood(points).clamp_min(_LOG_FLOOR).masked_fill_(ignored, 0)
-        return -terms.sum(-1).to(wide) / count.clamp_min(1)
+        return -(terms * counted).sum(-1).to(wide) / count.where(count > 0, 1)
 
     def excess(losses: Tensor) -> Tensor:
         """How far the loss is from the least that the number of samples justifies."""
@@ -130,15 +135,15 @@ def search_temperature(
     return Tempered(found[0].masked_fill(flat, 0).exp(), losses.amin(0))
 
 
-def _log_likelihood(evidence: Mass | Tensor, weights: Tensor, index: Tensor) -> Tensor:
-    """The log-probability of the classes `index`, once the evidence is tempered by `weights`."""
+def _log_likelihood(evidence: Mass | Tensor, powers: Tensor, index: Tensor) -> Tensor:
+    """The log-probability of the classes `index`, once the evidence is tempered by `powers`."""
     if isinstance(evidence, Mass):
-        logs = evidence.temper(weights, approximate=True, validate_args=False).log_pignistic()
+        logs = evidence.temper(powers, approximate=True, validate_args=False).log_pignistic()
         return logs.gather(-1, index.expand(*logs.shape[:-1], 1))[..., 0]
     own = evidence.gather(-1, index.expand(*evidence.shape[:-1], 1))[..., 0]
     # The floor keeps subnormal numbers, which are slow, out of the sum.
-    odds = (weights[..., None] * evidence).clamp_min_(_LOG_FLOOR).exp_()
-    return weights * own - odds.sum(-1).log_()
+    odds = (powers[..., None] * evidence).clamp_min_(_LOG_FLOOR).exp_()
+    return powers * own - odds.sum(-1).log_()
 
 
 def _golden_section(

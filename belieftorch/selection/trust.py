@@ -18,6 +18,7 @@ from belieftorch.runtime.seeds import integers
 from belieftorch.runtime.state import Stateful
 from belieftorch.selection.reliability import ordinary_range, typicality
 from belieftorch.selection.weights import fit_weights
+from belieftorch.support import Support
 
 # Clean training rows cannot show how often a source will be about the wrong thing. These are the
 # assumed odds of that for one source, and for any source of a row.
@@ -71,14 +72,14 @@ class Trust(Stateful):
 
     @torch.no_grad()
     def fit(
-        self, held_out: Opinions, labels: Tensor, counts: Tensor, knows: Tensor, *, joint: bool
+        self, held_out: Opinions, rows: Support, counts: Tensor, knows: Tensor, *, joint: bool
     ) -> Self:
         """Learn from the sources' opinions of rows that they were not fitted on.
 
         Args:
             held_out: About n rows, where n may be 0. A NaN novelty score is left out.
-            labels: `(n,)`. A row with the label -1 serves only for its novelty scores.
-            counts: `(C,)`: the training rows of each class, none of them 0.
+            rows: Those rows. One with the label -1 serves only for its novelty scores.
+            counts: `(C,)`: the weight of each class's training rows, none of them 0.
             knows: `(S, C)`: whether the source had any row of the class.
             joint: Whether the last source is a joint one.
         """
@@ -88,14 +89,15 @@ class Trust(Stateful):
         )
         self.prior = (counts / counts.sum()).to(logs.dtype)
         self.knows = knows
-        scored = labels >= 0
-        logs, speaks, labels = logs[scored], speaks[scored], labels[scored]
-        self._calibrate(logs, speaks, labels)
+        scored = rows.labels >= 0
+        logs, speaks, labels = logs[scored], speaks[scored], rows.labels[scored]
+        counted = logs.new_ones(len(labels)) if rows.weights is None else rows.weights[scored]
+        self._calibrate(logs, speaks, labels, counted)
         probabilities = self._calibrated(logs)
-        self._rate(probabilities, speaks, labels)
+        self._rate(probabilities, speaks, labels, counted)
         self.weights, self.gate = logs.new_ones(1, logs.shape[1]), logs.new_empty(0)
         if logs.shape[1] > 1:
-            self._weigh(probabilities, speaks, labels, joint)
+            self._weigh(probabilities, speaks, labels, counted, joint)
         return self
 
     def forward(self, opinions: Opinions, *, joint: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -134,7 +136,7 @@ class Trust(Stateful):
         prior = self.prior.to(logs.dtype).log().expand_as(logs)
         return torch.stack([-behind, -behind.log1p(), prior], -2)
 
-    def _calibrate(self, logs: Tensor, speaks: Tensor, labels: Tensor) -> None:
+    def _calibrate(self, logs: Tensor, speaks: Tensor, labels: Tensor, counted: Tensor) -> None:
         behind = _behind(logs)
         losing = (behind > 0) & behind.isfinite() & speaks[..., None]
         # Each source's typical gap: the geometric mean of how far the other classes are behind its
@@ -142,20 +144,25 @@ class Trust(Stateful):
         self.scale = behind.where(losing, 1).log().sum((0, 2)).div(losing.sum((0, 2))).exp()
         self.scale = self.scale.where(self.scale > 0, 1)
         terms = self._terms(logs).where(speaks[..., None, None], 0).transpose(0, 1)
-        found = fit_weights(terms, labels, logs.new_tensor([1, 0, 0]), _CALIBRATION_PRIOR_STRENGTH)
+        found = fit_weights(
+            terms, labels, logs.new_tensor([1, 0, 0]), _CALIBRATION_PRIOR_STRENGTH, counted
+        )
         # Even a useless source keeps the order of its classes.
         self.calibration = found.maximum(logs.new_tensor([0, 1e-3, 0]))
 
-    def _rate(self, probabilities: Tensor, speaks: Tensor, labels: Tensor) -> None:
+    def _rate(self, probabilities: Tensor, speaks: Tensor, labels: Tensor, counted: Tensor) -> None:
         """A source is reliable as far as the held-out rows show that it beats the prior."""
         truth = probabilities.take_along_dim(labels[:, None, None], 2)[..., 0].clamp_min(1e-12)
-        gain = (truth / self.prior[labels, None]).log().where(speaks, 0).sum(0)
+        gain = (truth / self.prior[labels, None]).log().where(speaks, 0)
+        gain = (gain * counted[:, None].to(gain)).sum(0)
         # Schwarz's penalty for the calibration, which would find some gain even in noise.
         informative = logsigmoid(gain - speaks.sum(0).clamp_min(1).log())
         most = 1 / (1 + _SOURCE_FAULT_ODDS / len(self.prior))
         self.reliability = most * (informative - informative.max()).exp()
 
-    def _weigh(self, probabilities: Tensor, speaks: Tensor, labels: Tensor, joint: bool) -> None:
+    def _weigh(
+        self, probabilities: Tensor, speaks: Tensor, labels: Tensor, counted: Tensor, joint: bool
+    ) -> None:
         count = probabilities.shape[1] - joint
         evidence = (self.reliability[:, None] * (probabilities - 1)).log1p() * speaks[..., None]
         # Simulate faults: in each row, one source's evidence comes from a row of another class.
@@ -167,7 +174,9 @@ class Trust(Stateful):
             own = values[:, :count]
             return torch.cat([own, own[other].where(faulty[..., None], own)])
 
-        apart = fit_weights(with_faults(evidence), labels.repeat(2), 1.0, _WEIGHT_PRIOR_STRENGTH)
+        apart = fit_weights(
+            with_faults(evidence), labels.repeat(2), 1.0, _WEIGHT_PRIOR_STRENGTH, counted.repeat(2)
+        )
         whole = speaks.all(1)
         truth = probabilities.take_along_dim(labels[:, None, None], 2)[whole, :, 0]
         loss = 1 - truth.clamp_min(1e-3).log().sum(0)
@@ -175,7 +184,7 @@ class Trust(Stateful):
         merit = (loss.min() / loss) ** 4
         prior_weights = merit / merit.sum() if joint else merit
         together = fit_weights(
-            evidence[whole], labels[whole], prior_weights, _WEIGHT_PRIOR_STRENGTH
+            evidence[whole], labels[whole], prior_weights, _WEIGHT_PRIOR_STRENGTH, counted[whole]
         )
         self.weights = torch.stack([pad(apart, (0, int(joint))), together])
         # Logistic regression tells the sound rows from the simulated ones by their agreement.

@@ -20,7 +20,11 @@ _LOG_FLOOR = -30.0
 
 @torch.no_grad()
 def fit_weights(
-    evidence: Tensor, labels: Tensor, prior_weights: Tensor | float, prior_strength: Tensor | float
+    evidence: Tensor,
+    labels: Tensor,
+    prior_weights: Tensor | float,
+    prior_strength: Tensor | float,
+    row_weights: Tensor | None = None,
 ) -> Tensor:
     """The weights w ≥ 0 that minimise the penalised log-loss of `softmax(Σ_s w_s · evidence_s)`.
 
@@ -33,6 +37,7 @@ def fit_weights(
         labels: `(n,)`: the true classes.
         prior_weights: A number or `(S,)`: the weights that are returned in the absence of data.
         prior_strength: A number or `(S,)`, above 0: how firmly each weight is held there.
+        row_weights: `(n,)`: how many times each row counts.
 
     Returns:
         `(*batch, S)`.
@@ -51,19 +56,22 @@ def fit_weights(
     fractions = constant(_FRACTIONS, weights.dtype, weights.device)[:, None]
     identity = torch.eye(weights.shape[-1], dtype=torch.bool, device=weights.device)
 
+    counted = None if row_weights is None else row_weights.to(weights.dtype)
+
     def scored(trials: Tensor) -> tuple[Tensor, Tensor]:
         """For T sets of weights: `(*batch, T, C, n)` probabilities, and each row's loss."""
         fused = (trials @ margins.flatten(-2)).unflatten(-1, margins.shape[-2:])
         top = fused.amax(-2, keepdim=True)
         odds = fused.sub_(top).clamp_min_(_LOG_FLOOR).exp_()
         total = odds.sum(-2, keepdim=True)
-        return odds.div_(total), total.log_().add_(top)
+        probabilities, losses = odds.div_(total), total.log_().add_(top)
+        return probabilities, losses if counted is None else losses * counted
 
     searching = torch.ones_like(weights[..., :1], dtype=torch.bool)
     with full_precision(weights.device):
         probabilities, losses = scored(weights)
         for number in range(1, _MOST_STEPS + 1):
-            slope, curvature = loss_derivatives(margins, probabilities)
+            slope, curvature = loss_derivatives(margins, probabilities, counted)
             pull, hessian = strength * (weights - start), curvature + prior_hessian
             gradient = slope[..., None, :] + pull
             # A weight that its own step would take below 0 is solved apart from the others.
@@ -82,15 +90,21 @@ def fit_weights(
     return weights[..., 0, :]
 
 
-def loss_derivatives(margins: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+def loss_derivatives(
+    margins: Tensor, probabilities: Tensor, row_weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The gradient `(..., S)` and Hessian `(..., S, S)` of the summed log-loss in the weights.
 
     Args:
         margins: `(..., S, C, n)`: the sources' scores minus their score for the true class. The
             Hessian is the same for the scores themselves.
         probabilities: `(..., 1, C, n)`: the softmax of the weighted scores.
+        row_weights: `(n,)`.
     """
     expected = (margins * probabilities).sum(-2, keepdim=True)
-    spread = (margins - expected).mul_(probabilities.sqrt()).flatten(-2)
+    spread = (margins - expected).mul_(probabilities.sqrt())
+    if row_weights is not None:
+        expected, spread = expected * row_weights, spread * row_weights.sqrt()
+    spread = spread.flatten(-2)
     with full_precision(margins.device):
         return expected.sum((-2, -1)), spread @ spread.mT

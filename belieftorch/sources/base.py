@@ -56,6 +56,8 @@ class Source(nn.Module, ABC):
             padding and classes without a sample itself. Its `fit` then also gets `num_classes=`.
         takes_missing: Set this to True if the source handles rows with some NaN values. Otherwise
             a fusion leaves those rows out of its fit, and takes it to say nothing about them.
+        takes_support: Set this to True if `fit` can take one `Support` in place of its two tensors,
+            and so use the rows' groups and weights. Otherwise a weighted row is repeated.
 
     Example:
         >>> import torch
@@ -75,6 +77,7 @@ class Source(nn.Module, ABC):
 
     batched = False
     takes_missing = False
+    takes_support = False
 
     options = options_of
     extra_repr = describe_options
@@ -82,6 +85,11 @@ class Source(nn.Module, ABC):
     def __init__(self) -> None:
         super().__init__()
         self.register_load_state_dict_post_hook(_after_loading)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "fit" in vars(cls):  # The flag describes one `fit`, and is not inherited by another.
+            cls.takes_support = vars(cls).get("takes_support", False)
 
     @abstractmethod
     def fit(self, support: Tensor, labels: Tensor) -> Self:

@@ -13,13 +13,12 @@ from belieftorch.migrations.tables import upgrade_discriminant
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import switch
-from belieftorch.runtime.sums import sum_by_index
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.nearest_rows import NearestRows, squared_distances
 from belieftorch.sources.ridge import KernelRidge, solve_cholesky
-from belieftorch.support import Support, as_support, class_counts
+from belieftorch.support import Support, as_support, class_means
 
 # The covariance is shrunk towards a sphere that weighs as much as this many rows for each column.
 PRIOR_ROWS = (0.15, 1.5)
@@ -50,7 +49,7 @@ class DiscriminantSource(Source):
         tensor([1])
     """
 
-    takes_missing = True
+    takes_missing = takes_support = True
 
     linear: Tensor
     weights: Tensor
@@ -63,9 +62,10 @@ class DiscriminantSource(Source):
         for name in ("linear", "weights"):
             self.register_buffer(name, torch.empty(0))
 
-    def fit(self, support: Tensor, labels: Tensor) -> Self:
+    def fit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
         """Learn from samples `(N, D)` with labels `(N,)`."""
-        self.fit_held_out(support, SharedFolds.of(as_support(support, labels, None)))
+        rows = as_support(support, labels, None)
+        self.fit_held_out(rows.features, SharedFolds.of(rows))
         return self
 
     @torch.no_grad()
@@ -82,31 +82,31 @@ class DiscriminantSource(Source):
         Returns:
             Their log-probabilities `(n, C)` and their novelty scores `(n,)`.
         """
-        labels, classes = splits.rows.labels, splits.rows.num_classes
         categorical = sorted({*categorical, *(self.categorical or ())})
         points = self.nearest.fit(support, categorical).anchors
         scored, folds = self._keep(points, splits), list(splits)
-        scores = points.new_zeros(len(scored.labels), _LINEAR + 1, classes)
+        scores = points.new_zeros(len(scored.labels), _LINEAR + 1, scored.num_classes)
         squared = squared_distances(scored.features)
         novelty = self.nearest.held_out(splits.fold_of[splits.scored], squared)
         with full_precision(points.device):
             for kept, held in folds:
-                linear = linear_discriminants(points[kept], labels[kept], classes)
+                linear = linear_discriminants(replace(splits.rows, features=points).take(kept))
                 scores[held, :_LINEAR] = _linear_scores(self.nearest.anchors[held], linear)
         if self.kernel:
             held_out = [held for _, held in folds]
             scores[:, -1] = self.ridge.fit_held_out(scored, _rate(scored), squared, held_out)
         seen = splits.class_seen_in_training
+        counted = None if scored.weights is None else scored.weights[seen]
         prior = points.new_tensor(_PRIOR_WEIGHTS), points.new_tensor(_PRIOR_STRENGTH)
-        self.weights = fit_weights(scores[seen], scored.labels[seen], *prior)
+        self.weights = fit_weights(scores[seen], scored.labels[seen], *prior, counted)
         return self._fused(scores), novelty.to(points.dtype)
 
     @torch.no_grad()
-    def refit(self, support: Tensor, labels: Tensor) -> Self:
+    def refit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
         """A new source with this one's classes, scaling and weights, fitted on other rows."""
         twin = copy.deepcopy(self)
         splits = SharedFolds.of(as_support(support, labels, self.linear.shape[-1]))
-        scored = twin._keep(self.nearest.points(support), splits)
+        scored = twin._keep(self.nearest.points(splits.rows.features), splits)
         if self.kernel:
             twin.ridge.fit(scored, (0, _rate(scored)), len(scored.labels))
         return twin
@@ -136,7 +136,7 @@ class DiscriminantSource(Source):
         """Fit the linear part on all the points, and keep and return the scored ones."""
         rows = splits.rows
         with full_precision(points.device):
-            self.linear = linear_discriminants(points, rows.labels, rows.num_classes)
+            self.linear = linear_discriminants(replace(rows, features=points))
         self.nearest.anchors = points[splits.scored]
         # The ridge keeps the kernel well conditioned, and float32 halves the main cost of a fit.
         return replace(rows, features=points.float()).take(splits.scored)
@@ -153,21 +153,19 @@ class DiscriminantSource(Source):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-def linear_discriminants(points: Tensor, labels: Tensor, num_classes: int) -> Tensor:
+def linear_discriminants(support: Support) -> Tensor:
     """Gaussian classes with one shrunk covariance, once for each of the k `PRIOR_ROWS`.
 
     Args:
-        points: `(N, D)`, standardised.
-        labels: `(N,)`.
-        num_classes: C. A class without rows is given the mean of all the rows.
+        support: Standardised points `(N, D)`. A class without rows is given the mean 0.
 
     Returns:
         `(k, D + 1, C)`: the coefficients of the classes' log-odds, with the intercepts last.
     """
-    rows, width = points.shape
-    counts = class_counts(labels, num_classes).to(points.dtype)
-    means = sum_by_index(points, labels, num_classes, 0) / counts.clamp_min(1)[:, None]
-    residuals, freedom = points - means[labels], max(1, rows - num_classes)
+    points, (rows, width) = support.features, support.features.shape
+    counts, means = support.totals.to(points.dtype), class_means(support)
+    residuals = support.weighted(points - means[support.labels], 0.5)
+    freedom = (counts.sum() - support.num_classes).clamp_min(1)
     variance = residuals.square().sum() / (freedom * width)
     variance = variance.where(variance > 1e-6, 1)
     prior = points.new_tensor(PRIOR_ROWS)[:, None, None] * width
@@ -181,7 +179,7 @@ def linear_discriminants(points: Tensor, labels: Tensor, num_classes: int) -> Te
     else:
         slopes = solve_cholesky(factor, means.mT)
     slopes = slopes * (freedom + prior)
-    intercepts = counts.clamp_min(1).log() - (means.mT * slopes).sum(-2, keepdim=True) / 2
+    intercepts = counts.where(counts > 0, 1).log() - (means.mT * slopes).sum(-2, keepdim=True) / 2
     return torch.cat([slopes, intercepts], -2).contiguous()
 
 

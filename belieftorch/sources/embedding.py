@@ -14,7 +14,7 @@ from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import count_categories
 from belieftorch.sources.sampling import shuffled
 from belieftorch.sources.scalings import embed, encode
-from belieftorch.support import Support, as_support, check_query, refuse_non_finite
+from belieftorch.support import Support, check_query, refuse_non_finite
 from belieftorch.transforms.table import TableVectors
 
 
@@ -36,17 +36,14 @@ class Embedding(Stateful):
             self.register_buffer(name, torch.empty(0, dtype=torch.int64))
         self.register_load_state_dict_post_hook(Embedding._read_shape)
 
-    def fit(
-        self, features: Tensor, labels: Tensor, scaling: str, categorical: Sequence[int] | None
-    ) -> Support:
+    def fit(self, given: Support, scaling: str, categorical: Sequence[int] | None) -> Support:
         """Learn from one table `(N, D)`, and return its rows as points, shuffled."""
-        given = as_support(features, labels, None)
-        refuse_non_finite(features, "support", given.labels, allow_nan=True)
+        refuse_non_finite(given.features, "support", given.labels, allow_nan=True)
         rows = shuffled(given, None)
         count_categories(given, categorical or ())
         self.vectors = encode(rows, scaling, categorical or ())
         self.classes = given.counts.nonzero()[:, 0]
-        self._shape = [features.shape[-1], given.num_classes]
+        self._shape = [given.features.shape[-1], given.num_classes]
         self.shape = self.classes.new_tensor(self._shape)
         return embed(self.vectors, rows, scaling)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -14,13 +15,12 @@ from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
 from belieftorch.runtime.state import Stateful, one_of
-from belieftorch.runtime.sums import sum_by_index
 from belieftorch.sources.attribute_checks import column_indices
 from belieftorch.sources.base import Source
 from belieftorch.sources.embedding import Embedding, refuse_changes_after_fit
 from belieftorch.sources.possibility import relative, soften
 from belieftorch.sources.scalings import MOST_AXES, SCALINGS, whitening_axes
-from belieftorch.support import Support
+from belieftorch.support import Support, as_support, class_means
 
 _COVARIANCES = ("pooled", "class")
 # The degrees of freedom of each class's Student distribution. Saved models rely on this value.
@@ -52,6 +52,7 @@ class Gaussian(Source):
         tensor([0, 1])
     """
 
+    takes_support = True
     __setattr__ = refuse_changes_after_fit
 
     def __init__(
@@ -68,9 +69,9 @@ class Gaussian(Source):
         self.embedding, self.gaussians = Embedding(), Gaussians()
 
     @torch.no_grad()
-    def fit(self, support: Tensor, labels: Tensor) -> Self:
+    def fit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
         """Learn from one table `(N, D)` with labels `(N,)`. NaN is a missing value."""
-        rows = self.embedding.fit(support, labels, self.scaling, self.categorical)
+        rows = self.embedding.fit(as_support(support, labels, None), self.scaling, self.categorical)
         self.gaussians.fit(rows)
         return self
 
@@ -110,18 +111,18 @@ class Gaussians(Stateful):
         most = max(1, min(MOST_AXES, math.isqrt(_MOST_CELLS // rows.num_classes)))
         with full_precision(rows.features.device):
             axes = whitening_axes(rows, most)
-            points, own = rows.features @ axes, rows.labels[..., None]
-            sizes = rows.counts.clamp_min(1)[..., None]
-            means = sum_by_index(points, own, rows.num_classes, -2) / sizes
-            residuals = points - means.take_along_dim(own, -2)
-            spread = residuals.square().mean((-2, -1), keepdim=True)
+            points, ones = rows.features @ axes, torch.ones_like(rows.features[..., :1])
+            means = class_means(replace(rows, features=points))
+            residuals = points - means.take_along_dim(rows.labels[..., None], -2)
+            residuals, counted = rows.weighted(residuals, 0.5), rows.weighted(ones)
+            spread = residuals.square().mean((-2, -1), True) / counted.mean(-2, True)
             spread = spread.clamp_min(_LEAST_VARIANCE).sqrt()
             identity = torch.eye(axes.shape[-1], dtype=axes.dtype, device=axes.device)
 
             def covariance(positions: Tensor, real: Tensor | None) -> Tensor:
                 real = torch.ones_like(positions) if real is None else real
                 some = take_rows(residuals, positions) * real[..., None] / spread[..., None]
-                count = real.sum(-1)[..., None, None]
+                count = (take_rows(counted, positions) * real[..., None]).sum(-2, True)
                 return (some.mT @ some + len(identity) * identity) / (count + len(identity))
 
             blocks, order = class_blocks(rows, _MOST_ROWS_OF_A_CLASS)

@@ -16,6 +16,7 @@ from belieftorch.sources.embedding import Embedding, refuse_changes_after_fit
 from belieftorch.sources.possibility import relative
 from belieftorch.sources.ridge import CENTRES, KERNELS, KernelRidge
 from belieftorch.sources.scalings import SCALINGS
+from belieftorch.support import Support, as_support
 
 
 class Kernel(Source):
@@ -41,6 +42,7 @@ class Kernel(Source):
         tensor([0, 0, 1, 1])
     """
 
+    takes_support = True
     __setattr__ = refuse_changes_after_fit
 
     points: Tensor
@@ -66,9 +68,9 @@ class Kernel(Source):
         self.register_buffer("points", torch.empty(0))
 
     @torch.no_grad()
-    def fit(self, support: Tensor, labels: Tensor) -> Self:
+    def fit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
         """Learn from one table `(N, D)` with labels `(N,)`. NaN is a missing value."""
-        rows = self.embedding.fit(support, labels, self.scaling, self.categorical)
+        rows = self.embedding.fit(as_support(support, labels, None), self.scaling, self.categorical)
         self.ridge.fit(rows, KERNELS[self.kernel], self.centres)
         self.points = rows.features[: self.centres].clone()
         return self

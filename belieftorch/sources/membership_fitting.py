@@ -15,8 +15,7 @@ from belieftorch.mixture.samples import recording_step, rounding, standardize, t
 from belieftorch.mixture.starts import start
 from belieftorch.neighbors.groups import Block, class_blocks
 from belieftorch.runtime.chunks import chunk_bytes, join_each
-from belieftorch.runtime.seeds import uniform
-from belieftorch.selection.folds import assign_folds, class_order, interleaved
+from belieftorch.selection.folds import dealt
 from belieftorch.sources.categories import Categories
 from belieftorch.sources.memberships import Memberships
 from belieftorch.support import Support, class_counts
@@ -48,12 +47,13 @@ class FitPlan(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Some attributes of some classes: values ``(B, a, c, M)``, their folds, and their steps.
+    """Some attributes of some classes: values ``(B, a, c, M)``, with weights, folds and steps.
 
     Where there is EM the values are sorted. Where there is none they have no folds and no steps.
     """
 
     values: Tensor
+    weights: Tensor | None
     folds: Tensor | None = None
     step: Tensor | None = None
 
@@ -64,14 +64,19 @@ class Tables:
     Args:
         features: ``(B, N, A)``, floating point, with NaN for a missing value.
         labels: ``(B, N)``, with -1 for padding.
+        weights: ``(1, N)``, or None.
     """
 
-    def __init__(self, features: Tensor, labels: Tensor, plan: FitPlan) -> None:
+    def __init__(
+        self, features: Tensor, labels: Tensor, weights: Tensor | None, plan: FitPlan
+    ) -> None:
         self.plan = plan
         self.counts = class_counts(labels, len(plan.sizes))
-        order = _dealt(features, labels, plan)
+        rows = Support(features, labels, plan.sizes, groups=plan.groups)
+        order = dealt(rows, plan.num_folds, plan.seed)
         order, gaps = order.clamp_min(0), order < 0
         self.labels = labels.gather(1, order).masked_fill(gaps, -1)
+        self.weights = None if weights is None else weights.to(features).take_along_dim(order, 1)
         columns = features.mT.gather(2, order[:, None].expand(-1, features.shape[-1], -1))
         self.columns = columns.masked_fill(self.labels[:, None] < 0, math.nan)
         self.folds = torch.arange(order.shape[1], device=order.device) % plan.num_folds
@@ -85,13 +90,14 @@ class Tables:
             for part in numeric.split(max(1, chunk_bytes(order.device) // cost), 1)
         ]
 
-    def held_out(self) -> tuple[Tensor, Tensor]:
-        """Each fold's own rows ``(B, F, n, A)`` and their labels ``(B, F, n)``, padded with -1."""
+    def held_out(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each fold's rows ``(B, F, n, A)``, labels and weights. Padding is -1, of weight 0."""
         folds = self.plan.num_folds
         added = (0, -self.labels.shape[1] % folds)
         columns = pad(self.columns, added).unflatten(2, (-1, folds))
         labels = pad(self.labels, added, value=-1).unflatten(1, (-1, folds))
-        return columns.permute(0, 3, 2, 1), labels.mT
+        weights = 1 if self.weights is None else pad(self.weights, added).view_as(labels)
+        return columns.permute(0, 3, 2, 1), labels.mT, ((labels >= 0) * weights).mT
 
     def fit_folds(self, candidates: Sequence[int]) -> list[Memberships]:
         """For each component count, the model without each fold: a batch ``(B, F)``."""
@@ -125,12 +131,18 @@ class Tables:
             values = values.unflatten(2, rows.shape[1:])
             if real is not None:
                 values = values.masked_fill(~real[:, None], math.nan)
+            weights = self.weights
+            if weights is not None:
+                weights = (
+                    weights.gather(1, rows.flatten(1)).view_as(rows)[:, None].expand_as(values)
+                )
             if step is None:
-                blocks.append(_Block(values))
+                blocks.append(_Block(values, weights))
                 continue
             ordered, order = values.sort()
             folds = self.folds[rows].int()[:, None].expand_as(order).gather(3, order)
-            blocks.append(_Block(ordered, folds, step))
+            weights = None if weights is None else weights.gather(3, order)
+            blocks.append(_Block(ordered, weights, folds, step))
         return blocks
 
     def _mixtures(self, wanted: Mapping[int, Tensor | None], *, held_out: bool) -> list[Mixtures]:
@@ -151,10 +163,12 @@ class Tables:
     ) -> list[Tensor]:
         if block.step is None:
             values = block.values[..., None, :]
-            samples = standardize(values.nan_to_num(0), (values == values).to(values.dtype))
+            known = (values == values).to(values.dtype)
+            known = known if block.weights is None else known * block.weights[..., None, :]
+            samples = standardize(values.nan_to_num(0), known)
         else:
             folds = (block.folds, self.plan.num_folds) if held_out else (None, 1)
-            samples = standardize(*tally(block.values, *folds))
+            samples = standardize(*tally(block.values, *folds, block.weights))
         found = [samples.size, samples.varies, samples.mean, samples.scale]
         for count, mask in wanted.items():
             least = VALUES_PER_COMPONENT * count
@@ -174,27 +188,15 @@ class Tables:
         shape = (folds, self.counts.shape[1], len(categories.owners))
         rows = (self.folds % folds * shape[1] + self.labels.clamp_min(0)) * shape[2]
         places = rows[:, None] + categories.starts[:, None] + codes.nan_to_num(0).long()
+        # Whole numbers of a small unit, as in `tally`.
+        steps = 2**20 if self.weights is None else (self.weights[:, None] * 2**20).ceil().long()
         counts = places.new_zeros(len(codes), math.prod(shape))
-        counts.scatter_add_(1, places.flatten(1), (codes == codes).flatten(1).long())
-        counts = counts.view(len(codes), *shape).to(codes.dtype)
-        counts = counts.sum(1, keepdim=True) - counts if held_out else counts
+        counts.scatter_add_(1, places.flatten(1), ((codes == codes) * steps).flatten(1))
+        counts = counts.view(len(codes), *shape)
+        counts = (counts.sum(1, keepdim=True) - counts if held_out else counts).to(codes) / 2**20
         has_values = categories.at_places(categories.totals(counts)) > 0
         counts = counts + ((counts.sum(-2, keepdim=True) > 0) & has_values)
         return counts / categories.at_places(categories.totals(counts)).clamp_min(1)
-
-
-def _dealt(features: Tensor, labels: Tensor, plan: FitPlan) -> Tensor:
-    """`(B, n)`: the rows in the order in which they are dealt to the folds, with -1 for none."""
-    priority = None
-    if plan.seed is not None:
-        draws = (uniform(labels.shape[1] + 1, plan.seed, labels.device) * 2**24).long()
-        priority = draws[(labels >= 0).cumsum(1)]
-    if plan.groups is None:
-        return class_order(labels, priority)[:, : sum(plan.sizes)]
-    priority = None if priority is None else priority[0]
-    rows = Support(features[0], labels[0], plan.sizes, groups=plan.groups)
-    fold_of = assign_folds(rows, plan.num_folds, priority=priority)
-    return interleaved(fold_of, plan.num_folds)[None]
 
 
 def _borrowed_scale(

@@ -181,14 +181,14 @@ def novelty(columns: Tensor, model: Memberships, categories: Categories) -> Tens
     """
     density, silent = _own_log_density(columns, model, categories)
     mean, variance = _surprise_moments(model, categories)
-    unheard = ~model.known[..., None]
-    unheard = unheard if silent is None else unheard | silent
-    excess = (density + mean[..., None]).masked_fill(unheard, 0).sum(-3).neg()
-    freedom = 2 * (variance[..., None] * ~unheard).sum(-3)
+    missing = ~model.known[..., None]
+    missing = missing if silent is None else missing | silent
+    excess = (density + mean[..., None]).masked_fill(missing, 0).sum(-3).neg()
+    freedom = 2 * (variance[..., None] * ~missing).sum(-3)
     degrees = freedom.clamp_min(1)
     spread = 2 / (9 * degrees)
     root = (1 + 2 * excess / degrees).clamp_min(torch.finfo(excess.dtype).tiny) ** (1 / 3)
-    score = ((root - 1 + spread) / spread.sqrt()).masked_fill(unheard.all(-3), 0)
+    score = ((root - 1 + spread) / spread.sqrt()).masked_fill(missing.all(-3), 0)
     return score.masked_fill(~model.present[..., None], math.inf).amin(-2)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from belieftorch.mass import ProductMass
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.sources.base import Source, not_fitted
-from belieftorch.support import as_support
+from belieftorch.support import Support, as_support
 
 
 def prior_evidence(counts: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ class Prior(Source):
         tensor([[1.0000, 0.2500]])
     """
 
-    batched = True
+    batched = takes_support = True
 
     counts: Tensor
 
@@ -38,10 +38,14 @@ class Prior(Source):
         self.register_buffer("counts", torch.empty(0, dtype=torch.int64))
 
     def fit(
-        self, support: Tensor, labels: Tensor | None = None, *, num_classes: int | None = None
+        self,
+        support: Tensor | Support,
+        labels: Tensor | None = None,
+        *,
+        num_classes: int | None = None,
     ) -> Self:
         """Count the classes of samples that are given as to `Head.fit`."""
-        self.counts = as_support(support, labels, num_classes).counts.contiguous()
+        self.counts = as_support(support, labels, num_classes).totals.contiguous()
         return self
 
     def evidence(self, query: Tensor) -> ProductMass:

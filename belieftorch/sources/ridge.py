@@ -1,6 +1,6 @@
 """Kernel ridge regression on one-hot labels, with the kernel `exp(-u d - v d²)` at distance d."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -59,7 +59,8 @@ class KernelRidge(Stateful):
 
         Nyström's method still fits all N rows, but costs N · M², and M for each prediction.
         """
-        points, targets = rows.features, self._start(rows, rates)
+        self._start(rows, rates)
+        points = rows.features
         kept, count = points[..., :centres, :], points.shape[-2]
 
         def kernel(others: Tensor) -> Tensor:
@@ -67,8 +68,7 @@ class KernelRidge(Stateful):
 
         with full_precision(points.device):
             if count <= centres:
-                factor = _cholesky(kernel(kept), self.ridge)
-                self.strengths = solve_cholesky(factor, targets(slice(None))).contiguous()
+                self.strengths = _solved(kernel(kept), rows, self.ridge)[1]
                 return self
             # With K(centres, centres) = L Lᵀ, this is ridge regression on L⁻¹ K(centres, rows).
             # Unlike the plain normal equations, that form is well conditioned in float32.
@@ -77,7 +77,8 @@ class KernelRidge(Stateful):
             step = chunk_bytes(points.device) // (points.element_size() * max(centres, CENTRES))
             for part in spans(count, step):
                 basis = solve_triangular(root, kernel(points[..., part, :]), upper=False)
-                gram, moments = gram + basis @ basis.mT, moments + basis @ targets(part)
+                counted = basis if rows.weights is None else basis * rows.weights[..., None, part]
+                gram, moments = gram + counted @ basis.mT, moments + counted @ _targets(rows, part)
             solved = solve_cholesky(_cholesky(gram, self.ridge), moments)
             self.strengths = solve_triangular(root.mT, solved, upper=True).contiguous()
         return self
@@ -96,11 +97,11 @@ class KernelRidge(Stateful):
             squared: `(N, N)`: the points' squared distances.
             folds: The positions of each fold's rows.
         """
-        targets = self._start(rows, (0, rate))(slice(None))
+        self._start(rows, (0, rate))
+        targets = _targets(rows)
         held_out = torch.zeros_like(targets)
         with full_precision(squared.device):
-            factor = _cholesky(self._decay(squared), self.ridge)
-            self.strengths = solve_cholesky(factor, targets).contiguous()
+            factor, self.strengths = _solved(self._decay(squared), rows, self.ridge)
             root = _inverse_of_triangle(factor) if folds else factor
             for held in folds:
                 part = root[:, held]
@@ -115,12 +116,11 @@ class KernelRidge(Stateful):
         with full_precision(query.device):
             return self._space.in_tiles(lambda d: strengths @ self._decay(d), centres, query)
 
-    def _start(self, rows: Support, rates: Sequence[float]) -> Callable[[slice], Tensor]:
-        """Set all but the strengths, and return a function that gives some rows' targets."""
-        like, labels = rows.features, rows.labels
+    def _start(self, rows: Support, rates: Sequence[float]) -> None:
+        """Set all but the strengths."""
+        like = rows.features
         self.rates, self._space = constant(rates, like.dtype, like.device), _space_for(rates)
-        self.shares = rows.counts.to(like.dtype) / labels.shape[-1]
-        return lambda part: one_hot(labels[..., part], rows.num_classes) - self.shares[..., None, :]
+        self.shares = _shares(rows)
 
     def _decay(self, squared: Tensor) -> Tensor:
         """The kernel's values, from squared distances."""
@@ -129,6 +129,21 @@ class KernelRidge(Stateful):
 
     def _read_rates(self, _: Any) -> None:
         self._space = _space_for(self.rates.tolist())
+
+
+def _shares(rows: Support) -> Tensor:
+    totals = rows.totals.to(rows.features.dtype)
+    return totals / totals.sum(-1, keepdim=True)
+
+
+def _targets(rows: Support, part: slice = slice(None)) -> Tensor:
+    return one_hot(rows.labels[..., part], rows.num_classes) - _shares(rows)[..., None, :]
+
+
+def _solved(kernel: Tensor, rows: Support, ridge: float) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of `K + ridge / weights`, which overwrites K, and the strengths."""
+    factor = _cholesky(kernel, ridge if rows.weights is None else ridge / rows.weights)
+    return factor, solve_cholesky(factor, _targets(rows)).contiguous()
 
 
 def _space_for(rates: Sequence[float]) -> Space:
@@ -142,7 +157,7 @@ def label_gradients(rows: Support) -> Tensor:
     They are large in the directions that tell the classes apart. This is the average gradient outer
     product of Radhakrishnan, Beaglehole, Pandit and Belkin (2024).
     """
-    points, targets = rows.features, one_hot(rows.labels, rows.num_classes).to(rows.features.dtype)
+    points = rows.features
     distances = STANDARD.in_tiles(STANDARD.distances, points, points)
     nearness = distances.neg().clamp_min_(_LEAST_EXPONENT).exp_()
     probes = (
@@ -152,7 +167,7 @@ def label_gradients(rows: Support) -> Tensor:
     )
     # The kernel has a cusp at each point, so a point takes no part in its own gradient.
     slopes = (nearness[probes] / distances[probes]).where(distances[probes] > _TOUCHING, 0)
-    strengths = solve_cholesky(_cholesky(nearness, _RIDGE), targets - targets.mean(-2, True))
+    strengths = _solved(nearness, rows, _RIDGE)[1]
     pulls = slopes[..., None, :, :] * strengths.mT[..., None, :]  # (*batch, C, probes, N)
     own = pulls.sum(-1, keepdim=True) * points[probes][..., None, :, :]
     return pulls.flatten(-3, -2) @ points - own.flatten(-3, -2)
@@ -163,7 +178,7 @@ def solve_cholesky(lower: Tensor, right: Tensor) -> Tensor:
     return solve_triangular(lower.mT, solve_triangular(lower, right, upper=False), upper=True)
 
 
-def _cholesky(gram: Tensor, ridge: float) -> Tensor:
+def _cholesky(gram: Tensor, ridge: Tensor | float) -> Tensor:
     """The Cholesky factor of `gram + ridge · I`. It overwrites the diagonal of `gram`."""
     gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
     return torch.linalg.cholesky_ex(gram).L

@@ -8,7 +8,7 @@ from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.seeds import draw_seed, uniform
 from belieftorch.selection.folds import class_ranks
 from belieftorch.sources.absent import compacted
-from belieftorch.support import Support, as_support
+from belieftorch.support import Support
 
 # This many rows of every class come early in the order, however rare the class is.
 _EARLY_ROWS = 32
@@ -44,9 +44,7 @@ def first(rows: Support, count: int) -> Support:
     """At most `count` rows of a table or of each fold: a stratified sample, after `shuffled`."""
     if rows.labels.shape[-1] <= count:
         return rows
-    if rows.labels.ndim == 1:
-        return rows.take(slice(count))
-    return as_support(rows.features[..., :count, :], rows.labels[..., :count], rows.num_classes)
+    return rows.take((slice(None),) * (rows.labels.ndim - 1) + (slice(count),))
 
 
 def sample(rows: Support) -> Support:

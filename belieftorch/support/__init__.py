@@ -10,6 +10,7 @@ from belieftorch.support.checks import labelled_rows
 from belieftorch.support.checks import refuse_non_finite as refuse_non_finite
 from belieftorch.support.reading import as_support
 from belieftorch.support.reading import joined as joined
+from belieftorch.support.reading import repeated as repeated
 from belieftorch.support.reading import restored as restored
 from belieftorch.support.soft_labels import hardened as hardened
 

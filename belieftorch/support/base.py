@@ -16,7 +16,7 @@ from belieftorch.runtime.sums import sum_by_index
 from belieftorch.runtime.tracing import is_transforming, unwrapped_array
 
 # The fields that have an entry for each row.
-_BY_ROW = ("features", "labels", "plausibility", "posterior", "groups")
+_BY_ROW = ("features", "labels", "plausibility", "posterior", "groups", "weights")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Support:
         posterior: `(*batch, N, C)`: each row's class probabilities, once a head has reviewed the
             labels. `labels` then holds the most probable classes.
         groups: `(N,)` integers: rows of one group must share a fold.
+        weights: `(N,)`, above 0 and typically 1: how many rows each row counts as.
         widths: For features that were joined from one tensor for each source, each one's width.
     """
 
@@ -50,6 +51,7 @@ class Support:
     plausibility: Tensor | None = None
     posterior: Tensor | None = None
     groups: Tensor | None = None
+    weights: Tensor | None = None
     widths: tuple[int, ...] = ()
 
     @property
@@ -71,6 +73,19 @@ class Support:
         """``(*batch, C)``: the number of samples of each class."""
         return class_counts(self.labels, self.num_classes)
 
+    @property
+    def totals(self) -> Tensor:
+        """`(*batch, C)`: the weight of each class, which without `weights` is its count."""
+        if self.weights is None:
+            return self.counts
+        return sum_by_index(self.weights, self.labels + 1, self.num_classes + 1, -1)[..., 1:]
+
+    def weighted(self, values: Tensor, power: float = 1) -> Tensor:
+        """Values `(*batch, N, m)`, each times that power of its row's weight."""
+        if self.weights is None:
+            return values
+        return values * self.weights.to(values.dtype)[..., None] ** power
+
     def membership(self, dtype: torch.dtype) -> Tensor:
         """``(*batch, N, C)``: one-hot labels, all 0 for padding."""
         return one_hot(self.labels + 1, self.num_classes + 1)[..., 1:].to(dtype)
@@ -79,7 +94,7 @@ class Support:
         """`(*batch, N, C)`: how plausible the labels leave each class, and all 0 for padding."""
         return self.membership(dtype) if self.plausibility is None else self.plausibility.to(dtype)
 
-    def take(self, rows: Tensor | slice) -> "Support":
+    def take(self, rows: Tensor | slice | tuple[slice, ...]) -> "Support":
         """Some rows of one table, by position, mask or slice. The classes keep their numbers.
 
         Positions `(F, n)` give a batch of F supports.
@@ -147,11 +162,13 @@ def class_means(support: Support) -> Tensor:
     features, count = support.features, support.num_classes
     if (weights := support.posterior) is not None:
         with full_precision(features.device):
+            weights = support.weighted(weights)
             return (weights / weights.sum(-2, keepdim=True).clamp_min(1e-20)).mT @ features
-    if support.shot is not None:
+    if support.shot is not None and support.weights is None:
         return features.unflatten(-2, (count, support.shot)).mean(-2)
-    sums = sum_by_index(features, (support.labels + 1)[..., None], count + 1, -2)[..., 1:, :]
-    return sums / support.counts.clamp_min(1)[..., None]
+    slots, totals = (support.labels + 1)[..., None], support.totals[..., None]
+    sums = sum_by_index(support.weighted(features), slots, count + 1, -2)[..., 1:, :]
+    return sums / totals.where(totals > 0, 1).to(sums.dtype)
 
 
 def as_working(support: Support) -> Support:

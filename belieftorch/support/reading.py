@@ -1,5 +1,6 @@
 """Make a `Support` from features and labels, in any of the forms that a head takes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,8 @@ from torch.nn.functional import pad
 from belieftorch.support.base import Support, layout, on_host
 from belieftorch.support.checks import common_batch
 from belieftorch.support.soft_labels import as_plausibility, first_guess
+
+_MOST_COPIES = 100
 
 
 def as_support(
@@ -32,8 +35,7 @@ def as_support(
             raise ValueError("A Support holds its own labels. Pass it alone.")
         if num_classes in (None, features.num_classes):
             return features
-        rows = features
-        return restored(rows.features, rows.labels, rows.plausibility, rows.groups, num_classes)
+        return restored(features, num_classes)
     if not isinstance(features, Tensor):
         raise TypeError(
             f"The support must be a tensor, not {type(features).__name__}. Use torch.as_tensor, "
@@ -81,32 +83,52 @@ def _soft_support(features: Tensor, plausibility: Tensor, num_classes: int | Non
     return replace(support, plausibility=plausibility.expand(*support.labels.shape, -1))
 
 
-def restored(
-    features: Tensor, labels: Tensor, soft: Tensor | None, groups: Any, num_classes: int | None
-) -> Support:
-    """The support that has these `features`, `labels`, `plausibility` and `groups`."""
-    if soft is None:
-        return as_support(features, labels, num_classes, groups=groups)
-    return as_support(_soft_support(features, soft, num_classes), None, None, groups=groups)
+def restored(rows: Support, num_classes: int | None) -> Support:
+    """The support with its classes counted anew, after its labels or plausibilities were edited."""
+    if rows.plausibility is None:
+        found = as_support(rows.features, rows.labels, num_classes)
+    else:
+        found = _soft_support(rows.features, rows.plausibility, num_classes)
+    return replace(found, groups=rows.groups, weights=rows.weights, shards=rows.shards)
 
 
 def joined(first: Support, second: Support) -> Support:
-    """The rows of two tables. If only one has groups, each row of the other is its own group."""
+    """The rows of two tables. Beside rows that have groups or weights, one without is its own
+    group, and has the weight 1."""
     if second.features.ndim != 2:
         raise ValueError(f"Add samples of shape (n, D), not {tuple(second.features.shape)}.")
     parts, count = (first, second), max(first.num_classes, second.num_classes)
-    soft = groups = None
+
+    def field(name: str, default: Callable[[Support, Tensor], Tensor] | None = None) -> Any:
+        given = [getattr(part, name) for part in parts]
+        if (known := next((g for g in given if g is not None), None)) is None:
+            return None
+        pairs = zip(parts, given, strict=True)
+        return torch.cat([default(p, known) if default and g is None else g for p, g in pairs])
+
+    def own_groups(part: Support, known: Tensor) -> Tensor:
+        # Below all the others, where a group that is added later is least likely to be.
+        return known.min().clamp_max(0) - 1 - torch.arange(len(part.labels), device=known.device)
+
+    rows = Support(field("features"), field("labels"), (), groups=field("groups", own_groups))
+    rows = replace(rows, weights=field("weights", lambda p, known: known.new_ones(len(p.labels))))
     if first.plausibility is not None or second.plausibility is not None:
         soft = torch.cat([pad(p.stated(torch.float32), (0, count - p.num_classes)) for p in parts])
-    if known := [part.groups for part in parts if part.groups is not None]:
-        # Below all the others, where a group that is added later is least likely to be.
-        start = known[0].min().clamp_max(0) - 1
-        own = [start - torch.arange(len(part.labels), device=start.device) for part in parts]
-        groups = torch.cat(
-            [o if p.groups is None else p.groups for p, o in zip(parts, own, strict=True)]
-        )
-    features, labels = (torch.cat([getattr(p, n) for p in parts]) for n in ("features", "labels"))
-    return restored(features, labels, soft, groups, count)
+        rows = replace(rows, plausibility=soft)
+    return restored(rows, count)
+
+
+def repeated(rows: Support) -> Support:
+    """One table with whole copies of its rows in place of their weights, for a model without any.
+
+    Each row's rounding error is carried to the next row of its class, which keeps at least one.
+    """
+    if rows.weights is None:
+        return rows
+    wanted = rows.weighted(rows.membership(torch.float32)).cpu().clamp_max(_MOST_COPIES).cumsum(0)
+    reached = pad(wanted.round().maximum(wanted.sign()), (0, 0, 1, 0))
+    copies = torch.repeat_interleave(reached.diff(dim=0).sum(1).long()).to(rows.labels.device)
+    return replace(rows, weights=None).take(copies)
 
 
 def _grouped(support: Support, groups: Any) -> Support:

@@ -17,7 +17,9 @@ def test_the_discriminants_are_gaussian_log_odds(width):
     points = torch.randn(30, width, dtype=torch.float64) + labels[:, None]
     means = torch.stack([points[labels == c].mean(0) for c in range(3)])
     scatter = (points - means[labels]).mT @ (points - means[labels])
-    for found, prior in zip(linear_discriminants(points, labels, 3), PRIOR_ROWS, strict=True):
+    for found, prior in zip(
+        linear_discriminants(as_support(points, labels, 3)), PRIOR_ROWS, strict=True
+    ):
         sphere = scatter.trace() / (27 * width) * torch.eye(width, dtype=torch.float64)
         covariance = (scatter + prior * width * sphere) / (27 + prior * width)
         density = torch.distributions.MultivariateNormal(means, covariance).log_prob(

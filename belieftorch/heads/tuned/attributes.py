@@ -73,7 +73,7 @@ class WeightedAttributes(Source):
             densities = _part(_merged(fits, self.components), 0)
         self.densities.keep(densities)
         self.densities.rebuild()
-        self.counts, self.varying = rows.counts.clone(), varying(rows.features)
+        self.counts, self.varying = rows.totals.clone(), varying(rows.features)
         self.rebuild()
         return self
 
@@ -152,7 +152,8 @@ def _fit_each(
     sizes = count_categories(support, categorical)
     categories = Categories.of(categorical, sizes, rows.labels.device)
     plan = FitPlan(support.sizes, categories, 1, max(counts) > 1, "even", None, None)
-    models = Tables(support.features, support.labels, plan).fit_each(counts)
+    weights = None if rows.weights is None else rows.weights[None]
+    models = Tables(support.features, support.labels, weights, plan).fit_each(counts)
     ones, no_biases = torch.ones_like(labels[:, 0]), support.features[:, :0, :0].clone()
     return {
         k: Densities(m, categories, ones, no_biases) for k, m in zip(counts, models, strict=True)

@@ -54,7 +54,7 @@ def search_neighbors(rows: Support, rule: str) -> dict[str, Any]:
     if (folds := BatchOfFolds.of(rows)) is None:
         gamma = {"gamma": [1.0] * rows.num_classes} if rule == "eknn" else {}
         return {"scaling": "standard", "k": first, "temperature": 1.0, **gamma}
-    labels = folds.joined(rows.labels[folds.held]).cpu()
+    scored = rows.take(folds.joined(folds.held)).to(torch.device("cpu"))
 
     @lru_cache(1)
     def embedded(scaling: str) -> tuple[Support, Tensor]:
@@ -65,7 +65,7 @@ def search_neighbors(rows: Support, rule: str) -> dict[str, Any]:
     @cache
     def trial(scaling: str, k: int) -> _Trial:
         train, held = embedded(scaling)
-        return (_try_beknn if rule == "beknn" else _try_eknn)(train, held, k, folds, labels)
+        return (_try_beknn if rule == "beknn" else _try_eknn)(train, held, k, folds, scored)
 
     scaling = _first_best({name: trial(name, first).loss for name in SCALINGS})
     k = _first_best({k: trial(scaling, k).loss for k in RULES[rule]})
@@ -78,15 +78,17 @@ def _first_best(losses: dict[Any, float]) -> Any:
     return next(choice for choice, loss in losses.items() if loss <= least + _TIE)
 
 
-def _try_beknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, labels: Tensor) -> _Trial:
+def _try_beknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, rows: Support) -> _Trial:
+    truth = rows.labels, rows.weights
     distances = folds.joined(Index(train, STANDARD).nearest(held, k)).cpu().double()
     mass = fuse_neighbors(distances, complete=False)
     unit = math.log(k * _typical(distances.amin((0, 1))))
-    found = search_temperature(mass, labels, low=unit - 4, high=unit + 2, step=0.5, tolerance=1)
-    return _Trial(float(found.loss), lambda: {"temperature": fit_temperature(mass, labels)})
+    found = search_temperature(mass, *truth, low=unit - 4, high=unit + 2, step=0.5, tolerance=1)
+    return _Trial(float(found.loss), lambda: {"temperature": fit_temperature(mass, *truth)})
 
 
-def _try_eknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, labels: Tensor) -> _Trial:
+def _try_eknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, rows: Support) -> _Trial:
+    truth = rows.labels, rows.weights
     parts: Any = Index(train).votes(held, k)[:-1]
     *measures, voted = folds.joined(torch.cat(parts, 1)).cpu().split([p.shape[1] for p in parts])
     votes = Votes._make([*(part.double() for part in measures), voted.long(), train.num_classes])
@@ -98,7 +100,7 @@ def _try_eknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, labels:
 
     starts = votes.distances.new_tensor(_LOG_GAMMA) + unit
     masses = Mass.stack([evidence(start) for start in starts])
-    found = search_temperature(masses, labels, low=0, high=2, step=1, tolerance=2)
+    found = search_temperature(masses, *truth, low=0, high=2, step=1, tolerance=2)
     best = found.loss.argmin()
 
     def finish() -> dict[str, Any]:
@@ -109,7 +111,8 @@ def _try_eknn(train: Support, held: Tensor, k: int, folds: BatchOfFolds, labels:
         def loss(moves: Tensor) -> Tensor:
             log_gamma, temperature = settings(moves)
             logs = evidence(log_gamma).temper(1 / temperature).log_pignistic()
-            return _PENALTY * moves.square().sum() - logs.gather(1, labels[:, None]).sum()
+            own = logs.gather(1, rows.labels[:, None])
+            return _PENALTY * moves.square().sum() - rows.weighted(own).sum()
 
         log_gamma, temperature = settings(_minimise(loss, starts.new_zeros(votes.num_classes + 2)))
         return {"temperature": float(temperature), "gamma": log_gamma.exp().tolist()}

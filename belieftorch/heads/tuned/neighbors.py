@@ -99,7 +99,7 @@ class TunedNeighbors(Head[Tuned]):
         embedding = encode(rows, choices["scaling"])
         embed(embedding, first(rows, ROWS_TO_FIT), choices["scaling"])
         head = self._unfitted(choices, embedding)
-        return head.fit(support.features, support.labels, num_classes=support.num_classes)
+        return head.fit(support)
 
     def _unfitted(self, choices: dict[str, Any], embedding: TableVectors) -> Inner:
         options = {"temperature": choices["temperature"], "transform": embedding}

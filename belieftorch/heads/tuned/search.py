@@ -67,14 +67,14 @@ class FoldEvidence(NamedTuple):
     Attributes:
         evidence: `(S, C, n)`. The sources are the attributes in `own`, the sum of all the
             attributes, the prior, and then each view's sources.
-        labels: `(n,)`.
+        rows: Those rows.
         own: The attributes that get a weight of their own.
         varying: `(D,)`: whether each attribute takes more than one value.
         components: `(D,)`: the number of Gaussians for each attribute.
     """
 
     evidence: Tensor
-    labels: Tensor
+    rows: Support
     own: Tensor
     varying: Tensor
     components: Tensor
@@ -107,7 +107,7 @@ def hold_out(
     affordable = _MOST_CELLS // (scored * rows.num_classes)
     if len(own) > min(scored // _ROWS_PER_OWN_WEIGHT, affordable, _MOST_OWN_WEIGHTS):
         own = own[:0]
-    prior = prior_evidence(table.counts.float())[:, None]
+    prior = prior_evidence(table.totals.float())[:, None]
 
     def single(held: Tensor) -> Tensor:
         each = attribute_evidence(by_fold, rows.features[held]).float()
@@ -123,13 +123,13 @@ def hold_out(
     evidence = folds.joined(torch.cat(parts, 1)).nan_to_num(neginf=0)
     found = Found(whole if rows is table else None, {n: v.embedding for n, v in views.items()})
     return FoldEvidence(
-        evidence, folds.joined(rows.labels[folds.held]), own, varies, components, found
+        evidence, rows.take(folds.joined(folds.held)), own, varies, components, found
     )
 
 
 def weigh(held: FoldEvidence, num_rows: int) -> Tensor:
     """The weights of the D attributes, of the prior, and of every view's sources."""
-    labels, own = held.labels, len(held.own)
+    labels, counted, own = held.rows.labels, held.rows.weights, len(held.own)
     spread = held.evidence.var(1, correction=0).mean(1).sqrt().clamp_min(_LEAST_SPREAD)
     # The attributes and the prior are in nats already, so weak evidence is not scaled up.
     spread[: own + 2].clamp_min_(1)
@@ -137,17 +137,17 @@ def weigh(held: FoldEvidence, num_rows: int) -> Tensor:
     prior_weights = torch.full_like(spread, _PRIOR_WEIGHT)
     prior_strength = torch.full_like(spread, _PRIOR_STRENGTH)
     prior_weights[:own], prior_strength[:own] = 0, _OWN_PRIOR_STRENGTH
-    weights = fit_weights(evidence.permute(2, 0, 1), labels, prior_weights, prior_strength)
+    weights = fit_weights(evidence.permute(2, 0, 1), labels, prior_weights, prior_strength, counted)
     if num_rows > LARGE_TABLE:
         shape = num_rows, len(held.varying)
         kept = worth_keeping(evidence, labels, weights, prior_strength, shape)
         evidence = evidence * kept[:, None, None]
         weights = fit_weights(
-            evidence.permute(2, 0, 1), labels, prior_weights * kept, prior_strength
+            evidence.permute(2, 0, 1), labels, prior_weights * kept, prior_strength, counted
         )
     # The weights were fitted to a softmax. Pignistic probabilities can be up to twice as steep.
     fused = ProductMass((weights[:, None, None] * evidence).sum(0).mT, validate_args=False)
-    found = search_temperature(fused, labels, low=-0.7, high=0.7, step=0.05, tolerance=0.1)
+    found = search_temperature(fused, labels, counted, low=-0.7, high=0.7, step=0.05, tolerance=0.1)
     weights = weights / (spread * found.temperature.to(spread.dtype))
     attributes = weights[own] * held.varying
     attributes[held.own] += weights[:own]

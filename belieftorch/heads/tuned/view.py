@@ -1,6 +1,7 @@
 """The sources of evidence that look at a whole row, under one scaling of the columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -49,7 +50,7 @@ class View(Source):
         weights: Those of the `SOURCES`. Set them before `fit`.
         counts: `(C,)`: the sizes of the classes.
         points: `(*batch, N, r)`: the embedded rows. The optional batch runs over folds.
-        labels: `(*batch, N)`.
+        labels: `(*batch, N)`, as is `row_weights` unless it is empty.
         partitions: For a large table, the number of parts that each class's rows are dealt into.
             Only each part's nearest row can be a neighbour, which takes one pass over the distances
             where the exact search takes several. The nearest row is always found; a later one gives
@@ -62,6 +63,7 @@ class View(Source):
     counts: Tensor
     points: Tensor
     labels: Tensor
+    row_weights: Tensor
     partitions: Tensor
 
     def __init__(self, scaling: str, *, categorical: Sequence[int] | None = None) -> None:
@@ -70,7 +72,7 @@ class View(Source):
         self.embedding, self.gaussians, self.kernel = TableVectors(), Gaussians(), KernelRidge()
         self.register_buffer("weights", torch.ones(len(SOURCES)))
         self.register_buffer("partitions", torch.zeros((), dtype=torch.int64))
-        for name in ("counts", "points", "labels"):
+        for name in ("counts", "points", "labels", "row_weights"):
             self.register_buffer(name, torch.empty(0))
 
     @property
@@ -96,6 +98,9 @@ class View(Source):
             self.embedding = vectors or encode(rows, self.scaling, self.categorical or ())
             points = embed(self.embedding, rows, self.scaling, train)
             self.points, self.labels = points.features.contiguous(), points.labels.clone()
+            self.row_weights = (
+                self.points.new_empty(0) if points.weights is None else points.weights
+            )
             large = len(rows.labels) > LARGE_TABLE
             self.partitions = rows.labels.new_full((), _PARTITIONS if large else 0)
             if any(weights[STAGES["densities"]]) or self.scaling == NOVELTY_VIEW:
@@ -145,7 +150,9 @@ class View(Source):
             if parts:
                 labels = labels * parts + labels.argsort(dim=-1, stable=True).argsort(-1) % parts
             classes = len(self.counts) * max(1, parts)
-            self._index = Index(as_support(self.points, labels, classes), STANDARD)
+            counted = self.row_weights if self.row_weights.numel() else None
+            rows = replace(as_support(self.points, labels, classes), weights=counted)
+            self._index = Index(rows, STANDARD)
 
     def _weighted(self, query: Tensor) -> dict[str, Tensor]:
         """The evidence of each stage in use, times the share of the coordinates that a row has."""
