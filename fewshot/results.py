@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from fewshot.tables import Table, as_text
+from fewshot.tables import TextTable, as_text
 
 _Z95 = 1.96
 
@@ -113,7 +113,7 @@ class Results(Mapping[str, Result]):
         return as_text(results_table(self))
 
 
-def results_table(results: Results) -> Table:
+def results_table(results: Results) -> TextTable:
     """The table of one run. Transductive heads come last, and a column says which they are."""
     rows, best = sorted(results.values(), key=lambda result: result.transductive), results.best
     marked = rows[-1].transductive
@@ -126,7 +126,7 @@ def results_table(results: Results) -> Table:
         "AUROC, %": ["" if r.auroc is None else f"{r.auroc:.2f}" for r in rows],
     }
     shown = [[title, *cells] for title, cells in columns.items() if any(cells)]
-    return Table([list(row) for row in zip(*shown, strict=True)], labels=1 + marked)
+    return TextTable([list(row) for row in zip(*shown, strict=True)], labels=1 + marked)
 
 
 def _half_interval(values: Tensor) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 from fewshot import record
 from fewshot.record import Run
 from fewshot.results import Result, Results, with_interval
-from fewshot.tables import Table
+from fewshot.tables import TextTable
 
 # The values of the swept keys in one column.
 Column = tuple[Any, ...]
@@ -55,7 +55,7 @@ class Sweep:
         caveats = (run["features"].get("note") for run, _ in found.values())
         self._notes = (_shared(settings, self.keys), *dict.fromkeys(filter(None, caveats)))
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         """The accuracies, with the best of each column marked."""
         kinds = self.heads[-1].transductive
         titles = [label(self.keys, column) or "accuracy, %" for column in self.columns]
@@ -69,7 +69,7 @@ class Sweep:
                 row.append(with_interval(result.accuracy, result.ci95) if result else "")
             rows.append(row)
         legend = _LEGEND.format(apart=" and kind" * kinds)
-        return Table(rows, 1 + kinds, frozenset(marked), (legend, *self._notes))
+        return TextTable(rows, 1 + kinds, frozenset(marked), (legend, *self._notes))
 
     def records(self) -> list[dict[str, Any]]:
         """A dictionary for each cell of the table, for a CSV file or a DataFrame."""

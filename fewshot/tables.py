@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from belieftorch.io import csv_cell
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells of text.
 
     Attributes:
@@ -23,13 +23,13 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def as_text(table: Table) -> str:
+def as_text(table: TextTable) -> str:
     """Aligned columns for a terminal, with `*` before a marked cell."""
     lines = ["   ".join(row).rstrip() for row in _aligned(table, _one_line, "* {}")]
     return "\n".join([*lines, *[""] * bool(table.notes), *map(_one_line, table.notes)])
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: TextTable) -> str:
     """A pipe table, followed by its notes."""
     header, *body = _aligned(table, _escape_markdown, "**{}**")
     dashes = ["-" * max(2, len(title) - 1) for title in header]
@@ -38,7 +38,7 @@ def as_markdown(table: Table) -> str:
     return "\n\n".join(["\n".join(lines), *map(_escape_markdown, table.notes)]) + "\n"
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: TextTable) -> str:
     """A `tabular` that needs no package, with its notes as comments."""
     aligned = _aligned(table, _escape_latex, r"\textbf{{{}}}")
     header, *body = (" & ".join(row) + r" \\" for row in aligned)
@@ -55,7 +55,7 @@ def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     return "".join(",".join("" if v is None else csv_cell(v) for v in row) + "\n" for row in rows)
 
 
-def _aligned(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:
+def _aligned(table: TextTable, escape: Callable[[str], str], bold: str) -> list[list[str]]:
     cells = [
         [(bold if (i, j) in table.marked else "{}").format(escape(t)) for j, t in enumerate(row)]
         for i, row in enumerate(table.rows)

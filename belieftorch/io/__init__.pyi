@@ -1,6 +1,6 @@
 from .archives import unpack_archive
 from .atomic import atomic_folder, atomic_path, check_output
-from .download import DownloadError, fetch_data
+from .download import DownloadError, fetch_data, transfer
 from .escaping import csv_cell
 from .features import (
     FeatureSet,
@@ -33,6 +33,7 @@ __all__ = [
     "read_splits",
     "read_table",
     "subfolders",
+    "transfer",
     "unpack_archive",
     "write_features",
 ]

@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -84,7 +85,7 @@ def download(
             return path
         try:
             if isinstance(source, str):
-                _transfer(source, part, resume=bool(checksum or validate))
+                transfer(source, part, resume=bool(checksum or validate))
             else:
                 source(part)
         except (requests.RequestException, gdown.DownloadError, DownloadError) as error:
@@ -101,17 +102,27 @@ def download(
     return path
 
 
-def _transfer(url: str, part: Path, *, resume: bool) -> None:
-    """Write ``part`` through gdown, which keeps unfinished bytes under a name that starts so."""
+def transfer(url: str, path: Path, *, resume: bool) -> None:
+    """Write a URL's bytes to ``path``, unchecked.
+
+    It serves a ``source`` function of `fetch_data` that has to look its address up first.
+
+    Args:
+        url: An HTTP or HTTPS address, which may be that of a public file on Google Drive.
+        path: Where to write. Unfinished bytes are kept beside it, under a name that starts so.
+        resume: Whether to continue from those bytes.
+    """
     import gdown
     from tqdm import tqdm
 
-    part.unlink(missing_ok=True)  # gdown would take whatever is there for the complete file.
+    path.unlink(missing_ok=True)  # gdown would take whatever is there for the complete file.
     if not resume:
-        for unfinished in part.parent.glob(f"{glob.escape(part.name)}*.part"):
+        for unfinished in path.parent.glob(f"{glob.escape(path.name)}*.part"):
             unfinished.unlink()
     print(f"Downloading {url}", file=sys.stderr)
-    options: dict[str, Any] = {"quiet": True, "use_cookies": False, "user_agent": "belieftorch"}
+    # gdown reads Drive's pages as a browser gets them, so there it keeps its own user agent.
+    agent = None if url.startswith("https://drive.google.com/") else "belieftorch"
+    options: dict[str, Any] = {"quiet": True, "use_cookies": False, "user_agent": agent}
     try:
         with tqdm(unit="B", unit_scale=True, disable=None) as bar:
 
@@ -119,12 +130,12 @@ def _transfer(url: str, part: Path, *, resume: bool) -> None:
                 bar.total = total
                 bar.update(done - bar.n)
 
-            gdown.download(url, str(part), resume=True, timeout=TIMEOUT, progress=show, **options)
+            gdown.download(url, str(path), resume=True, timeout=TIMEOUT, progress=show, **options)
     except gdown.DownloadError as error:
         # gdown keeps bytes that the server will not continue, and would fail on them for ever.
         if not resume or "byte range" not in str(error):
             raise
-        _transfer(url, part, resume=False)
+        transfer(url, path, resume=False)
 
 
 def _describe(error: Exception) -> str:
@@ -139,7 +150,8 @@ def _describe(error: Exception) -> str:
         return "the transfer was cut off"
     if isinstance(error, exceptions.ConnectionError | exceptions.Timeout):
         return "the server cannot be reached, or stopped answering"
-    return " ".join(str(error).split()).rstrip(".")
+    # gdown's advice is for the file's owner, or for its own command.
+    return re.split(" (?:You may|The received bytes)", " ".join(str(error).split()))[0].rstrip(".")
 
 
 def _check(file: Path, checksum: str | None) -> None:

@@ -19,7 +19,7 @@ from fewshot import Result, evaluate
 from fewshot.baselines import BDCSPN, PTMAP, TIM, LaplacianShot, Logistic
 from fewshot.datasets import load
 from fewshot.results import with_interval
-from fewshot.tables import Table, as_markdown
+from fewshot.tables import TextTable, as_markdown
 
 DATA = ("cub/resnet18", "miniimagenet/resnet18", "cub/conv4")
 PROTOCOLS: dict[str, dict[str, Any]] = {"Even queries": {}, "imbalance=2": {"imbalance": 2}}
@@ -124,7 +124,7 @@ def main(arguments: list[str] | None = None) -> None:
     for title in next(iter(columns.values())):
         names = dict.fromkeys(name for column in columns.values() for name in column[title])
         rows = [[name, *(c[title].get(name, "") for c in columns.values())] for name in names]
-        print(f"### {title}\n\n{as_markdown(Table([['', *columns], *rows]))}")
+        print(f"### {title}\n\n{as_markdown(TextTable([['', *columns], *rows]))}")
 
 
 if __name__ == "__main__":

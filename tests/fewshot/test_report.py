@@ -99,7 +99,7 @@ def test_mistakes_are_named(sweep, monkeypatch, arguments, message):
 
 
 def test_names_stay_text():
-    table = tables.Table([["head"], ["[x](y) <b> *a*\n\\input{z}"]], notes=("a\n\\end",))
+    table = tables.TextTable([["head"], ["[x](y) <b> *a*\n\\input{z}"]], notes=("a\n\\end",))
     assert r"\[x\](y) &lt;b&gt; \*a\* \\input{z}" in tables.as_markdown(table)
     latex = tables.as_latex(table).splitlines()
     assert latex[0] == r"% a \end"
