@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones.batches import batches, check_order, joined_labels
-from belieftorch.backbones.consistency import Snapshot, repeatable_features
+from belieftorch.backbones.consistency import repeatable_features
 from belieftorch.backbones.encoders import classifier_of
-from belieftorch.backbones.pooling import Pool, evaluating, frozen_features, pooled_features
+from belieftorch.backbones.pooling import Pool, frozen_features, pooled_features
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
 from belieftorch.migrations.backbones import was_fitted_on_logits
 from belieftorch.runtime.notices import warn
+from belieftorch.runtime.stamps import evaluating, same_values, sample_values, sample_weights
 from belieftorch.runtime.state import one_of
 from belieftorch.runtime.tracing import has_values, is_tracing
 
@@ -52,7 +53,8 @@ class BackboneClassifier(nn.Module):
         tensor([0, 1, 2])
     """
 
-    _fitted_with: Snapshot | None = None
+    #: Samples of the backbone's weights and of what the head stored, and the pooling.
+    _fitted_with: tuple[Tensor, Tensor, Pool] | None = None
     _trained_against_support = False
     _keeps_logits = False
 
@@ -173,8 +175,12 @@ class BackboneClassifier(nn.Module):
         return features, joined_labels(labels, own_labels).to(features.device)
 
     def _remember(self) -> Self:
-        self._fitted_with = Snapshot(self.backbone, self.head, self.pool)
+        self._fitted_with = sample_weights(self.backbone), self._sample_fit(), self.pool
         return self
+
+    def _sample_fit(self) -> Tensor:
+        # The temperature, a scalar, is left out: calibration does not renew the stored features.
+        return sample_values(buffer for buffer in self.head.buffers() if buffer.ndim)
 
     def _is_stale(self) -> bool:
         if self._fitted_with is None or is_tracing():
@@ -182,7 +188,10 @@ class BackboneClassifier(nn.Module):
         learns = any(parameter.ndim for parameter in self.head.parameters())
         if self._trained_against_support and learns and not self.head.keeps_support:
             return False  # Such a head, ENN for one, was trained along with the backbone.
-        return self._fitted_with.is_outdated(self.backbone, self.head, self.pool)
+        weights, fit, pool = self._fitted_with
+        if pool == self.pool and same_values(weights, sample_weights(self.backbone)):
+            return False
+        return same_values(fit, self._sample_fit())  # The head may have been fitted directly.
 
     def _check_fresh(self) -> None:
         if self._is_stale():

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones import storage
-from belieftorch.backbones.consistency import Snapshot, repeatable_features
+from belieftorch.backbones.consistency import repeatable_features
 from belieftorch.backbones.embedding import Embedded, embed_batches, joined, with_progress
 from belieftorch.backbones.pretrained import Backbone, load_backbone
 from belieftorch.io.images import ImageFolder, find_images
 from belieftorch.runtime.chunks import spans
+from belieftorch.runtime.stamps import same_values, sample_weights
 
 # The head answers about this many inputs at once, which spreads the fixed cost of calling it.
 _ROWS = 1024
@@ -41,7 +42,7 @@ class Embedder(nn.Module):
         self.widths, self.by_name = widths, by_name
         self.takes_text = any(backbone.takes_text for backbone in backbones)
         self.takes_images = bool(backbones) and not self.takes_text
-        self._snapshot = Snapshot(self)
+        self._weights = sample_weights(self)
 
     @classmethod
     def of(cls, given: Any) -> Self:
@@ -75,7 +76,7 @@ class Embedder(nn.Module):
 
     def has_changed(self) -> bool:
         """Whether a backbone's weights have changed since it was loaded or given."""
-        return self._snapshot.is_outdated(self)
+        return not same_values(self._weights, sample_weights(self))
 
     def retrained(self) -> "Embedder":
         """These backbones as they are now, which their names would no longer bring."""

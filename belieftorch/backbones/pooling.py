@@ -1,8 +1,7 @@
 """One vector for each sample, from whatever a backbone returns."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from itertools import chain
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from belieftorch.backbones.encoders import encode, encoder_of
 from belieftorch.runtime.precision import requested_precision
+from belieftorch.runtime.stamps import evaluating
 
 Pool = Literal["auto", "mean", "cls"]
 
@@ -72,21 +72,6 @@ def moved_to(module: nn.Module, inputs: Any) -> Any:
     if like is None or not isinstance(inputs, Tensor):
         return inputs
     return inputs.to(like.device, like.dtype if inputs.is_floating_point() else None)
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode, after which every submodule returns to the mode that it had."""
-    modes = [(part, part.training) for part in module.modules()]
-    if not any(training for _, training in modes):
-        yield
-        return
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, training in modes:
-            part.training = training
 
 
 def _select(output: Any, backbone: nn.Module, pool: Pool) -> Tensor:

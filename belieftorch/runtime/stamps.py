@@ -1,7 +1,8 @@
 """Notice that a module has changed since something was computed with it."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -15,6 +16,8 @@ Module = TypeVar("Module", bound=nn.Module)
 _PLAIN = (type(None), bool, int, float, str, tuple, slice, range)
 # What every module has, its mode among it.
 _BOOKKEEPING = frozenset(vars(nn.Module()))
+# Training moves nearly every weight, so a few values from each tensor are enough to notice it.
+_SAMPLED = 16
 
 
 class Stamp(NamedTuple):
@@ -82,6 +85,32 @@ def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+def sample_values(tensors: Iterable[Tensor]) -> Tensor:
+    """A few values of each floating tensor. Unlike a `stamp`, they outlast a copy or a move."""
+    parts = [
+        tensor.detach().flatten()[:: max(1, tensor.numel() // _SAMPLED)].float()
+        for tensor in tensors
+        if tensor.is_floating_point() and not nn.parameter.is_lazy(tensor) and has_values(tensor)
+    ]
+    if len({part.device for part in parts}) > 1:
+        parts = [part.cpu() for part in parts]
+    return torch.cat(parts).cpu() if parts else torch.empty(0)
+
+
+def sample_weights(module: nn.Module) -> Tensor:
+    """`sample_values` of a module's parameters and batch-norm statistics."""
+    statistics = [buffer for name, buffer in module.named_buffers() if "running_" in name]
+    return sample_values([*module.parameters(), *statistics])
+
+
+def same_values(before: Tensor, now: Tensor) -> bool:
+    """Whether two samples are equal, apart from rounding to half precision."""
+    if before.shape != now.shape:
+        return False
+    rounded = torch.stack([before, before.half().float(), before.bfloat16().float()])
+    return bool(torch.isclose(rounded, now, rtol=0, atol=0, equal_nan=True).any(0).all())
+
+
 def plain_attributes(module: nn.Module, names: Iterable[str]) -> dict[str, Any]:
     """A copy of those of the named attributes that are numbers, text or containers of them."""
     own = vars(module)
@@ -110,14 +139,21 @@ class _Evaluating(nn.Module):
         self.inner = inner
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        training = [part for part in self.inner.modules() if part.training]
-        try:
-            for part in training:
-                part.training = False
+        with evaluating(self.inner):
             return self.inner(*args, **kwargs)
-        finally:
-            for part in training:
-                part.training = True
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode, after which every submodule returns to the mode that it had."""
+    training = [part for part in module.modules() if part.training]
+    try:
+        for part in training:
+            part.training = False
+        yield
+    finally:
+        for part in training:
+            part.training = True
 
 
 def _view_of(part: nn.Module | None) -> nn.Module | None:
