@@ -4,10 +4,8 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
-from types import ModuleType
 
 from belieftorch import runtime
 from belieftorch.cli.arguments import build_parser
@@ -27,7 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             note(f"Warning: {message}")
 
     try:
-        with _loaded(args.command) as command, warnings.catch_warnings():
+        # By default, importing torch and reading rows start many collections that free nothing.
+        gc.set_threshold(100_000)
+        command = import_module(f"{__name__}.{args.command}")
+        with warnings.catch_warnings():
             warnings.showwarning = show_once
             runtime.retain_freed_memory()
             with runtime.compiled(args.compile):
@@ -44,24 +45,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"belieftorch: error: {_describe(error)}")
         return 1
     return 0
-
-
-@contextmanager
-def _loaded(command: str) -> Iterator[ModuleType]:
-    """Import a subcommand's module, and exempt all that it imports from garbage collection.
-
-    Reading rows triggers many collections, and each would otherwise scan all of torch's objects.
-    """
-    gc.disable()
-    try:
-        module = import_module(f"{__name__}.{command}")
-        gc.freeze()
-    finally:
-        gc.enable()
-    try:
-        yield module
-    finally:
-        gc.unfreeze()
 
 
 def _describe(error: Exception) -> str:

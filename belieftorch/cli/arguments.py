@@ -70,7 +70,6 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "-o", "--output", metavar="MODEL", type=_path, required=True, help="the file to write"
     )
-
     fit.add_argument(
         "--include-weights",
         action="store_true",
@@ -86,9 +85,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     predict = command("predict", "write a CSV row of answers for each row of data", trains=False)
-    predict.add_argument(
-        "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
-    )
     _add_rates(predict)
 
     evaluate = command("evaluate", "measure a model by cross-validation", trains=True)
@@ -107,9 +103,6 @@ def build_parser() -> argparse.ArgumentParser:
 
     audit = command("audit", "list the rows or photos that are likely mislabelled", trains=True)
     audit.add_argument(
-        "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
-    )
-    audit.add_argument(
         "--threshold",
         metavar="RATE",
         type=_share,
@@ -117,6 +110,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="the least probability of being wrong that is listed; 0 ranks all (default: 0.5)",
     )
 
+    for writing in predict, audit:
+        writing.add_argument(
+            "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
+        )
     for reporting in evaluate, explain:
         reporting.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser

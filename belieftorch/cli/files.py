@@ -55,8 +55,9 @@ def _has_list_column(path: Path) -> bool:
 def check_not_read(args: Namespace, *others: str | Path | None) -> None:
     """Refuse an output that is DATA, one of its images, the backbone, or one of ``others``."""
     check_output(args.output, args.data, reads=lambda file: kind_of(file) == "images")
-    check_output(args.output, args.backbone, *others, reads=_belongs_to_backbone)
-    check_output(args.output, *(args.backbone or "").split(","), reads=_belongs_to_backbone)
+    given = [args.backbone, *others]
+    fused = [name for names in given if isinstance(names, str) for name in names.split(",")]
+    check_output(args.output, *given, *fused, reads=_belongs_to_backbone)
 
 
 def _belongs_to_backbone(file: Path) -> bool:

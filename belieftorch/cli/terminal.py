@@ -1,7 +1,6 @@
 """Showing text that came from a file, without letting it control the terminal."""
 
 import json
-import math
 import sys
 import threading
 import unicodedata
@@ -14,11 +13,9 @@ from belieftorch.io.escaping import printable
 
 def note(text: str) -> None:
     """One line on standard error."""
-    # A progress bar may be on the line, and draws itself again.
-    if "tqdm" in sys.modules and sys.stderr.isatty():
-        with sys.modules["tqdm"].tqdm.external_write_mode(sys.stderr):
-            _write(text, sys.stderr)
-    else:
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode(sys.stderr):  # A progress bar may be on the line.
         _write(text, sys.stderr)
 
 
@@ -35,15 +32,8 @@ def _write(line: str, stream: TextIO) -> None:
 
 def say_json(report: dict[str, Any]) -> None:
     """Strict JSON on standard output: a number that is not finite becomes null."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(finite(report), indent=2))
+    finite = json.loads(json.dumps(report), parse_constant=lambda _: None)
+    print(json.dumps(finite, indent=2))
 
 
 def tabulate(rows: Sequence[Sequence[object]], align: str) -> list[str]:
