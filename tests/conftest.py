@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import sys
@@ -23,6 +24,8 @@ os.environ["MPLBACKEND"] = "Agg"
 # Triton reads this on import. With a card it would also stop torch.compile, so there it stays off.
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
 torch.set_num_threads(1)
+# With the libraries' millions of objects loaded, frequent collections take much of the time.
+gc.set_threshold(100_000)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from sklearn.exceptions import NotFittedError
 
 import belieftorch
-from belieftorch import BEKNN
+from belieftorch import BEKNN, Prototype
 from belieftorch.backbones import Backbone, FewShotClassifier, embedder
 from belieftorch.io import ImageFolder
 from tests.backbones.tiny import tiny_backbone, write_text_model
@@ -51,6 +51,12 @@ def fitted(photos):
 @pytest.fixture
 def model(fitted):
     return copy.deepcopy(fitted)
+
+
+@pytest.fixture
+def quick(photos):
+    """For tests that fit again, and in which the head plays no part."""
+    return FewShotClassifier(tiny_backbone(), head=Prototype(), device="cpu").fit(photos.root)
 
 
 def test_every_form_of_image_gets_the_same_answer(model, photos):
@@ -155,16 +161,16 @@ def test_mistakes_are_explained_and_change_nothing(model, photos):
         lambda model: model.backbone.model[0].weight.data.neg_(),
     ],
 )
-def test_a_change_after_fit_asks_for_another_fit(model, photos, change):
-    change(model)
+def test_a_change_after_fit_asks_for_another_fit(quick, photos, change):
+    change(quick)
     with pytest.raises(ValueError, match="Call fit again"):
-        model.predict(photos.paths)
-    assert model.fit(photos.root).score(photos.root) == 1
+        quick.predict(photos.paths)
+    assert quick.fit(photos.root).score(photos.root) == 1
 
 
 def test_one_file_holds_the_model_and_knows_its_weights(tmp_path):
     folder = write_text_model(tmp_path / "bert")
-    model = FewShotClassifier(folder).fit(SENTENCES, INTENTS)
+    model = FewShotClassifier(folder, head=BEKNN()).fit(SENTENCES, INTENTS)
     assert model.takes_text
     belieftorch.save(model, tmp_path / "named")
     belieftorch.save(model.set_params(include_weights=True), tmp_path / "whole")
@@ -202,7 +208,7 @@ def test_a_backbone_of_the_user_s_own_code_cannot_be_saved(model, tmp_path):
 
 
 def test_what_other_classes_taught_is_kept(tmp_path):
-    X, y = load_digits(return_X_y=True)
+    X, y = (values[:400] for values in load_digits(return_X_y=True))
     base, few = (y < 6) & (np.arange(len(y)) < 200), (y >= 6) & (np.arange(len(y)) < 50)
     plain = FewShotClassifier(None).fit(X[few], y[few])
     belieftorch.save(FewShotClassifier(None).adapt(X[base], y[base]), tmp_path / "adapted")
@@ -213,13 +219,14 @@ def test_what_other_classes_taught_is_kept(tmp_path):
     np.testing.assert_allclose(after, adapted.predict_proba(X), atol=1e-3)
 
 
-def test_a_gpu_agrees_with_the_cpu(model, photos, gpu):
+def test_a_gpu_agrees_with_the_cpu(model, quick, photos, gpu):
     X = [*photos.paths[::5], Image.new("RGB", (8, 8), "orange")]
-    expected = model.predict_proba(X)
-    np.testing.assert_allclose(model.to(gpu.device).predict_proba(X), expected, atol=1e-3)
-    np.testing.assert_allclose(model.fit(photos.root).assess(X).probabilities, expected, atol=1e-2)
-    assert model.predict_mass(X).device.type == gpu.device.type
-    assert model.explain(X).examples[0][0].row == 0
+    for one in model, quick:
+        expected = one.predict_proba(X)
+        np.testing.assert_allclose(one.to(gpu.device).predict_proba(X), expected, atol=1e-3)
+        assert one.predict_mass(X).device.type == gpu.device.type
+        assert one.explain(X).examples[0][0].row == 0
+    np.testing.assert_allclose(quick.fit(photos.root).assess(X).probabilities, expected, atol=1e-2)
 
 
 def test_onnx_runtime_gives_the_same_probabilities(photos, tmp_path):
@@ -303,7 +310,7 @@ def test_the_rates_hold_between_cross_validations():
     rng, draws = np.random.default_rng(0), []
     for _ in range(4):
         (X, y), (query, truth) = overlapping(420, rng), overlapping(2000, rng)
-        model = FewShotClassifier(None).fit(X[:400], y[:400])
+        model = FewShotClassifier(None, head=Prototype()).fit(X[:400], y[:400])
         found = model.add(X[400:410], y[400:410]).add(X[410:], y[410:]).assess(query)
         too_sure = found.probabilities.max(1) - (found.prediction == truth)
         draws.append([found.sets[np.arange(2000), truth], found.novel, too_sure])
@@ -321,6 +328,7 @@ def test_copies_of_known_examples_are_not_scored_as_held_out():
     labels = np.arange(100) % 4
     features = np.random.default_rng(0).normal(size=(100, 8)) + labels[:, None]
     rows = np.arange(104) % 100
-    added = FewShotClassifier(None).fit(features, labels).add(features[:4], labels[:4])
-    fitted = FewShotClassifier(None).fit(features[rows], labels[rows])
+    model = FewShotClassifier(None, head=BEKNN())
+    added = clone(model).fit(features, labels).add(features[:4], labels[:4])
+    fitted = model.fit(features[rows], labels[rows])
     torch.testing.assert_close(added.decider_.set_scores, fitted.decider_.set_scores)

@@ -1,5 +1,6 @@
 """Files from a stand-in for the Hub on the loopback interface."""
 
+import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 from belieftorch.backbones import load_backbone
+from tests.backbones.test_sentences import write_sentence_model
 
 
 @pytest.fixture
@@ -45,10 +47,13 @@ def test_a_failing_server_is_asked_once_and_is_no_absent_file(hub):
     assert hub.requests == 1
 
 
-def test_a_cached_sentence_model_loads_after_one_failed_request(request):
-    expected = load_backbone("minilm").state_dict()
-    cache, hub = huggingface_hub.constants.HF_HUB_CACHE, request.getfixturevalue("hub")
-    request.getfixturevalue("monkeypatch").setattr(huggingface_hub.constants, "HF_HUB_CACHE", cache)
+def test_a_cached_sentence_model_loads_after_one_failed_request(hub, tmp_path):
+    folder, commit = write_sentence_model(tmp_path / "saved"), "0" * 40
+    entry = tmp_path / "models--owner--model"
+    shutil.copytree(folder, entry / "snapshots" / commit)
+    (entry / "refs").mkdir()
+    (entry / "refs/main").write_text(commit)
     hub.status = 503
-    torch.testing.assert_close(load_backbone("minilm").state_dict(), expected)
+    found, expected = (load_backbone(name).state_dict() for name in ("owner/model", str(folder)))
+    torch.testing.assert_close(found, expected)
     assert hub.requests == 1

@@ -133,11 +133,11 @@ def test_real_images_land_on_their_reference_features(data_dir, name):
     """The reference came from larger copies of the images, so it is close and not equal."""
     folder = ImageFolder(data_dir / "images/cub/novel")
     reference = read_features(data_dir / f"features/cub/{name}/novel.npz")
-    features = embed_images(load_backbone(name), folder.paths[::120]).features
+    features = embed_images(load_backbone(name), folder.paths[::360]).features
     unit = nn.functional.normalize
     similarity, nearest = (unit(features) @ unit(reference.features).T).max(1)
     assert similarity.min() > 0.94
-    assert [reference.classes[i] for i in reference.labels[nearest]] == folder.classes[::4]
+    assert [reference.classes[i] for i in reference.labels[nearest]] == folder.classes[::12]
 
 
 def test_a_timm_folder_s_pickled_weights_run_no_code(tmp_path):

@@ -12,7 +12,7 @@ from sentence_transformers import SentenceTransformer
 from sentence_transformers.sentence_transformer import modules
 
 import belieftorch
-from belieftorch import BEKNN, FewShotClassifier
+from belieftorch import BEKNN, FewShotClassifier, Prototype
 from belieftorch.backbones import embed_images, load_backbone
 from tests.backbones.tiny import write_text_model
 
@@ -78,7 +78,7 @@ def test_every_pooling_with_a_prompt_and_later_stages(tmp_path, monkeypatch, inc
 def test_a_sentence_model_exports_to_onnx(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     folder = write_sentence_model(tmp_path, include_prompt=False)
-    model = FewShotClassifier(folder, head=BEKNN()).fit(SENTENCES, [0, 0, 1, 1])
+    model = FewShotClassifier(folder, head=Prototype()).fit(SENTENCES, [0, 0, 1, 1])
     model.export_onnx(tmp_path / "model.onnx")
     new = ["pin", "the rate today ?", "my card is lost today"]
     tokens = {key: value.numpy() for key, value in model.backbones_[0].preprocess(new).items()}

@@ -2,6 +2,7 @@
 
 import json
 import os
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from PIL import Image
 
 import belieftorch
+from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import Model
 from tests.backbones.tiny import write_text_model
 
@@ -85,6 +87,13 @@ def test_photos(cli, photos, name):
     assert "is an input" in cli("predict", "m", "green", "-o", "tiny/model.safetensors").error
 
 
+def test_each_of_a_model_s_backbones_is_an_input(tmp_path):
+    (weights := tmp_path / "model.safetensors").touch()
+    args = Namespace(output=weights, data=Path("photos"), backbone=None)
+    with pytest.raises(ValueError, match="is an input"):
+        check_not_read(args, f"resnet18,{tmp_path}")
+
+
 @pytest.mark.parametrize("options", ["--model best", "--model eknn", "--no-calibrate", "--tune"])
 def test_adding_features_equals_fitting_on_all(cli, options):
     labels = np.repeat([10, 2, 7], 10)
@@ -134,11 +143,11 @@ def test_evaluating_the_best_model(cli, photos):
     assert (report["model"], report["confusion_matrix"]) == ("best", [[3, 0], [0, 3]])
 
 
-def test_every_command_runs_on_a_gpu(cli, gpu):
-    labels = np.arange(12) % 2
-    features = np.random.default_rng(0).normal(size=(12, 4)) + 9 * np.eye(4)[labels]
+def test_every_command_runs_on_a_gpu(cli, mps):
+    labels = np.arange(6) % 2
+    features = np.random.default_rng(0).normal(size=(6, 4)) + 9 * np.eye(4)[labels]
     np.savez("f.npz", features=features.astype("f4"), labels=labels)
-    device = "--device", gpu.device
+    device = "--device", mps.device
     assert cli("fit", "f.npz", "-o", "m", *device).status == 0
     assert cli("add", "m", "f.npz", *device).status == 0
     assert cli("predict", "m", "f.npz", *device).table.prediction.tolist() == [*map(str, labels)]

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import belieftorch
+from belieftorch.cli import main
 
 #: Written by ``belieftorch fit`` from `TRAINING` with ``--missing x``. Never write it again.
 FROZEN = Path(__file__).with_name("format1.model")
@@ -16,13 +17,13 @@ TRAINING = "mass;size;colour;kind\n" + "".join(
 )
 
 
-@pytest.fixture(params=["fresh", "frozen"])
-def model(request, cli):
+@pytest.fixture(scope="module", params=["fresh", "frozen"])
+def model(request, tmp_path_factory):
     if request.param == "frozen":
         return FROZEN
-    Path("train.csv").write_text(TRAINING)
-    assert cli("fit", "train.csv", "--missing", "x", "-o", "m").status == 0
-    return "m"
+    (data := tmp_path_factory.mktemp("later") / "train.csv").write_text(TRAINING)
+    assert main(["fit", str(data), "--missing", "x", "-q", "-o", f"{data}.model"]) == 0
+    return f"{data}.model"
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from hydra.plugins.launcher import Launcher
@@ -22,6 +23,8 @@ from fewshot import evaluate, launch
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
+    # Hydra would compose the configuration twice, once only to see that hydra.mode is not set.
+    monkeypatch.setattr(Hydra, "get_mode", lambda *_, **__: None)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["eval", *arguments, "episodes=20"])
@@ -55,14 +58,6 @@ def test_the_default_run_prints_and_records_the_paper_s_heads(run):
     assert record["versions"]["torch"] == torch.__version__
 
 
-def test_a_sweep_keeps_every_job_s_results(run):
-    run("-m", "way=3,5", "head=beknn", "output=r.json")
-    assert [json.loads(Path(p).read_text())["settings"]["way"] for p in ("r.json", "r-1.json")] == [
-        3,
-        5,
-    ]
-
-
 @pytest.mark.parametrize(
     ("output", "files"),
     [
@@ -80,6 +75,8 @@ def test_jobs_that_run_in_any_order_get_a_file_each(run, monkeypatch, output, fi
     monkeypatch.setattr(launcher, "launch", backwards)
     run("-m", "way=3,5", "shot=1,2", "head=beknn", f"output={output}")
     assert sorted(path.name for path in Path().glob("*.json")) == files
+    settings = [json.loads(Path(file).read_text())["settings"] for file in files]
+    assert {(job["way"], job["shot"]) for job in settings} == {(3, 1), (3, 2), (5, 1), (5, 2)}
     assert len(list(Path("multirun").rglob("results.json"))) == 4
 
 
@@ -205,21 +202,18 @@ def test_base_names_the_data_set_to_learn_from(run, monkeypatch, tmp_path):
         run("dataset=cub", "base=miniimagenet", "head=beknn")
 
 
-def test_trust_in_labels_reaches_the_head(run):
+def test_trust_in_labels_reaches_the_head_and_a_tilde_is_the_home_folder(
+    run, monkeypatch, tmp_path
+):
+    monkeypatch.setenv("HOME", str(tmp_path))
     found = []
     for trust in ("true", "false"):
-        run("head=best", f"head.trust_labels={trust}", "label_noise=0.4", "output=r.json")
+        run("head=best", f"head.trust_labels={trust}", "label_noise=0.4", "output=~/r.json")
         found.append(results()["best"]["accuracy"])
     assert found[1] > found[0] + 5
 
 
-def test_a_tilde_is_the_home_folder(run, monkeypatch, tmp_path):
-    monkeypatch.setenv("HOME", str(tmp_path))
-    run("head=beknn", "output=~/r.json")
-    assert list(results()) == ["beknn"]
-
-
-@pytest.mark.parametrize("path", ["d/x.npz", "Vögel/x.npz", "my data (2)/x.npz", "lr=1,b's.npz"])
+@pytest.mark.parametrize("path", ["Vögel (2)/x.npz", "lr=1,b's.npz"])
 def test_a_relative_path_is_taken_from_where_the_command_started(run, path):
     save(path)
     assert str(Path(path).resolve()) in run(

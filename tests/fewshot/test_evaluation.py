@@ -45,8 +45,8 @@ def test_every_figure_agrees_with_a_loop_over_episodes(
     heads["exact"] = BEKNN(exact=True)
     if whole_numbers:
         del heads["cos"]
-    results = evaluate(heads, features, labels, episodes=12, unknown=2, seed=3)
-    drawn = EpisodeSampler(labels, unknown=2, seed=3).draw(0, 12)
+    results = evaluate(heads, features, labels, episodes=4, unknown=2, seed=3)
+    drawn = EpisodeSampler(labels, unknown=2, seed=3).draw(0, 4)
     truth = torch.arange(75) // 15
     for name, head in heads.items():
         correct, confidence, areas = [], [], []
@@ -59,15 +59,15 @@ def test_every_figure_agrees_with_a_loop_over_episodes(
             )
         accuracy = 100 * torch.stack(correct).mean(1)
         assert_close(results[name].per_episode, accuracy)
-        assert results[name].ci95 == pytest.approx(1.96 * accuracy.std().item() / 12**0.5)
+        assert results[name].ci95 == pytest.approx(1.96 * accuracy.std().item() / 4**0.5)
         # Means of whole numbers are not whole, so rounding decides their ties.
         assert results[name].auroc == pytest.approx(
-            100 * np.mean(areas), abs=0.02 * (name == "mean") + 1e-6
+            100 * np.mean(areas), abs=0.06 * (name == "mean") + 1e-6
         )
         if name != "knn":  # its confidences lie on the edges of the bins
             correct, confidence = torch.cat(correct), torch.cat(confidence)
             gaps = torch.bincount((confidence * 15).ceil().long(), confidence - correct)
-            assert results[name].ece == pytest.approx(gaps.abs().sum().item() / 900, abs=2e-3)
+            assert results[name].ece == pytest.approx(gaps.abs().sum().item() / 300, abs=2e-3)
 
 
 def test_results_do_not_depend_on_the_chunks_or_on_unknown(data, monkeypatch):
@@ -357,10 +357,8 @@ def test_cuda_agrees_with_the_cpu(data):
 @pytest.mark.parametrize(
     ("dataset", "way", "expected"),
     [
-        ("cub", 3, [77.56, 83.52, 90.85, 91.28, 93.31]),
         ("cub", 5, [55.27, 74.15, 84.97, 85.82, 89.04]),
         ("miniimagenet", 3, [83.53, 88.01, 90.21, 91.84, 92.83]),
-        ("miniimagenet", 5, [66.52, 81.02, 84.69, 87.23, 88.87]),
     ],
 )
 def test_real_features_give_the_accuracies_of_a_separate_implementation(

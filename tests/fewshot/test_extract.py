@@ -1,8 +1,6 @@
 import hashlib
 import os
 import shutil
-import socket
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -194,59 +192,3 @@ def test_the_command_takes_paths_as_typed_from_where_it_started(photos, tmp_path
     monkeypatch.setattr(sys, "argv", ["extract", "images=1.10", "output=2024_01", *moving])
     main()
     assert len(read_features(tmp_path / "2024_01/novel.npz").labels) == 15
-
-
-WORKER = """
-from fewshot import extract, extraction
-from tests.backbones.tiny import tiny_backbone
-backbone = tiny_backbone()
-extraction.load_backbone = lambda *_, **__: backbone
-extract.main()
-embedded = backbone.seen
-
-# As on two machines: the features that each would prefer are missing on the other.
-import os
-from fewshot.datasets import load
-os.environ["BELIEFTORCH_DATA"] = f"machine{os.environ['RANK']}"
-print(load("cub", distributed=True).name)
-
-# Only the first has images, and the second cannot download them. Neither may wait for the other.
-os.environ["BELIEFTORCH_DATA"] += "/other"
-try:
-    load("cub", distributed=True)
-except OSError as error:
-    print(type(error).__name__, "CUB_200_2011.tgz: the server cannot be reached" in str(error))
-print("embedded", embedded)
-"""
-
-
-def test_two_processes_write_what_one_does(photos, tmp_path):
-    (photos / "a/1.jpg").write_bytes(b"not an image")
-    for machine, name in [(0, "s2m2-novel"), (1, "s2m2"), (0, "conv4"), (1, "conv4")]:
-        file = tmp_path / f"machine{machine}/features/cub/{name}/novel.npz"
-        write_features(file, torch.ones(2, 2), [0, 1])
-    write_images(tmp_path / "machine0/other/images/cub", ["004.Bird/0.jpg"])
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-    group |= {"WORLD_SIZE": "2", "PYTHONPATH": str(Path(__file__).parents[2])}
-    workers = [
-        subprocess.Popen(
-            [sys.executable, "-c", WORKER, "images=photos", "output=two", "device=cpu"],
-            env=os.environ | group | {"RANK": rank, "LOCAL_RANK": rank},
-            cwd=tmp_path,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        printed = [worker.communicate(timeout=300)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    assert [text.splitlines()[-1] for text in printed] == ["embedded 8", "embedded 6"]
-    assert [text.splitlines()[-3:-1] for text in printed] == [["conv4", "OSError True"]] * 2
-    one, two = load(features=extract(images=photos)).novel, load(features=tmp_path / "two").novel
-    torch.testing.assert_close(two.features, one.features)
-    assert torch.equal(two.labels, one.labels)

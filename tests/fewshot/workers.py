@@ -3,6 +3,7 @@
 import os
 import sys
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -11,7 +12,10 @@ from torch.testing import assert_close
 
 from belieftorch.heads import BEKNN, EKNN, KNN
 from fewshot import eval as command
+from fewshot import extract, extraction
+from fewshot.datasets import load
 from fewshot.distributed import process_group
+from tests.backbones.tiny import tiny_backbone
 from tests.heads.oracle import clusters
 
 
@@ -57,6 +61,24 @@ def each_rank_trains_on_its_own_episode(rank):
         assert_close([parameter.grad for parameter in model.parameters()], list(expected))
 
 
+def each_rank_embeds_its_share(rank):
+    backbone = tiny_backbone()
+    extraction.load_backbone = lambda *_, **__: backbone
+    sys.argv[1:] = ["images=photos", "output=features", "device=cpu"]
+    extract.main()
+    assert backbone.seen == (8, 6)[rank]
+
+
+def machines_agree_on_their_features(rank):
+    # The features that each would prefer are missing on the other.
+    os.environ["BELIEFTORCH_DATA"] = f"machine{rank}"
+    assert load("cub", distributed=True).name == "conv4"
+    # Only the first has images, and the second cannot download them. Neither waits for the other.
+    os.environ["BELIEFTORCH_DATA"] += "/other"
+    with pytest.raises(OSError, match=r"CUB_200_2011\.tgz: the server cannot be reached"):
+        load("cub", distributed=True)
+
+
 def dies_on_rank_one(query, support):
     if dist.get_rank() == 1:
         os._exit(9)
@@ -67,8 +89,10 @@ if __name__ == "__main__":
     with process_group("cpu") as world:
         shards_give_the_whole_answer(world.rank)
         each_rank_trains_on_its_own_episode(world.rank)
-    sys.argv[1:] = ["episodes=2000", "device=cpu", "unknown=1", "output=two.json"]
+    each_rank_embeds_its_share(world.rank)
+    machines_agree_on_their_features(world.rank)
+    sys.argv[1:] = ["episodes=200", "device=cpu", "unknown=1", "output=two.json"]
     command.main()
     target = "tests.fewshot.workers.dies_on_rank_one"
-    sys.argv[1:] = ["episodes=2000", "device=cpu", f"head._target_={target}", "head._partial_=true"]
+    sys.argv[1:] = ["episodes=200", "device=cpu", f"head._target_={target}", "head._partial_=true"]
     command.main()

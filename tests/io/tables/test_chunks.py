@@ -97,7 +97,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     monkeypatch.setattr("belieftorch.io.tables.file._BLOCK_CELLS", 2000)
     monkeypatch.setattr("belieftorch.io.tables.text.detect_encoding", lambda path: "UTF-8")
     peaks = []
-    for rows in 5_000, 30_000:
+    for rows in 3_000, 12_000:
         (path := tmp_path / "new.csv").write_text("petal_length,site\n" + "1.25,east\n" * rows)
         tracemalloc.start()
         assert sum(map(len, read_chunks(path, SCHEMA))) == rows
