@@ -92,15 +92,10 @@ def map_chunks(
 
     def visit(index: Index) -> Result:
         dim = len(index)
-        rest = (slice(None),) * (len(shape) - dim)
         if dim == len(shape) or is_tracing() or math.prod(shape[dim:]) <= limit:
-            return function(index + rest)
+            return function(index + (slice(None),) * (len(shape) - dim))
         parts = spans(shape[dim], limit // math.prod(shape[dim + 1 :]))
-        whole_rows = math.prod(shape[dim + 1 :]) <= limit
-        found: Any = (
-            function((*index, part, *rest[1:])) if whole_rows else visit((*index, part))
-            for part in parts
-        )
+        found: Any = (visit((*index, part)) for part in parts)
         if len(parts) == 1:
             return next(found)
         return join(list(found), dim) if join else cast(Result, concatenate(found, dim, shape[dim]))

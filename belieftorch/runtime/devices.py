@@ -20,32 +20,27 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
         >>> resolve_device("cpu")
         device(type='cpu')
     """
-    if device is None or device == "auto":
-        return _automatic_device()
+    automatic = device is None or device == "auto"
+    if device is None or automatic:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         resolved = torch.device(device)
     except (RuntimeError, TypeError):
         raise ValueError(f"Unknown device {device!r}. {_CHOICES}") from None
     if resolved.type not in ("cpu", "cuda", "mps"):
         raise ValueError(f"The device {resolved} is not supported. {_CHOICES}")
-    if problem := _problem_with(resolved):
+    if not (problem := _problem_with(resolved)):
+        return resolved
+    if not automatic:
         raise ValueError(
             f"The device {resolved} is not available: {problem}. Use the device cpu or auto."
         )
-    return resolved
-
-
-def _automatic_device() -> torch.device:
-    if not torch.cuda.is_available():
-        return torch.device("cpu")
-    if problem := _problem_with(torch.device("cuda")):
-        warnings.warn(
-            f"Running on the CPU, because {problem}. To use the GPU, install a build of PyTorch "
-            "that supports it.",
-            stacklevel=3,
-        )
-        return torch.device("cpu")
-    return torch.device("cuda")
+    warnings.warn(
+        f"Running on the CPU, because {problem}. To use the GPU, install a build of PyTorch that "
+        "supports it.",
+        stacklevel=2,
+    )
+    return torch.device("cpu")
 
 
 def _problem_with(device: torch.device) -> str | None:

@@ -36,10 +36,10 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     kind = device.type
     if is_capturing():
         return torch.autocast(kind, enabled=False)
-    flags = _PRODUCTS if kind in ("cpu", "cuda") else None
+    flags = _PRODUCTS if kind in ("cpu", "cuda") else nullcontext()
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         return _without_autocast(kind, flags)
-    return nullcontext() if flags is None or flags.are_untouched() else flags.at_full_precision()
+    return flags
 
 
 def requested_precision(module: nn.Module) -> AbstractContextManager[Any]:
@@ -49,18 +49,17 @@ def requested_precision(module: nn.Module) -> AbstractContextManager[Any]:
     """
     if is_capturing() or not any(weight.is_cuda for weight in module.parameters()):
         return nullcontext()
-    allowed = _backends.cuda.matmul.fp32_precision == "tf32"
-    return nullcontext() if allowed or _CUDNN.are_untouched() else _CUDNN.at_full_precision()
+    return nullcontext() if _backends.cuda.matmul.fp32_precision == "tf32" else _CUDNN
 
 
 @contextmanager
-def _without_autocast(kind: str, flags: "_Flags | None") -> Iterator[None]:
-    with torch.autocast(kind, enabled=False), flags.at_full_precision() if flags else nullcontext():
+def _without_autocast(kind: str, flags: AbstractContextManager[Any]) -> Iterator[None]:
+    with torch.autocast(kind, enabled=False), flags:
         yield
 
 
 class _Flags:
-    """Some ``fp32_precision`` settings, and the older switch that stands for them.
+    """A block in which some ``fp32_precision`` settings, and the older switch for them, are off.
 
     PyTorch raises an error on reading a switch that disagrees with its settings, so both change.
 
@@ -72,28 +71,20 @@ class _Flags:
         self.settings, self.switch_off = settings, switch_off
         self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
 
-    def are_untouched(self) -> bool:
-        """Whether the precision is full, and not only for as long as a thread needs it."""
+    def __enter__(self) -> None:
         with self.lock:
-            full = all(each.fp32_precision in ("ieee", "none") for each in self.settings)
-            return full and not self.users
-
-    @contextmanager
-    def at_full_precision(self) -> Iterator[None]:
-        with self.lock:
-            if not self.users:
+            if any(each.fp32_precision not in ("ieee", "none") for each in self.settings):
                 for setting in self.settings:
                     self.undo.callback(setattr, setting, "fp32_precision", _own_value(setting))
                     setting.fp32_precision = "ieee"
                 self.undo.callback(self.switch_off())
             self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.undo.close()
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.undo.close()
 
 
 def _own_value(setting: Any) -> str:

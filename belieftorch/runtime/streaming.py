@@ -30,10 +30,10 @@ def streamed(chunks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]
     Chunks go from the CPU to a CUDA device through pinned memory, on a stream of their own, and
     one chunk ahead of their use. The copy then overlaps the work, and the host does not wait.
     """
-    stream = _copy_stream(device)
-    if stream is None:
+    if device.type != "cuda":
         yield from (moved(chunk, device) for chunk in chunks)
         return
+    stream = torch.cuda.Stream(device)
 
     def send(chunk: Tensor) -> tuple[Tensor, torch.cuda.Event | None]:
         if not chunk.is_cpu or chunk.requires_grad:
@@ -49,14 +49,3 @@ def streamed(chunks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]
             # Without this, the allocator could give the memory to the next copy too early.
             chunk.record_stream(working)
         yield chunk
-
-
-def _copy_stream(device: torch.device) -> torch.cuda.Stream | None:
-    """A stream for the copies, or None if the device has none or memory cannot be pinned."""
-    if device.type != "cuda":
-        return None
-    try:
-        torch.empty(1, pin_memory=True)
-        return torch.cuda.Stream(device)
-    except RuntimeError:
-        return None
