@@ -2,6 +2,7 @@ import gc
 import os
 import socket
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -59,7 +60,7 @@ def _closed_port():
 def _isolated(monkeypatch, tmp_path_factory, _closed_port):
     """An empty cache, and downloads that can reach no real host."""
     monkeypatch.setenv("BELIEFTORCH_MIRROR", f"http://127.0.0.1:{_closed_port}")
-    monkeypatch.setenv("BELIEFTORCH_CACHE", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setenv("BELIEFTORCH_CACHE", tempfile.mkdtemp(dir=tmp_path_factory.getbasetemp()))
     torch.manual_seed(0)
 
 

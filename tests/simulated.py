@@ -22,7 +22,6 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 SUPPORTED = torch.__version__ >= "2.14" and torch.backends.cuda.is_built()
 NEEDS = "the simulated devices need the CUDA build of torch 2.14 or later"
@@ -281,17 +280,34 @@ def _makes_host_wait(func, name, args, kwargs, to_device):
     return name in _READS
 
 
+def _mapped(function, value):
+    """``function`` on each tensor of an argument or result. ``tree_map`` is far slower."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(function, part) for part in value])
+    return value
+
+
 def _run(func, args, kwargs):
-    name = func.overloadpacket.__name__
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
-    wrappers = {id(t.host): t for t in tensors if isinstance(t, OnDevice)}
+    tensors, wrappers = [], {}
+
+    def unwrap(tensor):
+        tensors.append(tensor)
+        if not isinstance(tensor, OnDevice):
+            return tensor
+        wrappers[id(tensor.host)] = tensor
+        return tensor.host
+
+    name, hosts = func.overloadpacket.__name__, _mapped(unwrap, args)
+    options = {key: _mapped(unwrap, value) for key, value in kwargs.items()}
     device = kwargs.get("device")
     to_device = bool(wrappers) if device is None else torch.device(device).type == "cuda"
     if kwargs.get("pin_memory"):
-        kwargs = {**kwargs, "pin_memory": False}
+        options["pin_memory"] = False
     if not wrappers and not to_device:
-        return func(*args, **kwargs)
-    if wrappers:
+        return func(*args, **options)
+    if wrappers and len(wrappers) < len(tensors):
         _refuse_mixing(func, name, args, tensors)
     if name in _NOT_ON_MPS and _active and _active[-1].kind == "mps":
         raise NotImplementedError(f"{func} is not implemented for the MPS device")
@@ -308,19 +324,16 @@ def _run(func, args, kwargs):
     if name in _ATOMIC and args[0].is_floating_point():
         _count("unordered", _caller())
 
-    args, kwargs = tree_map(lambda t: t.host if isinstance(t, OnDevice) else t, (args, kwargs))
-    result = func(*args, **({**kwargs, "device": "cpu"} if device is not None else kwargs))
+    result = func(*hosts, **({**options, "device": "cpu"} if device is not None else options))
 
     def wrap(host):
-        if not isinstance(host, torch.Tensor):
-            return host
         if host.dtype == torch.float64:
             _note_float64(host)
-        if func._schema.is_mutable and id(host) in wrappers:
+        if id(host) in wrappers and func._schema.is_mutable:
             return _reshaped(wrappers[id(host)], host)
         return OnDevice(host)
 
-    return tree_map(wrap, result) if to_device else result
+    return _mapped(wrap, result) if to_device else result
 
 
 def _note_float64(host):

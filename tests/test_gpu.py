@@ -108,7 +108,8 @@ def test_an_estimator_takes_any_tensors_on_a_gpu(gpu, dtype, categorical):
     X = (torch.randint(4, (60, 3)) + 3 * y[:, None]).to(dtype)
 
     def answers(device):
-        model = bt.AttributeFusionClassifier(categorical=categorical, device=str(device))
+        options = {"n_components": 1, "categorical": categorical, "device": str(device)}
+        model = bt.AttributeFusionClassifier(**options)
         weights = torch.ones(60, device=device)
         model.fit(X.to(device), y.float().to(device), sample_weight=weights)
         return model.predict_proba(X.to(device)), model.score(X.to(device), y.half().to(device))

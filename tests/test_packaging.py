@@ -43,6 +43,19 @@ def test_the_wheel_runs_the_evaluation_from_another_folder_without_heavy_imports
     assert not imported & HEAVY
 
 
+def test_importing_allocates_nothing_large_and_work_on_a_cpu_imports_no_triton():
+    program = """
+import sys, numpy, torch, tracemalloc
+tracemalloc.start()
+import belieftorch.neighbors, belieftorch.mixture
+assert tracemalloc.get_traced_memory()[1] < 2**24
+tracemalloc.stop()
+belieftorch.BEKNN().fit(torch.randn(4, 500, 40))(torch.randn(999, 40))
+assert "triton" not in sys.modules
+"""
+    python("-c", program, env={**os.environ, "BELIEFTORCH_KERNELS": ""})
+
+
 @pytest.mark.parametrize("name", MODULES)
 def test_every_public_name_exists_and_is_documented(name):
     module = import_module(name)

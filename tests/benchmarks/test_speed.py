@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import pytest
 import torch
 
-from benchmarks.speed import suite
+from benchmarks.speed import harness, suite
 from benchmarks.speed.harness import Settings, Side, compare
 from tests import simulated
 
@@ -14,11 +14,12 @@ PEERS = {"episodes": "easyfsl", "fusion": "torchbelief", "baselines": "easyfsl",
 
 
 @pytest.mark.parametrize("name", suite.SUITES)
-def test_each_suite_runs(name, tmp_path):
+def test_each_suite_runs(name, tmp_path, monkeypatch):
     if name in PEERS and not find_spec(PEERS[name]):
         pytest.skip("needs the peers extra")
     if name == "launches" and not simulated.SUPPORTED:
         pytest.skip(simulated.NEEDS)
+    monkeypatch.setattr(harness, "_seconds", lambda run, device: 1.0)  # each side then runs once
     suite.main([name, "quick=true", "repeats=1", f"output={tmp_path}"])
     record = json.loads((tmp_path / "speed.json").read_text())
     rows = record["rows"] + record["counts"]

@@ -1,7 +1,7 @@
-"""``python -m tests.neighbors.build_kernels 90`` builds the kernels for sm_90, without a card.
+"""``python -m tests.neighbors.build_kernels 80 90`` builds the kernels for sm_80 and sm_90.
 
-Each is built as a real search would launch it. A line gives its matrix instruction, its registers,
-and its stack, which is where spilled registers go.
+It needs no card. Each is built as a real search would launch it. A line gives its matrix
+instruction, its registers, and its stack, which is where spilled registers go.
 """
 
 import re
@@ -19,6 +19,7 @@ from belieftorch.neighbors import kernels
 from belieftorch.neighbors.distances import CANCELLED, Space
 
 TYPES = {torch.float32: "*fp32", torch.int32: "*i32", int: "i32", float: "fp32"}
+KERNELS = {name: getattr(kernels, name) for name in ("_scan_lanes", "_scan_episodes")}
 
 
 class Builder:
@@ -48,12 +49,12 @@ class Builder:
             command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
             usage = re.search(r"REG:\d+ STACK:\d+", subprocess.check_output(command, text=True))
         instruction = re.search(r"wgmma|mma\.sync|$", code["ptx"])[0] or "none"
-        print(self.kernel.__name__, constants, instruction, usage[0])
+        print(f"sm_{self.target.arch}", self.kernel.__name__, constants, instruction, usage[0])
 
 
 def main(architecture):
-    for name in ("_scan_lanes", "_scan_episodes"):
-        setattr(kernels, name, Builder(getattr(kernels, name), architecture))
+    for name, kernel in KERNELS.items():
+        setattr(kernels, name, Builder(kernel, architecture))
     rows = partial(torch.zeros, dtype=torch.int64)
     for width, k, shot in ((512, 3, 5), (512, 4, 1), (385, 8, 20), (10, 3, 5)):
         values = torch.randn(90, width)
@@ -64,4 +65,5 @@ def main(architecture):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    for argument in sys.argv[1:]:
+        main(int(argument))

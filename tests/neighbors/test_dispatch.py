@@ -1,8 +1,5 @@
 """The choice between PyTorch and a kernel, on a simulated card with stand-ins for the kernels."""
 
-import os
-import subprocess
-import sys
 import warnings
 
 import pytest
@@ -129,13 +126,3 @@ def test_a_setting_that_cannot_be_followed_is_refused(head, queries, kernels, mo
         monkeypatch.setenv("BELIEFTORCH_KERNELS", value)
         with pytest.raises(ValueError, match=advice):
             head().fit(SUPPORT, LABELS)(QUERY[:queries])
-
-
-def test_triton_is_not_imported_for_work_on_a_cpu():
-    program = (
-        "import sys, torch, belieftorch as bt;"
-        "bt.BEKNN().fit(torch.randn(4, 500, 40))(torch.randn(999, 40));"
-        "sys.exit('triton' in sys.modules)"
-    )
-    settings = {**os.environ, "BELIEFTORCH_KERNELS": ""}
-    assert subprocess.run([sys.executable, "-c", program], env=settings).returncode == 0

@@ -181,19 +181,21 @@ def test_what_no_kernel_covers_gets_the_same_answers_from_pytorch(launches):
     assert not launches
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
-def test_both_build_for_tensor_cores_and_spill_no_register(kernels, architecture, tmp_path):
+def test_both_build_for_tensor_cores_and_spill_no_register(kernels, tmp_path):
     settings = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "tests.neighbors.build_kernels", str(architecture)]
+    command = [sys.executable, "-m", "tests.neighbors.build_kernels", "80", "90"]
     done = subprocess.run(
         command, env=settings, cwd=Path(__file__).parents[2], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    builds = re.findall(r"(_scan_\w+) .* (\S+) REG:\d+ STACK:(\d+)", done.stdout)
-    instruction = "wgmma" if architecture == 90 else "mma.sync"
-    names = ("_scan_lanes", "_scan_episodes")
-    # Narrow rows take direct differences, which need no matrix instruction.
-    assert set(builds) == {(name, used, "0") for name in names for used in (instruction, "none")}
+    builds = re.findall(r"sm_(\d+) (_scan_\w+) .* (\S+) REG:\d+ STACK:(\d+)", done.stdout)
+    assert set(builds) == {
+        (architecture, name, used, "0")
+        for architecture, instruction in (("80", "mma.sync"), ("90", "wgmma"))
+        for name in ("_scan_lanes", "_scan_episodes")
+        # Narrow rows take direct differences, which need no matrix instruction.
+        for used in (instruction, "none")
+    }
 
 
 @pytest.mark.parametrize("job", timings.JOBS)

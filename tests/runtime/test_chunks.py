@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -48,13 +46,3 @@ def test_streaming_to_cuda_copies_ahead_and_never_waits(cuda):
 def test_float64_rows_reach_mps_as_float32(mps, step):
     rows = torch.randn(9, 3, dtype=torch.float64)
     assert_close(in_chunks(torch.neg, rows, step, 0, device=mps.device).cpu(), -rows.float())
-
-
-def test_importing_the_library_allocates_nothing_large():
-    program = """
-import numpy, torch, tracemalloc
-tracemalloc.start()
-import belieftorch.neighbors, belieftorch.mixture
-assert tracemalloc.get_traced_memory()[1] < 2**24
-"""
-    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,5 +1,6 @@
 import shutil
 import warnings
+from importlib import import_module
 
 import pytest
 import torch
@@ -41,8 +42,10 @@ def test_only_the_block_compiles_and_only_once_for_all_batch_sizes(graphs):
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 def test_the_real_compiler_gives_the_eager_result():
+    # Trying out the vector instructions and precompiling headers would take most of the time.
+    plain = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}
     rows = torch.randn(50, 3)
-    with compiled():
+    with import_module("torch._inductor.config").patch(plain), compiled():
         assert_close(total(rows), rows.square().sum(-1))
     assert compiling._compile.cache_info().currsize == 1
     assert not compiling._failed
