@@ -15,9 +15,9 @@ from belieftorch.cli.data import (
     labelled_images,
     labelled_texts,
 )
-from belieftorch.cli.files import check_not_read
+from belieftorch.cli.files import check_not_read, kind_of
 from belieftorch.cli.model import Model
-from belieftorch.cli.queries import read_queries
+from belieftorch.cli.queries import kind_of_queries, read_queries
 from belieftorch.cli.terminal import note, say, working
 from belieftorch.io.atomic import atomic_path
 from belieftorch.io.tables import read_table
@@ -58,19 +58,19 @@ def _stamp(args: Namespace) -> tuple[int, int]:
 
 def _read(args: Namespace, model: Model) -> Labelled:
     """The new examples, read as the model's own were."""
-    kind, schema = model.kind_of(args), model.recipe.schema
+    kind, schema = kind_of_queries(args, model), model.recipe.schema
     if args.label is not None:
         return _all_of_one_class(args, model)
     if kind == "images":
         from belieftorch.io.images import subfolders
 
-        if not (args.data.is_dir() and subfolders(args.data)):
+        if kind_of(args.data) != "table" and not (args.data.is_dir() and subfolders(args.data)):
             raise ValueError(
                 f"{args.data} has no subfolder for each class. Name the images' class with --label."
             )
-        return labelled_images(args, lambda: model.embedding(args))
+        return labelled_images(args, lambda: model.embedding(args), model.recipe)
     if kind == "text":
-        return labelled_texts(args, model.embedding(args), schema)
+        return labelled_texts(args, model.embedding(args), model.recipe)
     if kind == "features":
         return labelled_features(args)
     target = args.target or (schema.target if schema and schema.named else None)

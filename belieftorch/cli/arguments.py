@@ -23,7 +23,7 @@ examples:
 """
 _DATA = (
     "a table (CSV and the like, ARFF, libsvm, Parquet, xlsx, .mat), a feature file, or a folder "
-    "of images"
+    "or table of images"
 )
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -196,6 +196,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="resnet18 or dinov2 for images, minilm for text, or another model's name or folder",
     )
     group.add_argument("--text", metavar="COLUMN", help="the sentences (default: the most words)")
+    group.add_argument(
+        "--images", metavar="COLUMN", help="the images' paths, from the table's folder"
+    )
 
 
 def _add_rates(parser: argparse.ArgumentParser, *, novelty: bool = True) -> None:

@@ -15,7 +15,7 @@ from belieftorch.io.tables.records import count
 def run(args: Namespace) -> None:
     output = csv_output(args)
     chosen = args.method or args.source or args.tune or args.rule or not args.calibrate
-    if kind_of(args.data) == "table" and not (chosen or args.backbone or args.text):
+    if kind_of(args.data) == "table" and not (chosen or args.backbone or args.text or args.images):
         # The paper's fusion takes the columns to be independent, and so doubts many right labels.
         args.source = [("all columns", "*")]
     with opened(output) as stream:

@@ -89,20 +89,18 @@ def _estimator(args: Namespace, kind: Kind, name: str) -> Any:
 
 
 def _kind(args: Namespace) -> Kind:
-    """A table holds text if it comes with a backbone."""
+    """A table that comes with a backbone holds sentences or lists images."""
     kind = kind_of(args.data)
-    if kind != "table" or not (args.backbone or args.text):
+    if kind != "table" or not (args.backbone or args.text or args.images):
         return kind
-    if not args.backbone:
-        raise ValueError("--text needs a backbone to read the sentences: --backbone minilm.")
     from belieftorch.backbones.pretrained import is_text_backbone
 
-    if not all(map(is_text_backbone, _backbones(args.backbone))):
-        raise ValueError(
-            f"{args.data} is a table, but the backbone {args.backbone} reads images. Leave "
-            "--backbone out, or for a column of sentences use --backbone minilm."
-        )
-    return "text"
+    reads_text = {is_text_backbone(name) for name in _backbones(args.backbone)}
+    if args.text and reads_text != {True}:
+        raise ValueError("--text needs a backbone that reads sentences: --backbone minilm.")
+    if args.images and reads_text != {False}:
+        raise ValueError("--images needs a backbone that reads images: --backbone resnet18.")
+    return "text" if reads_text == {True} else "images"
 
 
 def _few_shot(args: Namespace, name: str) -> Any:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from belieftorch.cli.embedding import BackboneInputs
-from belieftorch.cli.files import Kind
+from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.terminal import note
+from belieftorch.io.atomic import check_output
 from belieftorch.io.tables import Dialect, Schema, Table, read_table
 from belieftorch.io.tables.cells import BOOLEANS, is_number
 from belieftorch.io.tables.records import count, quote, quote_some
-from belieftorch.io.tables.texts import read_texts
+from belieftorch.io.tables.texts import LabelledTexts, read_texts
 from belieftorch.persistence import read_metadata
 
 MAX_TABLE_CLASSES = 10_000
@@ -30,6 +31,7 @@ class Recipe:
         backbone: What turned images into features.
         origins: The row number or file of each training sample, unless they are 1, 2, 3...
         calibrate: Whether a temperature is fitted. None if the file does not say.
+        listing: The columns of paths and of labels, if a table listed the images.
     """
 
     schema: Schema | None = None
@@ -37,6 +39,12 @@ class Recipe:
     backbone: str | None = None
     origins: Sequence[int | str | None] | None = None
     calibrate: bool | None = None
+    listing: Sequence[str] = ()
+
+    @property
+    def target(self) -> str | None:
+        """The column of labels, if there was a table."""
+        return self.schema.target if self.schema else self.listing[1] if self.listing else None
 
 
 @dataclass(frozen=True)
@@ -71,16 +79,19 @@ def inform(args: Namespace, text: str) -> None:
 def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     """Read DATA for training this estimator, and say what was found."""
     unused = [args.categorical, args.numeric] * (kind != "table")
-    if kind in ("images", "features"):
-        unused += [args.target, args.ignore, args.text, dialect_of(args, args.missing) != Dialect()]
+    if kind_of(args.data) != "table":
+        unused += [args.target, args.ignore, args.text, args.images]
+        unused += [dialect_of(args, args.missing) != Dialect()]
     if any(unused):
         inform(args, f"Some options about tables do not apply: {args.data} holds {kind}.")
     if kind == "table":
         data = _labelled_table(args)
     elif kind == "text":
-        data = labelled_texts(args, BackboneInputs(args, estimator, args.backbone), None)
+        data = labelled_texts(args, BackboneInputs(args, estimator, args.backbone), Recipe())
     elif kind == "images":
-        data = labelled_images(args, lambda: BackboneInputs(args, estimator, args.backbone))
+        data = labelled_images(
+            args, lambda: BackboneInputs(args, estimator, args.backbone), Recipe()
+        )
     else:
         data = labelled_features(args)
 
@@ -88,8 +99,8 @@ def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     names = [str(name) for name in classes]
     if len(names) < 2:
         raise ValueError(f"{args.data}: every row is of class {quote(names[0])}; two are needed.")
-    if data.recipe.schema:
-        _check_target(args, data.recipe.schema.target, names, len(data.labels))
+    if data.recipe.target:
+        _check_target(args, data.recipe.target, names, len(data.labels))
     width = "" if kind == "table" else f" of {count(data.features.shape[1], 'feature')}"
     rows = count(len(data.labels), {"images": "image", "text": "sentence"}.get(kind, "row"))
     inform(args, f"{rows}{width} in {count(len(names), 'class')}: {quote_some(names, 5)}.")
@@ -164,45 +175,60 @@ def labelled_features(args: Namespace) -> Labelled:
     return Labelled(features.numpy(), np.array(known)[labels.numpy()], recipe)
 
 
-def labelled_texts(args: Namespace, embedding: BackboneInputs, known: Schema | None) -> Labelled:
+def labelled_texts(args: Namespace, embedding: BackboneInputs, known: Recipe) -> Labelled:
     """The embedded sentences of a table. Its columns may be named as in the ``known`` one."""
-    texts = read_texts(
-        args.data,
-        text=args.text,
-        target=args.target,
-        ignore=getattr(args, "ignore", ()),
-        known=known,
-        dialect=dialect_of(args, args.missing),
-        notify=lambda text: inform(args, text),
-    )
+    texts = _labelled_column(args, known, images=False)
     features, kept = embedding.sentences(texts.sentences, texts.rows.tolist())
     recipe = Recipe(texts.schema, args.missing, embedding.name, texts.rows[kept].tolist())
     return Labelled(features, texts.labels[kept], recipe, [texts.sentences[i] for i in kept])
 
 
-def labelled_images(args: Namespace, load: Callable[[], BackboneInputs]) -> Labelled:
-    """The embedded images of a folder that has a subfolder for each class."""
+def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: Recipe) -> Labelled:
+    """The embedded images of a folder with a subfolder for each class, or of a table."""
     from belieftorch.io import ImageFolder
 
-    if not args.data.is_dir():
+    if args.data.is_dir():
+        folder, listing = ImageFolder(args.data), []
+        labels = np.array(folder.classes, object)[folder.labels]
+        files = [path.relative_to(args.data).as_posix() for path in folder.paths]
+    elif kind_of(args.data) == "table":
+        table = _labelled_column(args, known, images=True)
+        labels, files = table.labels, table.sentences
+        listing = [*table.schema.attributes, table.schema.target]
+    else:
         raise ValueError(
-            f"{args.data} is one image. Give a folder with a subfolder for each class."
+            f"{args.data} is one image. Give a folder with a subfolder for each class, or a table "
+            "of paths and labels."
         )
-    # The folder is checked first, since loading a backbone may take a download.
-    folder, embedding = ImageFolder(args.data), load()
-    features, kept = embedding.images(folder.paths)
+    # The backbone comes last, since loading it may take a download.
+    paths, embedding = image_paths(args, files), load()
+    features, kept = embedding.images(paths)
     if not kept:
         raise ValueError(f"no image of {args.data} could be read.")
-    labels = np.array(folder.classes, object)[np.array(folder.labels)[kept]]
-    files = [folder.paths[i].relative_to(args.data).as_posix() for i in kept]
-    return Labelled(features, labels, Recipe(backbone=embedding.name, origins=files), files)
+    files = [files[i] for i in kept]
+    recipe = Recipe(None, args.missing, embedding.name, files, listing=listing)
+    return Labelled(features, labels[kept], recipe, files)
 
 
-def images_in(path: Path) -> tuple[Path, list[Path]]:
-    """One image, or all those under a folder, with the folder that their names are relative to."""
-    from belieftorch.io.images import find_images
+def image_paths(args: Namespace, files: list[str]) -> list[Path]:
+    """Where the images of DATA are. A table's paths start from its folder, with either slash."""
+    if args.data.is_dir():
+        return [args.data / file for file in files]
+    paths = [args.data.parent / file.replace("\\", "/") for file in files]
+    if output := getattr(args, "output", None):
+        check_output(output, *filter(Path.is_file, paths))
+    return paths
 
-    root, paths = (path, find_images(path)) if path.is_dir() else (path.parent, [path])
-    if not paths:
-        raise ValueError(f"there are no images in {path}.")
-    return root, paths
+
+def _labelled_column(args: Namespace, known: Recipe, *, images: bool) -> LabelledTexts:
+    schema = known.schema
+    return read_texts(
+        args.data,
+        text=args.images if images else args.text,
+        target=args.target,
+        ignore=getattr(args, "ignore", ()),
+        earlier=[*schema.attributes, schema.target] if schema and schema.named else known.listing,
+        images=images,
+        dialect=dialect_of(args, args.missing or known.missing),
+        notify=lambda text: inform(args, text),
+    )

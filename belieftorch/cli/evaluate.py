@@ -30,7 +30,7 @@ def run(args: Namespace) -> None:
     order = natural_order(classes.tolist())
     report = {
         "data": str(args.data),
-        "target": data.recipe.schema and data.recipe.schema.target,
+        "target": data.recipe.target,
         "rows": len(truth),
         "model": name,
         "tune": args.tune,

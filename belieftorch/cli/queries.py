@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from belieftorch.cli.data import dialect_of, images_in, inform
+from belieftorch.cli.data import dialect_of, image_paths, inform
+from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.model import Model
+from belieftorch.io.images import find_images
 from belieftorch.io.tables import Schema, read_chunks
 from belieftorch.io.tables.records import count
-from belieftorch.io.tables.texts import read_sentences
+from belieftorch.io.tables.texts import read_image_names, read_sentences
 from belieftorch.runtime.chunks import spans
 
 _CHUNK_ROWS = 8192
@@ -34,9 +36,21 @@ class Chunk:
         return len(self.files or self.texts or self.features)
 
 
+def kind_of_queries(args: Namespace, model: Model) -> Kind:
+    """The kind of DATA. To a model of images, a table is a list of them or else their features."""
+    backbones = model.estimator.backbones_ if model.is_few_shot else []
+    reads_images = not model.recipe.schema and (args.backbone or model.recipe.backbone or backbones)
+    if reads_images and not any(backbone.takes_text for backbone in backbones):
+        if kind_of(args.data) == "table" and _image_names(args, model):
+            return "images"
+    elif args.images:
+        raise ValueError("--images does not apply: the model was not fitted on images.")
+    return model.kind_of(args)
+
+
 def read_queries(args: Namespace, model: Model, *, only: int | None = None) -> Iterator[Chunk]:
     """All rows of DATA in order, or ``only`` the one with this number."""
-    kind = model.kind_of(args)
+    kind = kind_of_queries(args, model)
     if kind == "images":
         yield from _images(args, model, only)
     elif kind == "text":
@@ -103,17 +117,28 @@ def _sentences(args: Namespace, model: Model, only: int | None) -> Iterator[Chun
         yield from (Chunk(features, texts=names) for features, names in _runs(*found, texts))
 
 
+def _image_names(args: Namespace, model: Model) -> list[str] | None:
+    """One image, all those under a folder, or those that a table lists."""
+    if args.data.is_dir():
+        return [path.relative_to(args.data).as_posix() for path in find_images(args.data)]
+    if kind_of(args.data) == "images":
+        return [args.data.name]
+    known = next(iter(model.recipe.listing), None)
+    return read_image_names(args.data, known, column=args.images, dialect=dialect_of(args, None))
+
+
 def _images(args: Namespace, model: Model, only: int | None) -> Iterator[Chunk]:
-    root, paths = images_in(args.data)
-    embedding, readable = model.embedding(args), 0
-    parts = (paths[part] for part in spans(len(paths), _CHUNK_ROWS))
-    for _, part in _selected(args, parts, only):
-        features, kept = embedding.images(part)
+    if not (files := _image_names(args, model)):
+        raise ValueError(f"there are no images in {args.data}.")
+    paths, embedding, readable = image_paths(args, files), model.embedding(args), 0
+    parts = (range(len(files))[part] for part in spans(len(files), _CHUNK_ROWS))
+    for _, rows in _selected(args, parts, only):
+        part = slice(rows.start, rows.stop)
+        features, kept = embedding.images(paths[part])
         readable += len(kept)
-        if not readable and (only or part[-1] == paths[-1]):
+        if not readable and (only or rows.stop == len(files)):
             raise ValueError(f"no image of {args.data} could be read.")
-        files = [path.relative_to(root).as_posix() for path in part]
-        yield from (Chunk(features, names) for features, names in _runs(features, kept, files))
+        yield from (Chunk(found, names) for found, names in _runs(features, kept, files[part]))
 
 
 def _runs(features: Any, kept: list[int], names: list[str]) -> Iterator[tuple[Any, list[str]]]:

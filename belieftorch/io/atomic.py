@@ -3,7 +3,10 @@
 import errno
 import os
 import shutil
+import signal
+import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +18,8 @@ FilePath = str | os.PathLike[str]
 
 #: Errors that only a write can cause. The system reports them without a file name.
 _WRITE_ERRORS = {errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EROFS}
+#: By default these end the process at once. Windows has no SIGHUP.
+_ENDING_SIGNALS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 
 
 def check_output(
@@ -88,19 +93,21 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
         return
     target = target.resolve()
     temporary = target.with_name(f".{os.urandom(6).hex()}.{target.name[-50:]}")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise type(error)(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-    try:
-        with _blaming(path, temporary):
-            if target.exists():
-                shutil.copymode(target, temporary)
-            yield temporary
-            commit(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with _exiting_on_signals():
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            temporary.touch(exist_ok=False)
+        except OSError as error:
+            message = f"Cannot write {path}: {error.strerror}. Choose another place."
+            raise type(error)(message) from None
+        try:
+            with _blaming(path, temporary):
+                if target.exists():
+                    shutil.copymode(target, temporary)
+                yield temporary
+                commit(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
 
 
 def commit(temporary: Path, path: Path) -> None:
@@ -114,12 +121,32 @@ def commit(temporary: Path, path: Path) -> None:
 def atomic_folder(folder: Path) -> Iterator[Path]:
     """Yield an empty folder to fill, which becomes ``folder`` unless the block raises."""
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
+    with (
+        _exiting_on_signals(),
+        tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch,
+    ):
         staging = Path(scratch, folder.name)
         with _blaming(folder, staging):
             staging.mkdir()
             yield staging
             staging.replace(folder)
+
+
+@contextmanager
+def _exiting_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into ``SystemExit``, so that a temporary file is removed.
+
+    A handler of the program's own is left as it is, and only the main thread can set one.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [n for n in _ENDING_SIGNALS if is_main and signal.getsignal(n) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager

@@ -153,3 +153,37 @@ def test_every_command_runs_on_a_gpu(cli, mps):
     assert cli("predict", "m", "f.npz", *device).table.prediction.tolist() == [*map(str, labels)]
     assert json.loads(cli("explain", "m", "f.npz", "--json", *device).out)["prediction"] == 0
     assert cli("audit", "f.npz", "--model", "beknn", *device).table.empty
+
+
+@pytest.mark.parametrize("model", ["best", "beknn"])
+def test_a_table_of_paths_stands_for_a_folder(cli, photos, model):
+    rows = [(c, f"../photos/{c}/{i}.png", "x") for c in ("blue", "red") for i in range(3)]
+    table = pd.DataFrame(rows, columns=["colour", "shot", "note"])
+    Path("lists").mkdir()
+    table.to_csv("lists/all.csv", index=False)
+    options = "--backbone", "tiny", "--model", model
+    cli("fit", "photos", *options, "-o", "folder.model")
+    options = "lists/all.csv", "--target", "colour", *options
+    assert "Images: 'shot'" in cli("fit", *options, "-o", "m").err
+    expected, found = cli("predict", "folder.model", "photos"), cli("predict", "m", "lists/all.csv")
+    pd.testing.assert_frame_equal(found.table.iloc[:, 1:], expected.table.iloc[:, 1:])
+    assert found.table.file.tolist() == table.shot.tolist()
+    assert cli("explain", "m", "lists/all.csv", "--row", 4).out.startswith("Row 4, ../photos/red/0")
+    assert "is an input" in cli("predict", "m", "lists/all.csv", "-o", "photos/red/0.png").error
+    if model == "beknn":
+        assert json.loads(cli("evaluate", *options, "--folds", 2, "--json").out)["accuracy"] == 1
+        assert set(cli("audit", *options, "--threshold", 0).table.file) == set(table.shot)
+
+    Path("more.csv").write_text("colour,shot,note\ngreen,green\\0.png,x\ngreen,green/1.png,x\n")
+    assert "New classes: 'green'" in cli("add", "m", "more.csv").out
+    Path("new.txt").write_text("green/2.png\nlost one.png\nphotos/red/1.png\n")
+    assert cli("predict", "m", "new.txt").table.prediction.fillna("").tolist() == [
+        "green",
+        "",
+        "red",
+    ]
+
+
+def test_the_column_of_images_is_not_guessed(cli):
+    Path("t.csv").write_text("photo,mask,y\na.jpg,a.png,p\nb.jpg,b.png,q\n")
+    assert "Choose with --images" in cli("fit", "t.csv", "--backbone", "resnet18", "-o", "m").error

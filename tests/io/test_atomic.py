@@ -1,5 +1,6 @@
 import errno
 import os
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -74,3 +75,16 @@ def test_a_file_that_is_not_read_may_be_written(inputs, output):
 def test_a_folder_stands_for_all_of_its_files_by_default(inputs):
     with pytest.raises(ValueError, match="is an input"):
         check_output("photos/old.csv", *inputs)
+
+
+@pytest.mark.parametrize("write", [atomic_path, atomic_folder])
+def test_a_terminated_write_leaves_nothing(tmp_path, write):
+    def terminated():
+        with write(tmp_path / "out"):
+            assert callable(signal.getsignal(signal.SIGTERM))  # Else the tests would end here.
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(SystemExit, match="143"):
+        terminated()
+    assert not [*tmp_path.iterdir()]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

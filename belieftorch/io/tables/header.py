@@ -1,7 +1,7 @@
 """Where a table starts, and whether its first row names the columns."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import multimode
@@ -25,6 +25,7 @@ class TableHints:
         prose: Whether its cells are sentences, which may run over several lines.
         lines: Whether it may have no columns, but one sentence a line.
         booleans: Whether ``True`` and ``False`` among numbers are 1 and 0.
+        is_data: Whether a cell, such as the name of an image file, cannot be part of a header.
     """
 
     names: Collection[str] = ()
@@ -33,6 +34,7 @@ class TableHints:
     prose: bool = False
     lines: bool = False
     booleans: bool = False
+    is_data: Callable[[str], bool] = lambda cell: False
 
 
 def find_start(
@@ -57,7 +59,7 @@ def find_start(
             found = sample.row_with_words(top)
         if found is None and (header or sample.differs_from_data(first)):
             found = first
-    if found is None:
+    if found is None or (not header and any(map(hints.is_data, sample.rows[found]))):
         return None, filled[first] if first else 0
     last = found + 1 if search and sample.holds_units(found + 1) else found
     return filled[found], filled[last] + 1

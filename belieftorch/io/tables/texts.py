@@ -1,12 +1,14 @@
-"""Sentences: one column of a table, or the lines of a plain text file."""
+"""Sentences or the paths of images: one column of a table, or the lines of a text file."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from belieftorch.io.images import is_image
 from belieftorch.io.tables.cells import as_text
 from belieftorch.io.tables.file import RowBlock
 from belieftorch.io.tables.formats import open_table
@@ -20,7 +22,7 @@ _USUAL_NAMES = ("text", "sentence", "utterance", "query", "message")
 
 @dataclass(frozen=True)
 class LabelledTexts:
-    """Labelled sentences.
+    """Labelled sentences, or paths of images.
 
     Attributes:
         sentences: The n sentences, none of them empty.
@@ -41,7 +43,8 @@ def read_texts(
     text: str | None,
     target: str | None,
     ignore: Sequence[str],
-    known: Schema | None = None,
+    earlier: Sequence[str] = (),
+    images: bool = False,
     dialect: Dialect,
     notify: Callable[[str], None],
 ) -> LabelledTexts:
@@ -52,41 +55,46 @@ def read_texts(
         text: The column of sentences. By default the one with by far the most words.
         target: The column of labels. By default the last of the other columns.
         ignore: Columns to pass over when either is inferred.
-        known: An earlier table. Columns with its names are the sentences and the labels here too.
+        earlier: The names of the two columns in an earlier table, which count here too.
+        images: Read the paths of images instead, by default from the only column that has any.
         dialect: Overrides what is inferred about the file.
         notify: Called with a sentence for each thing that was inferred or left out.
     """
-    earlier = [known.attributes[0], known.target] if known and known.named else []
-    hints = TableHints([name for name in (text, target, *ignore, *earlier) if name], prose=True)
+    given = [name for name in (text, target, *ignore, *earlier) if name]
+    hints = TableHints(given, prose=True, is_data=lambda cell: images and _names_image(cell))
+    title, option, choose = (
+        ("Images", "--images", _listing) if images else ("Text", "--text", _wordiest)
+    )
     with open_table(path, dialect, hints, notify) as file:
         block = file.whole()
         names = file.names[: len(block.columns)]
-        if earlier:
+        if earlier and file.named:
             found = match_names(earlier, names)
             text = text or (earlier[0] if earlier[0] in found else None)
             target = target or (earlier[1] if earlier[1] in found else None)
         target = file.target if target is None else target
         taken = {*find_columns(ignore, names), *([find_column(target, names)] if target else [])}
         free = [column for column in range(len(names)) if column not in taken]
-        column = find_column(text, names) if text else _wordiest(block, names, free)
-        others = [find_column(target, names)] if target else [c for c in free if c != column]
+        column = find_column(text, names) if text else choose(block, names, free)
+        rest = [c for c in free if c != column and c not in file.unused]
+        others = [find_column(target, names)] if target else rest
         if not others or others[-1] == column:
             raise ValueError(
-                "a column of sentences and another of labels are needed, but the columns are "
-                f"{quote_some(names)}. See --text, --target and --separator."
+                f"a column of {title.lower()} and another of labels are needed, but the columns "
+                f"are {quote_some(names)}. See {option}, --target and --separator."
             )
         label = others[-1]
-        notify(f"Text: {quote(names[column])}{'' if text else ' (see --text)'}.")
+        notify(f"{title}: {quote(names[column])}{'' if text else f' (see {option})'}.")
         notify(f"Target: {quote(names[label])}{'' if target else ' (see --target)'}.")
         block, labels = labelled_rows(file, block, label, notify)
         sentences = [as_text(cell) for cell in block.columns[column].tolist()]
         filled = np.array([bool(sentence) for sentence in sentences])
         if not filled.any():
-            raise ValueError(f"the column {quote(names[column])} is empty. See --text.")
+            raise ValueError(f"the column {quote(names[column])} is empty. See {option}.")
     if not filled.all():
-        empty = block.rows[~filled]
+        empty, what = block.rows[~filled], "path" if images else "text"
         warnings.warn(
-            f"Left out {count(len(empty), 'row')} with an empty text, first row {empty[0]}.",
+            f"Left out {count(len(empty), 'row')} with an empty {what}, first row {empty[0]}.",
             stacklevel=2,
         )
     schema = Schema(names, names[label], [names[column]], {}, file.named)
@@ -123,6 +131,51 @@ def read_sentences(
             yield [as_text(cell) for cell in block.columns[column]]
 
 
+def read_image_names(
+    path: Path, known: str | None, *, column: str | None, dialect: Dialect
+) -> list[str] | None:
+    """The path in each row of a table, or None if it lists no images.
+
+    Args:
+        path: A table, or a text file with one path a line.
+        known: What the column of paths was called in training.
+        column: That column in this file, if the user names it.
+        dialect: Overrides what is inferred about the file.
+    """
+    hints = TableHints([*filter(None, (column, known))], prose=True, is_data=_names_image)
+    with open_table(path, dialect, hints, lambda note: None) as file:
+        blocks, names = file.blocks(), file.names
+        first, columns = next(blocks), list(range(len(names)))
+        if column or (known and file.named and match_names([known], names)):
+            position = find_column(column or known or "", names)
+        elif _with_images(first, columns):
+            position = _listing(first, names, columns)
+        else:
+            return None
+        return [as_text(c) for block in chain([first], blocks) for c in block.columns[position]]
+
+
+def _names_image(cell: object) -> bool:
+    return isinstance(cell, str) and is_image(Path(as_text(cell).replace("\\", "/")))
+
+
+def _with_images(block: RowBlock, columns: list[int]) -> list[int]:
+    return [c for c in columns if any(map(_names_image, block.columns[c][:100]))]
+
+
+def _listing(block: RowBlock, names: list[str], columns: list[int]) -> int:
+    """The only column that names image files."""
+    if not (found := _with_images(block, columns)):
+        raise ValueError(
+            "the backbone reads images, but no column names image files. Name one with --images, "
+            "use --backbone minilm for sentences, or leave --backbone out."
+        )
+    if len(found) > 1:
+        rivals = quote_some([names[column] for column in found])
+        raise ValueError(f"the images could be in any of {rivals}. Choose with --images.")
+    return found[0]
+
+
 def _wordiest(block: RowBlock, names: list[str], columns: list[int]) -> int:
     """The column whose different values have at least twice the words of any other's.
 
@@ -133,7 +186,7 @@ def _wordiest(block: RowBlock, names: list[str], columns: list[int]) -> int:
     most = max(words.values(), default=0)
     if not most:
         raise ValueError(
-            "a backbone reads sentences or images, but there is no column of sentences. Name one "
+            "the backbone reads sentences, but there is no column of sentences. Name one "
             "with --text, or leave --backbone out to classify by the table's values."
         )
     close = [column for column in columns if 2 * words[column] > most]
