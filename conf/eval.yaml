@@ -26,6 +26,9 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
+  callbacks:
+    refuse_second_sweep:
+      _target_: fewshot.outputs.RefuseSecondSweep
   help:
     app_name: python -m fewshot.eval
     header: "Few-shot accuracy of several heads on the same episodes. Example: dataset=cub way=5\n"

@@ -1,6 +1,6 @@
 """From the `head` and `transform` nodes of a Hydra configuration to the objects that they name."""
 
-import warnings
+import inspect
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.types import RunMode
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from fewshot.launch import CONF
@@ -36,10 +36,11 @@ def build(name: str, node: Node) -> Any:
         raise ValueError(f"Cannot make {name} from {_target(node)}: {error.__cause__}") from error
     for key, value in node.items():
         if isinstance(value, str) and value in _MEANT:
-            warnings.warn(
-                f"{name} gets {key} as the text {value!r}. Did you mean {key}={_MEANT[value]}?",
-                stacklevel=1,
-            )
+            parameter = inspect.signature(get_object(_target(node))).parameters.get(key)
+            if not isinstance(parameter and parameter.default, str):
+                raise ValueError(
+                    f"{name} would get {key} as the text {value!r}. Write {key}={_MEANT[value]}."
+                )
     return built
 
 
@@ -64,14 +65,11 @@ def head_nodes(config: DictConfig) -> dict[str, Node]:
         if not asked and "_target_" not in names:
             listed = {}
         name = str(own.pop("name", name))
-        for path in _overridden() if listed else ():
-            if path[0] in own and not path[0].startswith("_"):
-                warnings.warn(
-                    f"head.{path[0]} applies to {name} alone. Set it for another head as in "
-                    f"head.{next(iter(listed))}.{path[0]}.",
-                    stacklevel=1,
-                )
-        return _with(listed, name, own)
+        apart = own.pop(name) if isinstance(own.get(name), dict) else {}
+        # As for any heads, head.OPTION= is for all of them and head.NAME.OPTION= for one.
+        keys = [path[0] for path in _overridden() if not path[0].startswith("_")]
+        shared = {key: own[key] for key in keys if key in own}
+        return _with({k: head | shared for k, head in listed.items()}, name, own | apart)
     heads = {name: node[name] for name in _names(node)}
     if not heads:
         raise ValueError("head names no _target_. Choose one with head=beknn, for example.")

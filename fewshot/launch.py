@@ -44,7 +44,7 @@ def main(config_name: str) -> Callable[[Task], Callable[[], None]]:
         @functools.wraps(task)
         def guarded(config: DictConfig) -> None:
             with short_messages(), contextlib.chdir(get_original_cwd()):
-                _warn_of_unused_keys(config_name, config)
+                _refuse_unused_keys(config_name, config)
                 retain_freed_memory()
                 task(config)
 
@@ -84,7 +84,7 @@ def short_messages() -> Iterator[None]:
         warnings.formatwarning = before
 
 
-def _warn_of_unused_keys(config_name: str, config: DictConfig) -> None:
+def _refuse_unused_keys(config_name: str, config: DictConfig) -> None:
     """Hydra accepts any key that is added with `+` or by a user's file, misspelt ones too."""
     packaged: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{config_name}.yaml"))
     groups = [key for entry in packaged.pop("defaults") if isinstance(entry, dict) for key in entry]
@@ -95,8 +95,8 @@ def _warn_of_unused_keys(config_name: str, config: DictConfig) -> None:
         interpolated = any(f"${{{key}{end}" in str(given) for end in "}.[")
         if key not in known and not interpolated:
             close = difflib.get_close_matches(key.rpartition(".")[2], known, 1)
-            hint = f" Did you mean {close[0]}?" if close else ""
-            warnings.warn(f"{key} is not a setting, and is ignored.{hint}", stacklevel=1)
+            hint = f"Did you mean {close[0]}?" if close else "Remove it."
+            raise ValueError(f"{key} is not a setting, and nothing reads it. {hint}")
 
 
 def _arguments(given: list[str]) -> list[str]:

@@ -8,12 +8,26 @@ from pathlib import Path
 from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from belieftorch.io import check_output
 
 RECORD = "results.json"
 TABLE_SUFFIXES = (".csv", ".md", ".tex")
+
+
+class RefuseSecondSweep(Callback):
+    """Stops a sweep before Hydra writes anything, if its folder has the results of another."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        if (folder / "multirun.yaml").is_file() and any(folder.rglob(RECORD)):
+            # Hydra would turn an Exception from a callback into a warning, and go on.
+            raise SystemExit(
+                f"error: {folder} holds an earlier sweep, whose results would be overwritten or "
+                "mixed with these. Choose another hydra.sweep.dir, or delete the folder."
+            )
 
 
 def choose(config: DictConfig) -> list[Path]:

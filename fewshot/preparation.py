@@ -1,7 +1,6 @@
 """What a head learns from the base and validation classes before it sees an episode."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
@@ -79,19 +78,18 @@ def checked_splits(
     for name, pair in others.items():
         if pair is not None:
             features, labels = labelled_rows(f"{name} features", pair[0], pair[1])
-            _warn_of_shared_rows(name, features, pool)
+            _refuse_shared_rows(name, features, pool)
             splits[name] = moved(features, device), torch.from_numpy(labels).to(device)
     return moved(pool, device), splits
 
 
-def _warn_of_shared_rows(name: str, features: Tensor, pool: Tensor) -> None:
+def _refuse_shared_rows(name: str, features: Tensor, pool: Tensor) -> None:
     ours, theirs = (set(map(bytes, rows.cpu().float().numpy())) for rows in (pool, features))
     shared = len(ours & theirs)
     if shared > _CHANCE_OVERLAP * min(len(ours), len(theirs)):
-        warnings.warn(
+        raise ValueError(
             f"{shared} rows of {name} are also among the features to evaluate on, so a head that "
-            f"learns from {name} has seen its queries. Give {name} other classes.",
-            stacklevel=5,
+            f"learns from {name} would have seen its queries. Give {name} other classes."
         )
 
 

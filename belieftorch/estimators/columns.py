@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_array
 from torch import Tensor
 
 from belieftorch.estimators.categories import Category, category_codes, find_categories
-from belieftorch.io.tables.columns import Notation, is_identifier, share_of_words
+from belieftorch.io.tables.columns import Notation, holds_text, is_identifier
 from belieftorch.io.tables.records import quote_some
 from belieftorch.io.tables.schema import match_names
 from belieftorch.runtime.precision import widened
@@ -83,7 +83,9 @@ class Columns:
                 categories[j] = find_categories(column)
                 if j not in declared and infer_dtype(column) == "string":
                     values = np.array(categories[j], object)
-                    doubtful += [j] * (share_of_words(values, *Notation().numbers(values)) < 0.5)
+                    doubtful += [j] * (
+                        not holds_text(values, *Notation().numbers(values), typed=True)
+                    )
         if doubtful:
             others = f" So are {len(doubtful) - 1:,} more." * (len(doubtful) > 1)
             warnings.warn(

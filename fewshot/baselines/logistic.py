@@ -1,7 +1,6 @@
 """Logistic regression on the support, as in Tian et al., "Rethinking Few-Shot Image
 Classification" (2020)."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -96,5 +95,5 @@ def _fit(gram: Tensor, labels: Tensor, c: float) -> tuple[Tensor, Tensor]:
         if not gradient.abs().max() > _TOLERANCE:
             break
     else:
-        warnings.warn("Logistic regression has not converged. Use a smaller c.", stacklevel=2)
+        raise ValueError(f"Logistic regression does not converge with c={c:g}. Use a smaller c.")
     return point[..., :-1], point[..., -1:]

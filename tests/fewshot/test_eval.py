@@ -128,21 +128,30 @@ def test_heads_from_files_with_the_same_keys_stay_apart(run):
     added = "head.knn._target_=belieftorch.heads.KNN"
     run("--config-dir", "own", "head=[one,mean]", added, "output=r.json")
     assert list(results()) == ["one", "mean", "knn"]
-    with pytest.warns(UserWarning, match="head.metric applies to Prototype alone"):
-        run("--config-dir", "own", "head=[copied,mean]", *options)
-    assert list(results()) == ["beknn", "Prototype"]
+    run("--config-dir", "own", "head=[copied,mean]", *options)
+    assert {name: row["accuracy"] for name, row in results().items()} == {
+        "beknn": one,
+        "Prototype": mean,
+    }
+    own = ("head=prototype", "head._target_=belieftorch.heads.BEKNN", "head.BEKNN.k_per_class=1")
+    run(*own, *options)
+    assert [row["accuracy"] for row in results().values()] == [mean, one]
 
 
-def test_keys_and_values_that_would_be_ignored_are_named(run):
-    mine = ("head._target_=tests.fewshot.test_eval.flagged", "head.flag=no", "head._partial_=true")
-    with pytest.warns(UserWarning, match=".") as caught:
-        run("+shots=1", "+dataset.way=3", "+n=2", "query=${n}", "output=r.txt", *mine)
-    assert [str(warning.message) for warning in caught] == [
-        "shots is not a setting, and is ignored. Did you mean shot?",
-        "dataset.way is not a setting, and is ignored. Did you mean way?",
-        "flagged gets flag as the text 'no'. Did you mean flag=false?",
-        "r.txt will hold JSON. For a table, end output= in .csv, .md or .tex.",
-    ]
+def test_a_value_that_would_be_misread_is_refused(run):
+    mine = ("head._target_=tests.fewshot.test_eval.flagged", "head._partial_=true")
+    with pytest.raises(SystemExit, match=r"flag as the text 'no'\. Write flag=false"):
+        run(*mine, "head.flag=no")
+    with pytest.warns(UserWarning, match="txt will hold JSON"):
+        run(*mine, "head.flag=false", "+n=2", "query=${n}", "output=r.txt")
+
+
+def test_a_second_sweep_leaves_the_first_as_it_is(run):
+    run("-m", "way=3,4", "head=beknn", "hydra.sweep.dir=s")
+    before = {path: path.read_bytes() for path in Path("s").rglob("*") if path.is_file()}
+    with pytest.raises(SystemExit, match="s holds an earlier sweep"):
+        run("-m", "shot=1", "head=beknn", "hydra.sweep.dir=s")
+    assert {path: path.read_bytes() for path in before} == before
 
 
 def flagged(query, support, flag):
@@ -236,6 +245,9 @@ def test_a_relative_path_is_taken_from_where_the_command_started(run, path):
         ("imbalance=no", "imbalance must be"),
         ("compile=no", "compile must be True or False"),
         ("head.exact=no", "exact must be True or False"),
+        ("+shots=1", "shots is not a setting.*Did you mean shot"),
+        ("+dataset.way=3", "dataset.way is not a setting"),
+        ("head.beknm.k_per_class=1", "Cannot make knn.*beknm"),
         ("head.colour=red", "Cannot make knn.*colour"),
         ("head._target_=no.such.Head", "Cannot make Head"),
         ("output=small.npz/r.json", "Cannot write"),

@@ -200,10 +200,10 @@ def test_a_transform_that_works_in_place_reaches_no_other_head(data):
     assert torch.equal(features, data[0])
 
 
-def test_learning_from_the_evaluated_rows_is_pointed_out(data):
-    with pytest.warns(UserWarning, match="119 rows of base are also among") as caught:
-        evaluate(BEKNN(), *data, base=(data[0][::2], data[1][::2]), episodes=1)
-    assert caught[0].filename == __file__
+@pytest.mark.parametrize("split", ["base", "val"])
+def test_learning_from_the_evaluated_rows_is_refused(data, split):
+    with pytest.raises(ValueError, match=f"119 rows of {split} are also among"):
+        evaluate(BEKNN(), *data, **{split: (data[0][::2], data[1][::2])}, episodes=1)
 
 
 def test_uneven_queries_are_scored_by_their_own_classes():

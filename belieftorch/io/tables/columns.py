@@ -7,7 +7,7 @@ array of cells, each of which is text or a number that was stored as one.
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +31,12 @@ _LAST_WORD = re.compile(r"((?i:(^|[\W_])(id|no|nr|num|number|idx|key))|[a-z](ID|
 #: In fewer rows than this, measurements may count up or all differ by chance.
 _LEAST_ROWS = 10
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{4}))([ T]\d\d?:\d\d.*)?")
+_CODE = re.compile(r"(?m)^ *0\d+ *$")
+_REGION = re.compile("[A-Z]{2}|APAC|EMEA|LATAM")
 _QUANTITY = re.compile(r"([-+]?[$€£¥]?) ?[-+]?\d[\d.,]*+ ?([^\d\s]{0,6})")
+
+#: Why a column is left out.
+EMPTY, ROW_NUMBERS, DISTINCT = "no values", "row numbers", "a different text in every row"
 
 
 @dataclass(frozen=True)
@@ -42,14 +47,20 @@ class Notation:
         decimal: None if unknown: points are then read as decimal, and commas are not read.
         missing: The marks of a missing value, or None for the usual ones.
         booleans: Whether ``True`` and ``False`` among numbers are 1 and 0.
+        typed: Whether the table stores a missing value as such, as Parquet and data frames do.
+            Among categories, the text ``NA`` is then a value like any other.
     """
 
     decimal: str | None = None
     missing: tuple[str, ...] | None = None
     booleans: bool = False
+    typed: bool = False
 
     def numbers(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells' values, NaN where there is none, and a mask of those that cannot be read."""
+        """The cells' values, NaN where there is none, and a mask of those that cannot be read.
+
+        A number that can be read in two ways is among the latter.
+        """
         is_word = np.zeros(len(column), bool)
         if column.dtype.kind in "biuf":
             values = column if column.dtype.kind == "f" else column.astype(np.float64)
@@ -57,6 +68,8 @@ class Notation:
             values = self._parse(cells := column.tolist())
             for row in np.flatnonzero(np.isnan(values)).tolist():
                 is_word[row] = not is_missing(as_text(cells[row]), self.missing, among_numbers=True)
+            if self.decimal is None:
+                is_word[_thousands_points(cells)] = True
         marks = [to_number(mark, self.decimal or ".") for mark in self.missing or ()]
         if marks := [mark for mark in marks if mark is not None]:
             values = np.where(np.isin(values, np.array(marks, values.dtype)), np.nan, values)
@@ -66,7 +79,10 @@ class Notation:
         """The cells as trimmed strings, and None where missing."""
         cells = list(column)  # tolist would give the float32 0.1 more digits.
         texts = {cell: as_text(cell) for cell in set(cells)}
-        known = {c: None if is_missing(text, self.missing) else text for c, text in texts.items()}
+        marks = self.missing
+        if marks is None and (self.typed or is_na_a_code(texts.values())):
+            marks = () if self.typed else tuple(MISSING - {"NA"})
+        known = {cell: None if is_missing(text, marks) else text for cell, text in texts.items()}
         return np.fromiter(map(known.__getitem__, cells), object, len(cells))
 
     def _parse(self, cells: list[Any]) -> np.ndarray:
@@ -114,14 +130,23 @@ class Spellings:
         return alike[0] if len(alike) == 1 else -1
 
 
-def share_of_words(column: np.ndarray, values: np.ndarray, is_word: np.ndarray) -> float:
-    """The part of a column's values that are no number under either decimal mark.
+def is_na_a_code(texts: Iterable[str]) -> bool:
+    """Whether ``NA`` stands beside values like ``EU`` or ``APAC``, and so may be one of them."""
+    values = set(texts)
+    return "NA" in values and any(map(_REGION.fullmatch, values - {"NA", "NO"}))
 
-    ``values`` and ``is_word`` are what `Notation.numbers` gives for it.
+
+def holds_text(column: np.ndarray, values: np.ndarray, is_word: np.ndarray, *, typed: bool) -> bool:
+    """Whether a column is categorical: most of its values are no number under either decimal mark.
+
+    ``values`` and ``is_word`` are what `Notation.numbers` gives for it. If the table is ``typed``,
+    and so could have stored a number, text such as ``01234`` makes it a column of codes.
     """
+    if typed and column.dtype == object and _CODE.search(_joined(column.tolist())):
+        return True
     words = Counter(column[is_word].tolist())
     plain = sum(times for word, times in words.items() if not is_number(word))
-    return plain / max(1, int((is_word | ~np.isnan(values)).sum()))
+    return 2 * plain > (is_word | ~np.isnan(values)).sum()
 
 
 def are_quantities(words: np.ndarray) -> bool:
@@ -133,17 +158,17 @@ def are_quantities(words: np.ndarray) -> bool:
     return max(units.values(), default=0) > max(5, len(distinct) // 2)
 
 
-def thousands_points(column: np.ndarray) -> list[int]:
+def _thousands_points(cells: list[Any]) -> list[int]:
     """The rows in which a point may separate thousands, as in ``3.750`` beside ``980``.
 
     A program that writes three fixed decimals would have written ``980.000``.
     """
-    text = "" if column.dtype.kind in "biuf" else _joined(column.tolist())
+    text = _joined(cells)
     if "." not in text or not re.search(r"(?m)^[1-9]\d{0,2}\.\d\d0$", text):
         return []
     if not re.search(r"(?m)^\d+$", text):
         return []
-    dotted = ((row, c) for row, c in enumerate(column.tolist()) if isinstance(c, str) and "." in c)
+    dotted = ((row, c) for row, c in enumerate(cells) if isinstance(c, str) and "." in c)
     return [row for row, cell in dotted if to_number(cell, ",") is not None]
 
 
@@ -164,26 +189,33 @@ def why_useless(name: str | None, values: np.ndarray, rows: np.ndarray) -> str |
         rows: ``(n,)``: each value's row in the table.
     """
     if values.dtype != object:
-        if np.isnan(values).all():
-            return "no values"
-        if (name is not None and is_identifier(name, values)) or _counts_rows(values, rows):
-            return "row numbers (--numeric keeps a column)"
-        return None
+        numbered = (name is not None and is_identifier(name, values)) or _counts_rows(values, rows)
+        return EMPTY if np.isnan(values).all() else ROW_NUMBERS if numbered else None
     present = values[values.astype(bool)]
-    distinct = set(present)
+    if not (distinct := set(present)):
+        return EMPTY
     if len(distinct) == len(present) > len(values) / 2:
-        return "a different text in every row (--categorical keeps a column)"
-    if all(map(_DATE.fullmatch, distinct)):
-        return "dates (--categorical keeps a column)"
-    return None
+        return DISTINCT
+    return "dates" if all(map(_DATE.fullmatch, distinct)) else None
+
+
+def may_leave_out(reasons: Sequence[str], columns: int, rows: int) -> bool:
+    """Whether to act on these reasons from `why_useless`: not if no column would remain."""
+    if len(reasons) == columns and rows >= _LEAST_ROWS and DISTINCT in reasons:
+        raise ValueError(
+            f"The only column to learn from has {DISTINCT}. Sentences and the paths of images need "
+            "a backbone, as in FewShotClassifier('minilm') or --backbone resnet18."
+        )
+    return len(reasons) < columns
 
 
 def _counts_rows(values: np.ndarray, rows: np.ndarray) -> bool:
     """Whether the values step by one with ``rows``, or are 1 to n or 0 to n - 1 in any order."""
     if len(values) < _LEAST_ROWS or not (values == values.round()).all():
         return False
-    shuffled = values.min() in (0, 1) and np.ptp(values) == len(values) - 1 and _distinct(values)
-    return bool(shuffled or np.ptp(values - rows) == 0 or np.ptp(values + rows) == 0)
+    shuffled = values.min() in (0, 1) and np.ptp(values) == len(values) - 1
+    steps = np.ptp(values - rows) == 0 or np.ptp(values + rows) == 0
+    return bool(shuffled or steps) and _distinct(values)
 
 
 def _distinct(values: np.ndarray) -> bool:

@@ -38,7 +38,7 @@ def read_delimited(
         separator, head, skip = separator or declared[1], head[1:], skip + 1
     separator = separator or max(_SEPARATORS, key=lambda candidate: _score(head, candidate, prose))
     return TableFile(
-        rows=_split(chain(head, rest), separator, skip, prose),
+        rows=_split(head, rest, separator, skip, prose),
         description=f"{encoding} text separated by {_SEPARATORS.get(separator, repr(separator))}",
         separator=separator,
     )
@@ -50,7 +50,7 @@ def _score(lines: list[str], separator: str, prose: bool) -> float:
         return 0.0
     rows: list[list[str]] = []
     with suppress(ValueError):
-        rows.extend(cells for _, cells in _split(lines, separator, 0, prose) if cells)
+        rows.extend(cells for _, cells in _split(lines, (), separator, 0, prose) if cells)
     widths = Counter(map(len, rows))
     width = max(widths, key=lambda w: (widths[w], w), default=1)
     if width == 1:
@@ -65,18 +65,26 @@ def _score(lines: list[str], separator: str, prose: bool) -> float:
     return len(regular) / len(rows) + numeric - 0.3 * (separator == " ") - 0.1 * uncut
 
 
-def _split(lines: Iterable[str], separator: str, skip: int, prose: bool) -> Iterator[Record]:
+def _split(
+    head: list[str], rest: Iterable[str], separator: str, skip: int, prose: bool
+) -> Iterator[Record]:
+    lines: Iterable[str] = chain(head, rest)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    quote = None if separator == "\t" and _has_plain_quotes(head) else '"'
     # csv's strict mode would refuse a space after a closing quote. To detect an unclosed quote
     # without it, append a marker line: it ends up inside a cell only if a quote is still open.
-    reader = csv.reader(chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(
+        chain(lines, [_END]), delimiter=separator, skipinitialspace=True, quotechar=quote
+    )
     line = skip + 1
     try:
         for cells in reader:
             following = skip + reader.line_num + 1
             if following > line + 1 and _swallows_rows(cells, separator, prose):
-                raise ValueError(f'line {line} opens a quote (") and does not close it.')
+                raise ValueError(
+                    f'line {line} opens a quote (") and does not close it. Close it or remove it.'
+                )
             if cells and cells[-1] == _END:
                 return
             yield line, cells
@@ -87,11 +95,25 @@ def _split(lines: Iterable[str], separator: str, skip: int, prose: bool) -> Iter
         ) from None
 
 
+def _has_plain_quotes(lines: list[str]) -> bool:
+    """Whether each line is a whole row of tabs, although a cell opens a quote that stays open.
+
+    Corpora of sentences are written so, with no quoting at all.
+    """
+    rows = [line.rstrip("\r\n").split("\t") for line in lines if line.strip()]
+    opened = (cell.startswith('"') and cell.count('"') % 2 for row in rows for cell in row)
+    return len(set(map(len, rows))) == 1 and any(opened)
+
+
 def _swallows_rows(cells: list[str], separator: str, prose: bool) -> bool:
     """Whether a cell of several lines runs to the file's end, or holds what look like rows."""
     if cells[-1].endswith(_END):
         return True
-    if prose or len(cells) < 2 or separator == " ":
+    if len(cells) < 2 or separator == " ":
         return False
+    if prose:  # A sentence's own commas have a space after them.
+        lines = filter(str.strip, separator.join(cells).replace(", ", "").split("\n"))
+        counts = [line.count(separator) for line in lines]
+        return len(counts) > 1 and min(counts) >= len(cells) - 1
     inner = (line for cell in cells for line in cell.split("\n")[1:])
     return any(line.count(separator) == len(cells) - 1 for line in inner)

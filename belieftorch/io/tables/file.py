@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from belieftorch.io.tables.cells import as_text, is_number
-from belieftorch.io.tables.columns import Notation, thousands_points
+from belieftorch.io.tables.columns import Notation
 from belieftorch.io.tables.records import check_shape, quote
 from belieftorch.io.tables.schema import unique_names
 
@@ -111,16 +111,9 @@ class TableFile:
             columns.pop()
         return RowBlock(np.concatenate(rows), np.concatenate(lines), columns)
 
-    def parse(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Notation.numbers`, except that a number which can be read in two ways is a word."""
-        values, is_word = self.notation.numbers(cells)
-        if self.notation.decimal is None:
-            is_word[thousands_points(cells)] = True
-        return values, is_word
-
     def numbers(self, block: RowBlock, column: int, cells: np.ndarray, advice: str) -> np.ndarray:
         """A numeric column's values. A word or an infinity is an error that says where it is."""
-        values, is_word = self.parse(cells)
+        values, is_word = self.notation.numbers(cells)
         wrong = np.flatnonzero(is_word | np.isinf(values))
         if not len(wrong):
             return values

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
-from belieftorch.io.tables import arff, binary, delimited, libsvm, matrices, text
+from belieftorch.io.tables import arff, binary, delimited, libsvm, matrices, text, workbook
 from belieftorch.io.tables.cells import infer_decimal
 from belieftorch.io.tables.columns import Notation
 from belieftorch.io.tables.file import TableFile
@@ -51,7 +51,8 @@ def open_table(
                     f"starting with {quote(file.skipped[0])} (see --skip-rows)."
                 )
             missing = file.notation.missing if dialect.missing is None else dialect.missing
-            yield replace(file, notation=Notation(decimal, missing, hints.booleans))
+            notation = Notation(decimal, missing, hints.booleans, file.notation.typed)
+            yield replace(file, notation=notation)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -65,7 +66,7 @@ def _read(path: Path, dialect: Dialect, hints: TableHints, stack: ExitStack) -> 
     if magic.startswith(b"PK\x03\x04"):
         if matrices.holds_views(path):
             return matrices.read_views(path)
-        return binary.read_workbook(path, stack, sheet=dialect.sheet, skip=skip)
+        return workbook.read_workbook(path, stack, sheet=dialect.sheet, skip=skip)
     if re.match(rb"MATLAB \d\.\d MAT-file", magic):
         return matrices.read_matlab(path)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):

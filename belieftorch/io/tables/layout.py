@@ -150,7 +150,7 @@ def _without_footer(
         if held or empty:
             yield from chain(held, ((line, blank) for line in empty))
             held, empty = [], []
-        if may_total and str(cells[0])[:1] in "GgTtSs" and _is_total(cells):
+        if may_total and str(cells[0])[:1] in "GgTtSs" and is_total(cells):
             held = [record]
         else:
             yield record
@@ -162,6 +162,7 @@ def _without_footer(
         notify(f"Skipped {count(len(empty), 'empty row')} at the end.")
 
 
-def _is_total(cells: list[Any]) -> bool:
+def is_total(cells: list[Any]) -> bool:
+    """Whether a row has a word like ``Total``, and then only numbers."""
     others = filter(None, map(as_text, cells[1:]))
-    return bool(_TOTAL.fullmatch(trim(cells[0]))) and all(map(is_number, others))
+    return bool(cells and _TOTAL.fullmatch(as_text(cells[0]))) and all(map(is_number, others))

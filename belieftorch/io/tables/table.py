@@ -11,7 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from belieftorch.io.tables.cells import as_text, likeness
-from belieftorch.io.tables.columns import are_quantities, share_of_words, why_useless
+from belieftorch.io.tables.columns import (
+    EMPTY,
+    are_quantities,
+    holds_text,
+    is_na_a_code,
+    may_leave_out,
+    why_useless,
+)
 from belieftorch.io.tables.file import RowBlock, TableFile
 from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
@@ -31,6 +38,7 @@ class Table:
     Attributes:
         features: ``(n, attributes)``: float64 columns with NaN for a missing value, and
             categorical columns of strings. The index is each row's number in the file, from 1.
+            An estimator takes all of its columns, since its ``attrs`` say ``keep_columns``.
         labels: ``(n,)``: strings, as they were typed.
         schema: The columns, for reading more rows like these.
         notes: What was inferred and what was left out, in sentences.
@@ -102,10 +110,8 @@ def read_table(
                 marked.append(name)
                 continue
             columns[name] = values = _read_column(file, block, position, is_text.get(position))
-            # A format may declare a column of row numbers to be numeric, like any other.
-            inferred = position not in asked and not is_text.get(position)
             written = file.header[position] if file.named else None
-            if inferred and (reason := why_useless(written, values, block.rows)):
+            if position not in asked and (reason := why_useless(written, values, block.rows)):
                 left_out[reason].append(name)
         if marked:
             notes.append(
@@ -117,10 +123,12 @@ def read_table(
                 f"there is no column besides the target {quote(names[label_column])}. "
                 "If the columns were not told apart, pass --separator."
             )
-        # In a tiny table every column may look useless. They are all kept then.
-        if sum(map(len, left_out.values())) < len(columns):
+        reasons = [reason for reason, useless in left_out.items() for _ in useless]
+        if may_leave_out(reasons, len(columns), len(labels)):
             for reason, useless in left_out.items():
-                notes.append(f"Left out {quote_some(useless)}: {reason}.")
+                option = "--categorical" if columns[useless[0]].dtype == object else "--numeric"
+                cure = f" ({option} keeps a column)" * (reason != EMPTY)
+                notes.append(f"Left out {quote_some(useless)}: {reason}{cure}.")
                 for name in useless:
                     del columns[name]
 
@@ -137,7 +145,9 @@ def read_table(
     notes.append(f"Attributes: {', '.join(kinds)}.")
     decimal = file.notation.decimal
     schema = Schema(names, names[label_column], list(columns), categories, file.named, decimal)
-    return Table(pd.DataFrame(columns, index=block.rows), labels, schema, tuple(notes))
+    features = pd.DataFrame(columns, index=block.rows)
+    features.attrs["keep_columns"] = True
+    return Table(features, labels, schema, tuple(notes))
 
 
 def labelled_rows(
@@ -147,6 +157,11 @@ def labelled_rows(
     name, cells = file.names[column], block.columns[column]
     labels = file.notation.texts(cells)
     keep = labels.astype(bool)
+    if file.notation.missing is None and not file.notation.typed and is_na_a_code(labels[keep]):
+        raise ValueError(
+            f"in {quote(name)}, 'NA' may be a class or a missing label. Pass --missing '' if it is "
+            "a class, or else --missing NA."
+        )
     if not keep.any():
         raise ValueError(
             f"the target {quote(name)} is empty. Name the labels' column with --target."
@@ -163,10 +178,10 @@ def _read_column(file: TableFile, block: RowBlock, column: int, is_text: bool | 
     """Floats if at least half of the values are numbers, else strings."""
     cells = block.columns[column]
     if is_text is None:
-        values, is_word = file.parse(cells)
-        if not is_word.any() and not np.isinf(values).any():
+        values, is_word = file.notation.numbers(cells)
+        is_text = holds_text(cells, values, is_word, typed=file.unit != "line")
+        if not (is_text or is_word.any() or np.isinf(values).any()):
             return values
-        is_text = share_of_words(cells, values, is_word) > 0.5
         if is_text and are_quantities(cells[is_word]):
             row = int(is_word.argmax())
             raise ValueError(

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import unicodedata
 import zipfile
 
@@ -14,7 +15,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from belieftorch.io.tables import Dialect, binary, read_chunks, read_table, records, text
+from belieftorch.io.tables import Dialect, read_chunks, read_table, records, text
+from belieftorch.io.tables import workbook as workbooks
 
 HEADER = ["length", "mass", "site", "class"]
 ROWS = [
@@ -250,7 +252,7 @@ def test_unknown_column_lists_the_columns(read):
         (text, "MAX_LINE", CLEAN),
         (records, "MAX_COLUMNS", CLEAN),
         (records, "MAX_CELLS", CLEAN),
-        (binary, "MAX_WORKBOOK_BYTES", SAVED["xlsx"]),
+        (workbooks, "MAX_WORKBOOK_BYTES", SAVED["xlsx"]),
     ],
     ids=["line", "columns", "cells", "workbook"],
 )
@@ -304,6 +306,58 @@ def test_parquet_keeps_its_numbers_and_spells_its_labels(read, tmp_path):
     assert result.labels.tolist() == [str(code), str(code + 1), str(code)]
     (chunk,) = read_chunks(tmp_path / "table.dat", result.schema)
     assert chunk["grade"].cat.codes.tolist() == [0, 1, 0, -1]
+
+
+def test_parquet_keeps_text_as_text_and_its_index_apart(read):
+    columns = {"zip": ["01234", "90210"] * 2, "size": ["1.5", "2", "?", "4"], "y": ["NA", "EU"] * 2}
+    frame = pd.DataFrame(columns, index=pd.Index([*"pqpq"], name="batch"))
+    result = read(frame.to_parquet())
+    assert result.labels.tolist() == columns["y"]
+    assert result.schema.attributes == ["zip", "size"]
+    assert result.features["zip"].tolist() == columns["zip"]
+    np.testing.assert_array_equal(result.features["size"], [1.5, 2, np.nan, 4])
+    assert read(frame.to_parquet(), target="batch").labels.tolist() == [*"pqpq"]
+
+
+def test_na_beside_other_codes_is_not_taken_for_missing(read):
+    content = "region,x,y\nNA,1,a\nEU,2,b\nEU,1,NA\nEU,2,a\n?,3,\n"
+    assert read(content).schema.categories == {"region": ["EU", "NA"]}
+    assert read(content).labels.tolist() == [*"aba"]
+    with pytest.raises(ValueError, match="'NA' may be a class or a missing label"):
+        read(content, target="region")
+    assert read(content, target="region", missing=("NA", "?")).labels.tolist() == ["EU"] * 3
+
+
+def test_a_merged_cell_counts_in_each_of_its_rows(read):
+    rows = [["Title"], ["x", "y"], [0.5, "a"], [1.5], [2.5], [3.5, "b"], [4.5], [5.5]]
+    book = openpyxl.load_workbook(io.BytesIO(workbook(rows)))
+    for cells in "A1:B1", "B3:B5", "B6:B7":
+        book.active.merge_cells(cells)
+    book.save(buffer := io.BytesIO())
+    assert read(buffer.getvalue()).labels.tolist() == [*"aaabb"]
+
+
+def test_a_formula_needs_its_saved_value(read):
+    rows = [["y", "x"], ["a", 1.5], ["b", "=B2*2"], ["Total", "=SUM(B2:B3)"]]
+
+    def saved(value):
+        with (
+            zipfile.ZipFile(io.BytesIO(workbook(rows))) as old,
+            zipfile.ZipFile(buffer := io.BytesIO(), "w") as new,
+        ):
+            for name in old.namelist():
+                new.writestr(name, re.sub(rb"(?<=\*2</f>)<v( ?/>|></v>)", value, old.read(name)))
+        return buffer.getvalue()
+
+    assert read(saved(b"<v>3</v>"), target="y").features["x"].tolist() == [1.5, 3]
+    for placeholder in b"", b"<v/>", b"<v>0</v>":
+        with pytest.raises(ValueError, match="formula in cell B3 has no saved value"):
+            read(saved(placeholder), target="y")
+
+
+def test_sentences_alone_are_no_attributes(read):
+    with pytest.raises(ValueError, match="need a backbone"):
+        read("text,y\n" + "".join(f"photo {i}.jpg,{'ab'[i % 2]}\n" for i in range(12)))
 
 
 def test_a_mark_that_is_a_number_is_matched_by_its_value(read):

@@ -70,3 +70,21 @@ def test_the_column_is_not_guessed(tmp_path):
     FRAME[["id", "intent"]].to_csv(path, index=False)
     with pytest.raises(ValueError, match="no column of sentences"):
         texts(path, target="intent")
+
+
+@pytest.mark.parametrize("separator", "\t,")
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("second", [4, 12])
+@pytest.mark.parametrize("other", ['"and more', 'a nail of 5"'])
+def test_lone_quotes_swallow_no_sentence(tmp_path, separator, order, second, other):
+    written = [f"this is sentence {i}" for i in range(20)]
+    written[3], written[second] = '"well then', other
+    rows = [("asked", "intent"), *zip(written, "ab" * 10, strict=True)]
+    (path := tmp_path / "t.txt").write_text(
+        "".join(separator.join(r[::order]) + "\n" for r in rows)
+    )
+    if separator == "\t":
+        assert texts(path).sentences == sentences(path) == written
+    else:
+        with pytest.raises(ValueError, match="line 5 opens a quote"):
+            texts(path)
