@@ -62,7 +62,8 @@ def extract(
             raise FileExistsError(f"{folder} is a file. Give output= a folder, or an .npz file.")
         for file in files.values():
             _refuse_foreign(file, name)
-        backbone, root = load_backbone(features, device=device), fetch()
+        # Published results are on the centre crop.
+        backbone, root = load_backbone(features, device=device, crop=True), fetch()
         found = {s: part for s, part in split_images(root, dataset).items() if s in splits}
         if not found:
             raise ValueError(f"{root} has no images of the splits {', '.join(splits)}.")

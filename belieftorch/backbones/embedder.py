@@ -14,6 +14,7 @@ from belieftorch.backbones.consistency import repeatable_features
 from belieftorch.backbones.embedding import Embedded, embed_batches, joined, with_progress
 from belieftorch.backbones.pretrained import Backbone, load_backbone
 from belieftorch.io.images import ImageFolder, find_images
+from belieftorch.migrations.backbones import upgrade_backbone
 from belieftorch.runtime.chunks import spans
 from belieftorch.runtime.stamps import same_values, sample_weights
 
@@ -60,7 +61,7 @@ class Embedder(nn.Module):
     @classmethod
     def unpack(cls, packed: list[dict[str, Any]]) -> Self:
         """The inverse of `pack`."""
-        backbones = [storage.unpack(one) for one in packed]
+        backbones = [storage.unpack(upgrade_backbone(one)) for one in packed]
         by_name = [one["by_name"] for one in packed]
         return cls(backbones, [one["width"] for one in packed], by_name)
 

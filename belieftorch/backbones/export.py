@@ -74,7 +74,8 @@ def export_onnx(
     onnxscript.optimizer.fold_constants(program.model)
     onnxscript.optimizer.remove_unused_nodes(program.model)
     preprocessing = [
-        (backbone.blueprint or {}).get("preprocess") for backbone in embedder.backbones
+        getattr(backbone.preprocess, "settings", (backbone.blueprint or {}).get("preprocess"))
+        for backbone in embedder.backbones
     ]
     program.model.metadata_props["classes"] = json.dumps(classes, default=str)
     program.model.metadata_props["preprocessing"] = json.dumps(preprocessing)

@@ -1,4 +1,4 @@
-"""Loading a pretrained model by name, with the preprocessing that it was trained for."""
+"""Loading a pretrained model by name, with its preprocessing."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +13,7 @@ from belieftorch.backbones.libraries.hub import model_json
 from belieftorch.backbones.names import ALIASES, cache_name, is_model_folder
 from belieftorch.backbones.pooling import pooled_features
 from belieftorch.backbones.tokenizer import Tokenizer
+from belieftorch.migrations.backbones import note_preparation, read_preparation
 from belieftorch.runtime.devices import resolve_device
 
 Preprocess = Callable[[Any], Any]
@@ -56,7 +57,35 @@ class Backbone(nn.Module):
         return pooled_features(self.model, arguments if images is None else images)
 
 
-def load_backbone(name: str, *, device: str | torch.device = "cpu") -> Backbone:
+class Preparation:
+    """The preprocessing of a pretrained image model: of the whole image, or of its centre.
+
+    Attributes:
+        blueprint: The backbone's own. Its `"crop"` says which of the two applies.
+    """
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        source, own = library(blueprint["library"]), blueprint["preprocess"]
+        self.blueprint, self._settings = blueprint, {True: own, False: source.uncropped(own)}
+        self._steps = {crop: source.build_preprocess(each) for crop, each in self._settings.items()}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The sizes, the interpolation and the normalisation, as the model's library names them."""
+        return self._settings[self.blueprint["crop"]]
+
+    def __call__(self, image: Any) -> Any:
+        """The model's input for an RGB Pillow image."""
+        return self._steps[self.blueprint["crop"]](image)
+
+
+def load_backbone(
+    name: str,
+    *,
+    device: str | torch.device = "cpu",
+    crop: bool = False,
+    revision: str | None = None,
+) -> Backbone:
     """Load a pretrained backbone, in evaluation mode. No code that comes with it is run.
 
     Args:
@@ -64,12 +93,15 @@ def load_backbone(name: str, *, device: str | torch.device = "cpu") -> Backbone:
             transformers or sentence-transformers model's `<owner>/<model>`, a bare timm name, or
             a saved model's folder.
         device: Where to put it; `"auto"` is CUDA when present.
+        crop: By default a whole photo is squeezed to the model's size. With True, the model's own
+            preprocessing applies, which usually keeps only the centre, as benchmarks do.
+        revision: A commit of the model's repository on the Hub. The default is the latest.
     """
-    name, target = _full_name(name), resolve_device(device)
+    name, target = full_name(name), resolve_device(device)
     with _explained(name):
-        source = _library_of(name)
-        model, blueprint = library(source).load(name)
-        return assemble(model, {"library": source, **blueprint}, name).to(target)
+        source = _library_of(name, revision)
+        model, blueprint = library(source).load(name, revision)
+        return assemble(model, {"library": source, "crop": crop, **blueprint}, name).to(target)
 
 
 def is_text_backbone(name: str) -> bool:
@@ -79,33 +111,39 @@ def is_text_backbone(name: str) -> bool:
         >>> is_text_backbone("minilm"), is_text_backbone("resnet18")
         (True, False)
     """
-    name = _full_name(name)
+    name = full_name(name)
     with _explained(name):
         return _library_of(name) == "sentence_transformers"
 
 
 def assemble(model: nn.Module, blueprint: Blueprint, name: str) -> Backbone:
     """A model as a backbone in evaluation mode, with the preprocessing that its blueprint gives."""
-    preprocess = library(blueprint["library"]).build_preprocess(blueprint["preprocess"])
-    backbone = Backbone(model, preprocess, name)
+    blueprint = dict(blueprint)
+    if blueprint["library"] == "sentence_transformers":
+        backbone = Backbone(model, Tokenizer(**blueprint["preprocess"]), name)
+    else:
+        backbone = Backbone(model, Preparation(blueprint), name)
+        backbone.register_state_dict_post_hook(note_preparation)
+        backbone.register_load_state_dict_pre_hook(read_preparation)
     backbone.blueprint = blueprint
     return backbone.eval()
 
 
-def _full_name(name: str) -> str:
+def full_name(name: str) -> str:
+    """What an alias stands for, or a folder's absolute path."""
     cache_name(name)  # Refuses what is no name at all.
     if is_model_folder(name):
         return str(Path(name).expanduser().resolve())
     return ALIASES.get(name, name)
 
 
-def _library_of(name: str) -> str:
+def _library_of(name: str, revision: str | None = None) -> str:
     owner = name.rpartition("/")[0]
     if name in _KNOWN:
         return _KNOWN[name]
     if owner in ("torchvision", "timm", "") and not is_model_folder(name):
         return owner or "timm"
-    config = model_json(name, "config.json")
+    config = model_json(name, "config.json", revision)
     if "pretrained_cfg" in config and is_model_folder(name):
         return "timm"
     sees = any(key in config for key in ("vision_config", "image_size", "num_channels"))

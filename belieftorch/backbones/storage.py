@@ -1,6 +1,8 @@
 """A backbone as plain values for a saved file, and back."""
 
 import hashlib
+import json
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -58,25 +60,55 @@ def pack(backbone: Backbone, *, include_weights: bool) -> dict[str, Any]:
 
 
 def unpack(packed: dict[str, Any]) -> Backbone:
-    """The backbone that `pack` described: with its own weights, or else loaded by its name."""
-    name, blueprint = packed["name"], packed["blueprint"]
-    if packed["weights"] is not None:
-        with torch.random.fork_rng(devices=[]):
-            model = library(blueprint["library"]).build_model(blueprint["model"])
-        model.load_state_dict(packed["weights"])
-        return _with_model(model, packed)
-    cure = "Where the model was fitted, save it with include_weights=True."
+    """The backbone that `pack` described, which gives the features that it gave then.
+
+    Only the weights come from its name. The layers' settings, the pooling, the width and the
+    preprocessing are those that were saved.
+
+    Raises:
+        BackboneError: The name gives no backbone, or one with other weights.
+    """
+    blueprint, weights = packed["blueprint"], packed["weights"]
+    if weights is None:
+        found = _by_name(packed)
+        assert found.blueprint is not None
+        if _as_text(found.blueprint["model"]) == _as_text(blueprint["model"]):
+            return _with_model(found.model, packed)
+        weights = found.model.state_dict()
+    with torch.random.fork_rng(devices=[]):
+        model = library(blueprint["library"]).build_model(blueprint["model"])
     try:
-        model = load_backbone(name).model
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        raise BackboneError(
+            f"The backbone {packed['name']!r} has other layers than the model was fitted with. "
+            f"Restore it and its library's version, or fit the model again. {error}"
+        ) from error
+    return _with_model(model, packed)
+
+
+def _by_name(packed: dict[str, Any]) -> Backbone:
+    """The saved revision, or else the latest, as long as it has the saved weights."""
+    name, backbone = packed["name"], None
+    cure = "Where the model was fitted, save it with include_weights=True."
+    if revision := packed["blueprint"]["revision"]:
+        with suppress(ValueError):  # A mirror may hold only the latest.
+            backbone = load_backbone(name, revision=revision)
+    try:
+        backbone = backbone or load_backbone(name)
     except ValueError as error:
         raise BackboneError(f"{error} {cure}") from error
-    if (found := weight_hash(model)) != packed["weight_hash"]:
+    if (found := weight_hash(backbone.model)) != packed["weight_hash"]:
         raise BackboneError(
             f"The backbone {name!r} has other weights than the model was fitted with: their hash "
             f"is {found[:12]}, not {packed['weight_hash'][:12]}. Restore those weights, or fit the "
             f"model again. {cure}"
         )
-    return _with_model(model, packed)
+    return backbone
+
+
+def _as_text(settings: Any) -> str:
+    return json.dumps(settings, sort_keys=True)
 
 
 def _with_model(model: nn.Module, packed: dict[str, Any]) -> Backbone:

@@ -32,6 +32,7 @@ class Recipe:
         origins: The row number or file of each training sample, unless they are 1, 2, 3...
         calibrate: Whether a temperature is fitted. None if the file does not say.
         listing: The columns of paths and of labels, if a table listed the images.
+        pinned: That backbone's weight hash and settings, unless the estimator holds them itself.
     """
 
     schema: Schema | None = None
@@ -40,6 +41,7 @@ class Recipe:
     origins: Sequence[int | str | None] | None = None
     calibrate: bool | None = None
     listing: Sequence[str] = ()
+    pinned: list[dict[str, Any]] | None = None
 
     @property
     def target(self) -> str | None:
@@ -206,7 +208,9 @@ def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: 
     if not kept:
         raise ValueError(f"no image of {args.data} could be read.")
     files = [files[i] for i in kept]
-    recipe = Recipe(None, args.missing, embedding.name, files, listing=listing)
+    recipe = Recipe(
+        None, args.missing, embedding.name, files, listing=listing, pinned=embedding.pin()
+    )
     return Labelled(features, labels[kept], recipe, files)
 
 

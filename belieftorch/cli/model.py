@@ -12,9 +12,8 @@ import torch
 
 from belieftorch import persistence
 from belieftorch.cli.data import Recipe
-from belieftorch.cli.embedding import BackboneInputs
+from belieftorch.cli.embedding import BackboneInputs, saved_backbone
 from belieftorch.cli.files import Kind, kind_of
-from belieftorch.cli.terminal import note
 from belieftorch.decision import Assessment
 from belieftorch.decision.decider import FEWEST_TO_CALIBRATE, FOLDS
 from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassifier
@@ -173,10 +172,7 @@ class Model:
                 raise ValueError(f"the model has its own backbone, {own}. Leave --backbone out.")
             self.estimator.progress = not args.quiet
             return BackboneInputs(args, self.estimator, own)
-        found = BackboneInputs(args, self.estimator, args.backbone or self.recipe.backbone)
-        if (fitted := self.recipe.backbone) not in (None, found.name):
-            note(f"Warning: the model was fitted with the backbone {fitted}, not {found.name}.")
-        return found
+        return saved_backbone(args, self.estimator, self.recipe.backbone, self.recipe.pinned)
 
     def example_name(self, row: int) -> str:
         """What to call a training sample: its file, its sentence or its row."""

@@ -8,8 +8,10 @@ import huggingface_hub
 import pytest
 import torch
 
-from belieftorch.backbones import load_backbone
-from tests.backbones.test_sentences import write_sentence_model
+import belieftorch
+from belieftorch.backbones import FewShotClassifier, load_backbone
+from tests.backbones.test_sentences import SENTENCES, write_sentence_model
+from tests.backbones.tiny import write_colour_model, write_text_model
 
 
 @pytest.fixture
@@ -47,13 +49,34 @@ def test_a_failing_server_is_asked_once_and_is_no_absent_file(hub):
     assert hub.requests == 1
 
 
-def test_a_cached_sentence_model_loads_after_one_failed_request(hub, tmp_path):
-    folder, commit = write_sentence_model(tmp_path / "saved"), "0" * 40
-    entry = tmp_path / "models--owner--model"
+def publish(cache, folder, commit):
+    """Put a model in the cache as `snapshot_download` does, as the latest of owner/model."""
+    entry = cache / "models--owner--model"
     shutil.copytree(folder, entry / "snapshots" / commit)
-    (entry / "refs").mkdir()
+    (entry / "refs").mkdir(exist_ok=True)
     (entry / "refs/main").write_text(commit)
+
+
+def test_a_cached_sentence_model_loads_after_one_failed_request(hub, tmp_path):
+    folder = write_sentence_model(tmp_path / "saved")
+    publish(tmp_path, folder, "0" * 40)
     hub.status = 503
     found, expected = (load_backbone(name).state_dict() for name in ("owner/model", str(folder)))
     torch.testing.assert_close(found, expected)
     assert hub.requests == 1
+
+
+@pytest.mark.parametrize("write", [write_text_model, write_colour_model])
+def test_a_saved_model_gets_its_own_revision_of_a_snapshot(hub, tmp_path, monkeypatch, write):
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+    inputs = SENTENCES if write is write_text_model else torch.rand(4, 3, 32, 32)
+    publish(tmp_path, write(tmp_path / "first"), "a" * 40)
+    model = FewShotClassifier("owner/model", head=belieftorch.BEKNN()).fit(inputs, [0, 0, 1, 1])
+    belieftorch.save(model, tmp_path / "saved")
+    publish(tmp_path, write(tmp_path / "second", seed=1), "b" * 40)
+    assert torch.equal(
+        belieftorch.load(tmp_path / "saved").embed(inputs)[0], model.embed(inputs)[0]
+    )
+    shutil.rmtree(tmp_path / "models--owner--model/snapshots" / ("a" * 40))
+    with pytest.raises(ValueError, match="other weights"):
+        belieftorch.load(tmp_path / "saved")

@@ -14,7 +14,7 @@ import belieftorch
 from belieftorch import BEKNN, BackboneClassifier, FewShotClassifier
 from belieftorch.backbones import cache_name, embed_images, load_backbone
 from belieftorch.io import ImageFolder, read_features
-from tests.backbones.tiny import write_images
+from tests.backbones.tiny import write_colour_model, write_images
 
 LAYERS = {
     "hidden_size": 8,
@@ -104,6 +104,41 @@ def test_a_torchvision_model_loses_its_classifier(monkeypatch, name, width):
     assert backbone.preprocess(Image.new("RGB", (300, 260))).shape == (3, 224, 224)
 
 
+@pytest.fixture(params=["torchvision", "timm", "ConvNext", "CLIP"])
+def cropping(request, tmp_path):
+    """The name of a model whose own preprocessing crops."""
+    if request.param == "torchvision":
+        return "resnet18"
+    if request.param == "timm":
+        timm.models._hub.save_for_hf(timm.create_model("test_resnet"), tmp_path)
+        return str(tmp_path)
+    write_colour_model(tmp_path)
+    if request.param == "CLIP":
+        hf.CLIPImageProcessor(size=40, crop_size=32).save_pretrained(tmp_path)
+    return str(tmp_path)
+
+
+def test_every_edge_of_a_photo_is_seen(cropping):
+    whole, centre = (load_backbone(cropping, crop=crop).preprocess for crop in (False, True))
+    for size, box in ((320, 180), (0, 80, 8, 100)), ((180, 320), (80, 312, 100, 320)):
+        clean = Image.new("RGB", size, "grey")
+        stained = clean.copy()
+        stained.paste("black", box)
+        assert torch.equal(centre(stained), centre(clean))
+        assert (whole(stained) - whole(clean)).abs().max() > 0.5
+        torch.testing.assert_close(whole(clean), centre(clean))
+
+
+def test_a_state_dict_brings_its_preparation(tmp_path):
+    name, photo = write_colour_model(tmp_path), Image.linear_gradient("L").convert("RGB")
+    for crop in False, True:
+        saved, backbone = load_backbone(name, crop=crop), load_backbone(name, crop=not crop)
+        preprocess = backbone.preprocess
+        backbone.load_state_dict(saved.state_dict())
+        assert torch.equal(preprocess(photo), saved.preprocess(photo))
+    assert all(key.startswith("model.") for key in saved.state_dict())  # as in 0.1.0
+
+
 def test_loading_draws_no_progress_bar_into_a_log(tmp_path, capsys):
     hf.ViTModel(hf.ViTConfig(**VIT)).save_pretrained(tmp_path)
     hf.ViTImageProcessor().save_pretrained(tmp_path)
@@ -133,7 +168,7 @@ def test_real_images_land_on_their_reference_features(data_dir, name):
     """The reference came from larger copies of the images, so it is close and not equal."""
     folder = ImageFolder(data_dir / "images/cub/novel")
     reference = read_features(data_dir / f"features/cub/{name}/novel.npz")
-    features = embed_images(load_backbone(name), folder.paths[::360]).features
+    features = embed_images(load_backbone(name, crop=True), folder.paths[::360]).features
     unit = nn.functional.normalize
     similarity, nearest = (unit(features) @ unit(reference.features).T).max(1)
     assert similarity.min() > 0.94

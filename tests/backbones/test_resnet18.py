@@ -14,7 +14,7 @@ def test_it_needs_no_extra_and_equals_timm(monkeypatch):
     preprocess = timm.data.create_transform(**timm.data.resolve_model_data_config(theirs))
     monkeypatch.setitem(sys.modules, "timm", None)
     monkeypatch.setitem(sys.modules, "transformers", None)
-    ours = load_backbone("resnet18")
+    ours = load_backbone("resnet18", crop=True)
     image = Image.effect_mandelbrot((301, 187), (-2, -1, 1, 1), 50).convert("RGB")
     pixels = ours.preprocess(image)[None]
     assert torch.equal(pixels[0], preprocess(image))

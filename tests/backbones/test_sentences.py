@@ -75,6 +75,21 @@ def test_every_pooling_with_a_prompt_and_later_stages(tmp_path, monkeypatch, inc
         load_backbone(folder)
 
 
+def test_a_saved_model_keeps_its_pooling_and_width_whatever_its_folder_says(tmp_path):
+    folder = tmp_path / "model"
+    SentenceTransformer(write_text_model(tmp_path / "plain"), truncate_dim=5).save(
+        str(folder), create_model_card=False
+    )
+    _, expected = check(str(folder))
+    assert expected.shape == (4, 5)
+    model = FewShotClassifier(folder, head=BEKNN()).fit(SENTENCES, [0, 0, 1, 1])
+    belieftorch.save(model, tmp_path / "saved")
+    edit(folder / "1_Pooling/config.json", lambda old: old | {"pooling_mode": "cls"})
+    edit(folder / "config_sentence_transformers.json", lambda old: old | {"truncate_dim": 3})
+    edit(folder / "config.json", lambda old: old | {"hidden_act": "sigmoid"})
+    torch.testing.assert_close(belieftorch.load(tmp_path / "saved").embed(SENTENCES)[0], expected)
+
+
 def test_a_sentence_model_exports_to_onnx(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     folder = write_sentence_model(tmp_path, include_prompt=False)

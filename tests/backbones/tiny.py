@@ -33,6 +33,17 @@ def write_images(root, names):
     return root
 
 
+def write_colour_model(folder, seed=0):
+    """A small random ConvNeXt, whose own preprocessing crops. Returns the name to load it by."""
+    import transformers as hf
+
+    torch.manual_seed(seed)
+    config = hf.ConvNextConfig(num_stages=1, hidden_sizes=[8], depths=[1], image_size=32)
+    hf.ConvNextModel(config).save_pretrained(folder)
+    hf.ConvNextImageProcessor(size={"shortest_edge": 32}).save_pretrained(folder)
+    return str(folder)
+
+
 def write_text_model(folder, seed=0):
     """A random BERT that knows a few words. Returns the name to load it by."""
     import transformers as hf

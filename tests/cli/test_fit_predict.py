@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from torch import nn
-from torchvision.transforms.functional import to_tensor
 
 import belieftorch
-from belieftorch.backbones import Backbone
+from belieftorch.backbones import embed_images, load_backbone
 from belieftorch.io import csv_cell
 from belieftorch.runtime.compiling import wants_compiling
+from tests.backbones.tiny import write_colour_model
 
 
 def test_output_is_the_saved_estimators_answer(cli, iris, iris_csv, iris_model):
@@ -129,12 +128,8 @@ def test_feature_files(cli):
     )
 
 
-def test_images(cli, monkeypatch):
-    colour = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten())
-    monkeypatch.setattr(
-        "belieftorch.backbones.load_backbone",
-        lambda name, device: Backbone(colour, to_tensor, name),
-    )
+def test_images(cli):
+    write_colour_model("colour")
     for name, channel in ("blue", 2), ("red", 0):
         Path("photos", name).mkdir(parents=True)
         for i in range(3):
@@ -149,6 +144,37 @@ def test_images(cli, monkeypatch):
     assert table["prediction"].tolist() == ["blue", "", "blue", "red", "red", "red"]
     assert "red/2.png" in cli("explain", "m", "photos/red/0.png").out
     assert "is an input" in cli("predict", "m", "photos", "-o", "photos/red/0.png").error
+
+    Path("colour").rename("moved")
+    assert "nor a folder" in cli("predict", "m", "photos").error
+    again = cli("predict", "m", "photos", "--backbone", "moved").table
+    assert again.astype(object).fillna("").equals(table)
+    write_colour_model("colour", seed=1)
+    assert "other weights" in cli("predict", "m", "photos").error
+
+
+def test_a_model_of_photos_sees_their_edges_unless_it_was_fitted_without(cli):
+    backbone = write_colour_model("colour")
+    for name in "clean", "stained":
+        Path("photos", name).mkdir(parents=True)
+        for i in range(3):
+            photo = Image.new("RGB", (160, 90), (200 + i, 200, 200))
+            photo.paste("blue", (0, 0, 30 * (name == "stained"), 90))
+            photo.save(f"photos/{name}/{i}.png")
+    Path("new").mkdir()
+    photo.save("new/stained.png")
+    cli("fit", "photos", "--backbone", backbone, "-o", "m")
+    assert cli("predict", "m", "new").table["prediction"].tolist() == ["stained"]
+
+    # As 0.1.0 saved it: a name alone, beside the features of centre crops.
+    paths = [*sorted(Path("photos/clean").iterdir()), *[photo.resize((90, 90))] * 3]
+    features = embed_images(load_backbone(backbone, crop=True), [*paths, photo]).features
+    labels = ["clean"] * 3 + ["stained"] * 3
+    old = belieftorch.BEKNNClassifier().fit(features[:6], labels)
+    metadata = {"belieftorch.cli": {"version": 1, "backbone": backbone}}
+    belieftorch.save(old.conformalize(features[:6], labels, cv=3), "old", metadata=metadata)
+    assert cli("predict", "old", "new").table["prediction"].tolist() == ["clean"]
+    assert "not resnet18" in cli("predict", "old", "new", "--backbone", "resnet18").error
 
 
 def test_an_estimator_saved_from_python(cli, iris, iris_csv):

@@ -1,9 +1,10 @@
 """One module for each library that models come from.
 
-Each has three functions. `load(name)` returns the pretrained model with its blueprint: JSON values
-under the keys `"model"` and `"preprocess"`. `build_model` and `build_preprocess` make an untrained
-model and the preprocessing from those values alone, offline. A blueprint may come from a saved
-file, so neither function imports or runs anything that it names.
+Each has the same functions. `load(name, revision)` returns the pretrained model with its blueprint:
+JSON values under the keys `"model"`, `"preprocess"` and `"revision"`. `build_model` makes an
+untrained model from those values alone, offline. For images, `build_preprocess` does the same for
+the preprocessing, and `uncropped` changes its settings to keep the whole image. A blueprint may
+come from a saved file, so no function imports or runs anything that it names.
 """
 
 from importlib import import_module

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import Blueprint, from_transformers
-from belieftorch.backbones.libraries.hub import is_online, model_json
+from belieftorch.backbones.libraries.hub import cached_revision, is_online, model_json
 from belieftorch.backbones.pooling import masked_mean
 from belieftorch.backbones.tokenizer import Tokenizer
 from belieftorch.runtime.optional import require
@@ -36,14 +36,20 @@ class SentenceEncoder(nn.Module):
         pooling: The ways to pool the tokens. Their vectors are joined.
         skipped: The number of leading tokens, those of a prompt, that pooling leaves out.
         stages: The settings of each dense layer or normalisation that follows.
+        width: The number of leading features to keep, or None for all.
     """
 
     def __init__(
-        self, transformer: nn.Module, pooling: Sequence[str], skipped: int, stages: Sequence[Any]
+        self,
+        transformer: nn.Module,
+        pooling: Sequence[str],
+        skipped: int,
+        stages: Sequence[Any],
+        width: int | None = None,
     ) -> None:
         super().__init__()
         self.transformer = transformer
-        self.pooling, self.skipped = tuple(pooling), skipped
+        self.pooling, self.skipped, self.width = tuple(pooling), skipped, width
         self.stages = nn.Sequential(*map(_stage, stages))
 
     def forward(self, input_ids: Tensor, attention_mask: Tensor, **others: Tensor) -> Tensor:
@@ -51,7 +57,8 @@ class SentenceEncoder(nn.Module):
         tokens = self.transformer(input_ids=input_ids, attention_mask=attention_mask, **others)[0]
         place = torch.arange(1, tokens.shape[1] + 1, device=tokens.device)
         mask = attention_mask * (place > self.skipped)
-        return self.stages(torch.cat([_pool(how, tokens, mask, place) for how in self.pooling], 1))
+        pooled = torch.cat([_pool(how, tokens, mask, place) for how in self.pooling], 1)
+        return self.stages(pooled)[:, : self.width]
 
 
 class _Normalize(nn.Module):
@@ -59,17 +66,19 @@ class _Normalize(nn.Module):
         return nn.functional.normalize(embeddings)
 
 
-def load(name: str) -> tuple[nn.Module, Blueprint]:
+def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     """The model `<owner>/<model>` or a folder, with its own pooling, or else the mean."""
     package = require("sentence_transformers", extra="backbones", purpose="A text backbone")
     # Checked first, because loading imports each class that is listed.
-    kinds = [module["type"].rpartition(".")[2] for module in model_json(name, "modules.json")]
+    listed = model_json(name, "modules.json", revision)
+    kinds = [module["type"].rpartition(".")[2] for module in listed]
     if kinds and (kinds[:2] != ["Transformer", "Pooling"] or {*kinds[2:]} - {"Dense", "Normalize"}):
         raise ValueError(f"its stages, {' and '.join(kinds)}, are not supported")
     with from_transformers.quiet():
         loaded = package.SentenceTransformer(
             name,
             device="cpu",
+            revision=revision,
             trust_remote_code=False,
             local_files_only=not is_online(name),
             model_kwargs=dict(_LOADING),
@@ -81,6 +90,7 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
         "pooling": [modes] if isinstance(modes, str) else list(modes),
         "skipped": 0 if pooling.include_prompt else tokenize.prompt_length,
         "stages": [{"kind": type(stage).__name__} | stage.get_config_dict() for stage in later],
+        "width": loaded.truncate_dim,
     }
     model = SentenceEncoder(transformer, **settings).eval()
     model.stages.load_state_dict(nn.Sequential(*later).state_dict())
@@ -89,20 +99,14 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
     if missing := [key for key, value in parameters if not hasattr(value, "_is_hf_initialized")]:
         from_transformers.clear_missing(transformer, missing, lambda: model(**tokenize(["a b"])))
     settings["transformer"] = from_transformers.describe_model(transformer)
-    return model, {"model": settings, "preprocess": preprocess}
+    revision = revision or cached_revision(name)
+    return model, {"model": settings, "preprocess": preprocess, "revision": revision}
 
 
 def build_model(settings: dict[str, Any]) -> nn.Module:
     """The architecture with random weights."""
     transformer = from_transformers.build_model(settings["transformer"])
-    return SentenceEncoder(
-        transformer, settings["pooling"], settings["skipped"], settings["stages"]
-    )
-
-
-def build_preprocess(settings: dict[str, Any]) -> Tokenizer:
-    """The tokenizer."""
-    return Tokenizer(**settings)
+    return SentenceEncoder(**settings | {"transformer": transformer})
 
 
 def _describe_tokenizer(loaded: Any) -> dict[str, Any]:

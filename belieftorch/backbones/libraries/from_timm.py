@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import Blueprint
-from belieftorch.backbones.libraries.hub import model_json
+from belieftorch.backbones.libraries.hub import cached_revision, model_json
 from belieftorch.backbones.names import is_model_folder
 from belieftorch.runtime.optional import require
 
@@ -15,7 +15,7 @@ from belieftorch.runtime.optional import require
 _LOADING = re.compile("pretrained|checkpoint|cache")
 
 
-def load(name: str) -> tuple[nn.Module, Blueprint]:
+def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     """The model `timm/<model>`, `<model>` or a folder, without its classifier."""
     timm, arguments = _timm(), {}
     if is_model_folder(name):
@@ -26,13 +26,19 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
                 'Run `pip install "timm>=1.0.26"`.'
             )
         name, arguments = f"local-dir:{name}", model_json(name, "config.json").get("model_args", {})
-    model = timm.create_model(name.removeprefix("timm/"), pretrained=True, num_classes=0)
+    name = name.removeprefix("timm/")
+    pinned = (
+        {"hf_hub_id": f"{timm.get_pretrained_cfg(name).hf_hub_id}@{revision}"} if revision else None
+    )
+    model = timm.create_model(name, pretrained=True, num_classes=0, pretrained_cfg_overlay=pinned)
     settings = model.pretrained_cfg
     tagged = f"{settings['architecture']}.{settings.get('tag')}"
     architecture = tagged if tagged in timm.list_pretrained() else settings["architecture"]
     return model, {
         "model": {"architecture": architecture, "arguments": arguments},
         "preprocess": timm.data.resolve_model_data_config(model),
+        "revision": revision
+        or cached_revision(settings.get("hf_hub_id") or name, "model.safetensors"),
     }
 
 
@@ -48,6 +54,11 @@ def build_model(settings: dict[str, Any]) -> nn.Module:
 def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Tensor]:
     """The preprocessing."""
     return _timm().data.create_transform(**settings)
+
+
+def uncropped(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that squeeze the whole image to the model's size."""
+    return settings | {"crop_pct": 1.0, "crop_mode": "squash"}
 
 
 def _timm() -> Any:

@@ -26,7 +26,7 @@ _INCEPTION = {"transform_input": True, "init_weights": False}
 _OPTIONS = {"googlenet": _INCEPTION | {"aux_logits": False}, "inception_v3": _INCEPTION}
 
 
-def load(name: str) -> tuple[nn.Module, Blueprint]:
+def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     """The model `torchvision/<architecture>[.<weights>]`, or `resnet18`, without its classifier."""
     if name == ALIASES["resnet18"]:
         # On the meta device no weights are drawn: that saves time, and the random state stays.
@@ -34,15 +34,18 @@ def load(name: str) -> tuple[nn.Module, Blueprint]:
             model = models.resnet18()
         model.load_state_dict(safetensors.torch.load(_resnet18_weights()), assign=True)
         architecture, preset = "resnet18", _preset([235], [224], "bicubic")
+        revision = _REVISION
     else:
         architecture, _, tag = name.removeprefix("torchvision/").partition(".")
         available = models.get_model_weights(_checked(architecture)).__members__
-        if (weights := available.get(tag.upper() or "DEFAULT")) is None:
+        if (weights := available.get(revision or tag.upper() or "DEFAULT")) is None:
             raise ValueError(f"its weights are {', '.join(available)}")
         model, preset = models.get_model(architecture, weights=weights), weights.transforms()
+        revision = weights.name
     preprocess = {key: getattr(preset, key) for key in ("resize_size", "crop_size", "mean", "std")}
     preprocess["interpolation"] = preset.interpolation.value
-    return _without_classifier(model), {"model": architecture, "preprocess": preprocess}
+    blueprint = {"model": architecture, "preprocess": preprocess, "revision": revision}
+    return _without_classifier(model), blueprint
 
 
 def build_model(architecture: str) -> nn.Module:
@@ -56,16 +59,20 @@ def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Tensor]:
     return _preset(**settings).forward
 
 
+def uncropped(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that squeeze the whole image to the model's size."""
+    return settings | {"resize_size": list(settings["crop_size"]) * 2}
+
+
 def _preset(
     resize_size: list[int], crop_size: list[int], interpolation: str, **colours: Any
 ) -> Any:
-    """torchvision's own preprocessing: resize the short side, crop the centre, and normalise."""
-    return models.ResNet18_Weights.IMAGENET1K_V1.transforms(
-        resize_size=resize_size[0],
-        crop_size=crop_size[0],
-        interpolation=InterpolationMode(interpolation),
-        **colours,
+    """torchvision's own: resize the short side or both sides, crop the centre, and normalise."""
+    preset = models.ResNet18_Weights.IMAGENET1K_V1.transforms(
+        crop_size=crop_size[0], interpolation=InterpolationMode(interpolation), **colours
     )
+    preset.resize_size = list(resize_size)
+    return preset
 
 
 def _checked(architecture: str) -> str:

@@ -13,6 +13,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import Blueprint
+from belieftorch.backbones.libraries.hub import cached_revision
 from belieftorch.backbones.pooling import pooled_features
 from belieftorch.runtime.optional import require
 
@@ -24,23 +25,25 @@ _NAMES_CODE = re.compile(
 _WITH_DECODER = ("t5", "mt5", "umt5")
 
 
-def load(name: str) -> tuple[nn.Module, Blueprint]:
+def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     """The image model `<owner>/<model>` or a folder, in float32 and without its task head."""
-    config = _transformers().AutoConfig.from_pretrained(name, trust_remote_code=False)
+    options = {"revision": revision or "main", "trust_remote_code": False}
+    config = _transformers().AutoConfig.from_pretrained(name, **options)
     if hasattr(config, "mask_ratio"):
         config.mask_ratio = 0.0  # A masked autoencoder would hide random patches.
     with quiet():
         model, report = _transformers().AutoModel.from_pretrained(
-            name, config=config, trust_remote_code=False, output_loading_info=True
+            name, config=config, output_loading_info=True, **options
         )
     model.float()
-    processor = _transformers().AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+    processor = _transformers().AutoImageProcessor.from_pretrained(name, **options)
     settings = json.loads(processor.to_json_string())
     settings["image_processor_type"] = type(processor).__name__
     if missing := sorted(report["missing_keys"]):
         inputs = torch.utils.data.default_collate([_process(processor, Image.new("RGB", (64, 64)))])
         clear_missing(model, missing, lambda: pooled_features(model, inputs))
-    return model, {"model": describe_model(model), "preprocess": settings}
+    revision = revision or cached_revision(name)
+    return model, {"model": describe_model(model), "preprocess": settings, "revision": revision}
 
 
 def build_model(settings: dict[str, Any]) -> nn.Module:
@@ -56,7 +59,18 @@ def build_preprocess(settings: dict[str, Any]) -> Callable[[Any], Any]:
     name = settings["image_processor_type"]
     if not re.fullmatch(r"\w+ImageProcessor\w*", name):
         raise ValueError(f"transformers has no image processor called {name}")
-    return partial(_process, getattr(_transformers(), name).from_dict(_harmless(settings)))
+    processor = getattr(_transformers(), name).from_dict(_harmless(settings))
+    processor.squeeze_to = settings.get("squeeze_to")
+    return partial(_process, processor)
+
+
+def uncropped(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that squeeze the whole image to the model's size, if its own would crop it."""
+    if not (settings.get("do_center_crop") or settings.get("crop_pct")):
+        return settings
+    # Each processor reads its sizes in a way of its own, so the image is resized before it.
+    size = build_preprocess(settings)(Image.new("RGB", (64, 64))).shape[1:]
+    return settings | {"squeeze_to": list(size), "do_resize": False, "do_center_crop": False}
 
 
 @torch.no_grad()
@@ -116,6 +130,8 @@ def _transformers() -> Any:
 
 
 def _process(processor: Any, image: Any) -> Any:
+    if size := getattr(processor, "squeeze_to", None):
+        image = image.resize(size[::-1], processor.resample)
     found = processor(images=image, return_tensors="pt")
     if "spatial_shapes" in found:  # NaFlex: patches, with their mask and their layout
         return {name: value[0] for name, value in found.items()}

@@ -7,6 +7,8 @@ from typing import Any
 
 from belieftorch.backbones.names import is_model_folder
 
+_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
+
 
 def model_file(
     name: str, file: str, *, revision: str | None = None, again: bool = False
@@ -33,17 +35,33 @@ def model_file(
         with suppress(EntryNotFoundError):
             _ask_once(name, file, revision)
         return Path(hub.hf_hub_download(name, file, revision=revision, force_download=again))
-    except HfHubHTTPError as error:
+    except Exception as error:  # The errors differ between the Hub's HTTP clients.
         # A mirror's 404 does not say whether the file or the whole repository is missing.
-        if error.response.status_code != 404 or isinstance(error, RepositoryNotFoundError):
-            raise
-        return None
+        absent = isinstance(error, HfHubHTTPError) and error.response.status_code == 404
+        if absent and not isinstance(error, RepositoryNotFoundError):
+            return None
+        # snapshot_download leaves no note of the files that a model lacks.
+        if any(cached_revision(name, weights, revision) for weights in _WEIGHTS) and not again:
+            return None
+        raise
 
 
-def model_json(name: str, file: str) -> Any:
+def model_json(name: str, file: str, revision: str | None = None) -> Any:
     """The content of a model's JSON file, or an empty dict if there is no such file."""
-    path = model_file(name, file)
+    path = model_file(name, file, revision=revision)
     return {} if path is None else json.loads(path.read_bytes())
+
+
+def cached_revision(
+    name: str, file: str = "config.json", revision: str | None = None
+) -> str | None:
+    """The commit from which the Hub's cache has this file of a model. None if it has not."""
+    from huggingface_hub import try_to_load_from_cache
+
+    with suppress(ValueError):  # A folder's path is no name on the Hub.
+        if isinstance(path := try_to_load_from_cache(name, file, revision=revision), str):
+            return Path(path).parent.name
+    return None
 
 
 def is_online(name: str) -> bool:
