@@ -10,6 +10,7 @@ from belieftorch.backbones.batches import batches, check_order, joined_labels
 from belieftorch.backbones.consistency import repeatable_features
 from belieftorch.backbones.encoders import classifier_of
 from belieftorch.backbones.pooling import Pool, frozen_features, pooled_features
+from belieftorch.decision import Decider
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
 from belieftorch.migrations.backbones import was_fitted_on_logits
@@ -41,7 +42,7 @@ class BackboneClassifier(nn.Module):
     Args:
         backbone: A torchvision, timm or transformers model, or any other module. The classifier
             that such a model was pretrained with is skipped.
-        head: Takes the pooled features.
+        head: Takes the pooled features. A fitted `Decider` serves too, to predict with.
         pool: How tokens become one vector: `"mean"`, `"cls"` for the first token, or `"auto"` for
             the model's own way. Feature maps are averaged.
 
@@ -58,9 +59,9 @@ class BackboneClassifier(nn.Module):
     _trained_against_support = False
     _keeps_logits = False
 
-    def __init__(self, backbone: nn.Module, head: Head[Any], *, pool: Pool = "auto") -> None:
+    def __init__(self, backbone: nn.Module, head: Any, *, pool: Pool = "auto") -> None:
         super().__init__()
-        if not isinstance(backbone, nn.Module) or not isinstance(head, Head):
+        if not isinstance(backbone, nn.Module) or not isinstance(head, Head | Decider):
             raise TypeError(
                 "Give a module and a head, as in BackboneClassifier(load_backbone('resnet18'), "
                 f"BEKNN()), not {type(backbone).__name__} and {type(head).__name__}."

@@ -15,7 +15,7 @@ from belieftorch.heads.neighbor import on_sphere
 from belieftorch.neighbors.distances import Space
 from belieftorch.neighbors.index import Index
 from belieftorch.runtime.chunks import chunk_bytes, spans
-from belieftorch.support import Support, as_support
+from belieftorch.support import Support, as_support, joined
 
 
 class Example(NamedTuple):
@@ -67,18 +67,22 @@ class ExampleSet(NamedTuple):
         codes: `(N,)`: each example's position in `classes`.
         classes: `(C,)`: the labels, sorted.
         sources: Each example's path or sentence, or None.
+        groups: `(N,)` integers, if any example has a group.
     """
 
     features: Tensor
     codes: Tensor
     classes: np.ndarray
     sources: list[str | None]
+    groups: Tensor | None = None
 
     @classmethod
-    def of(cls, features: Tensor, labels: np.ndarray, sources: list[str | None]) -> Self:
+    def of(
+        cls, features: Tensor, labels: np.ndarray, sources: list[str | None], groups: Tensor | None
+    ) -> Self:
         """Number the labels' classes."""
         classes, codes = learn_labels(labels, len(features))
-        return cls(features, torch.tensor(codes), classes, sources)
+        return cls(features, torch.tensor(codes), classes, sources, groups)
 
     @property
     def labels(self) -> np.ndarray:
@@ -87,7 +91,7 @@ class ExampleSet(NamedTuple):
 
     def support(self) -> Support:
         """The examples as a head takes them."""
-        return as_support(self.features, self.codes, len(self.classes))
+        return as_support(self.features, self.codes, len(self.classes), groups=self.groups)
 
     def plus(self, new: "ExampleSet") -> "ExampleSet":
         """These examples and then the new ones."""
@@ -96,10 +100,9 @@ class ExampleSet(NamedTuple):
                 f"The known labels are like {self.classes.tolist()[0]!r}, but the new ones like "
                 f"{new.classes.tolist()[0]!r}. Give them all as text, or none."
             )
+        rows, labels = joined(self.support(), new.support()), [self.labels, new.labels]
         return self.of(
-            torch.cat([self.features, new.features]),
-            np.concatenate([self.labels, new.labels]),
-            self.sources + new.sources,
+            rows.features, np.concatenate(labels), self.sources + new.sources, rows.groups
         )
 
     def without(self, classes: Any, rows: Any) -> "ExampleSet":
@@ -116,7 +119,8 @@ class ExampleSet(NamedTuple):
         if not keep.any():
             raise ValueError("That would remove every example. Fit the model on new ones instead.")
         sources = [self.sources[row] for row in np.flatnonzero(keep)]
-        return self.of(self.features[torch.from_numpy(keep)], self.labels[keep], sources)
+        left = self.support().take(torch.from_numpy(keep))
+        return self.of(left.features, self.labels[keep], sources, left.groups)
 
     def most_similar(self, queries: Tensor, codes: Tensor, count: int) -> list[list[Example]]:
         """For each query, up to `count` examples of its class in `codes`, or none for -1."""

@@ -17,6 +17,7 @@ from belieftorch.backbones.examples import ExampleExplanation, ExampleSet
 from belieftorch.backbones.export import export_onnx
 from belieftorch.decision import Decider
 from belieftorch.estimators.labels import learn_labels
+from belieftorch.estimators.rows import group_codes
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
 from belieftorch.heads import Audit, BestHead
 from belieftorch.heads.base import Head
@@ -25,8 +26,6 @@ from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import at_least, switch
 
 _MOST_NAMED = 10
-# With more examples than this a larger fold costs little accuracy, and each refit is slow.
-_MANY = 2000
 # A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
 _FEWEST_TO_CALIBRATE = 15
 
@@ -90,25 +89,31 @@ class FewShotClassifier(Shell):
         self.include_weights = include_weights
         self.progress = progress
 
-    def fit(self, X: Any, y: Any = None, *, examples: Sequence[str] | None = None) -> Self:
+    def fit(
+        self, X: Any, y: Any = None, *, groups: Any = None, examples: Sequence[str] | None = None
+    ) -> Self:
         """Learn the classes, and calibrate by cross-validation on these same examples.
 
         Args:
             X: The inputs, or a folder with one folder of images for each class.
             y: A label of any type for each input, or one name for all of them.
+            groups: Such as each photo's patient or each sentence's author. The inputs of a group
+                are held out together. Without groups, near copies are.
             examples: What explanations call each input. The default is its path or its sentence.
         """
-        return self._train(self._read(self._loaded(), X, y, examples)[0])
+        return self._train(self._read(self._loaded(), X, y, examples, groups)[0])
 
-    def add(self, X: Any, y: Any = None, *, examples: Sequence[str] | None = None) -> Self:
+    def add(
+        self, X: Any, y: Any = None, *, groups: Any = None, examples: Sequence[str] | None = None
+    ) -> Self:
         """Add examples of known or new classes. Only these are embedded. See `fit`.
 
         The cross-validation is repeated for a new class, and whenever the examples have grown by
-        5%. In between, each new example is scored just before it is learned.
+        5%. In between, the calibration and the thresholds are kept.
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, examples=examples)
-        new, _ = self._read(self._fitted(), X, y, examples)
+            return self.fit(X, y, groups=groups, examples=examples)
+        new, _ = self._read(self._fitted(), X, y, examples, groups)
         self._check_width(new.features)
         return self._train(self._examples.plus(new), self.decider_)
 
@@ -148,7 +153,9 @@ class FewShotClassifier(Shell):
             kept=found.readable().tolist(),
         )
 
-    def audit(self, X: Any = None, y: Any = None, *, threshold: float = 0.5) -> Audit:
+    def audit(
+        self, X: Any = None, y: Any = None, *, groups: Any = None, threshold: float = 0.5
+    ) -> Audit:
         """The examples whose labels the others contradict, with the labels that those suggest.
 
         `BestHead` judges, whatever head predicts. With `X`, the classifier need not be fitted.
@@ -156,10 +163,13 @@ class FewShotClassifier(Shell):
         Args:
             X: Labelled inputs as for `fit`, with `y`. The default is the model's own examples, and
                 the result's `rows` are then positions in `examples_`.
+            groups: The groups of `X`. An example is not judged by its own.
             threshold: List those whose label is wrong with at least this probability.
         """
         embedder = self._fitted() if X is None else self._backbones()
-        examples, kept = (self._examples, None) if X is None else self._read(embedder, X, y, None)
+        examples, kept = (
+            (self._examples, None) if X is None else self._read(embedder, X, y, None, groups)
+        )
         device = self._device()
         found = BestHead().to(device).audit(examples.support().to(device), threshold=threshold)
         return labelled_audit(found, examples.classes, kept)
@@ -192,9 +202,13 @@ class FewShotClassifier(Shell):
     def module_(self) -> BackboneClassifier:
         """The PyTorch module from preprocessed batches to log-probabilities. It shares the weights.
 
-        With several backbones, it takes a list with one batch for each.
+        With several backbones, it takes a list with one batch for each. Where calibration weighs
+        the class shares, its `head` is `decider_`.
         """
-        module = BackboneClassifier(self._fitted(), self.head_)
+        embedder, decider = self._fitted(), self.decider_
+        module = BackboneClassifier(
+            embedder, decider if len(decider.class_offsets) else decider.head
+        )
         module.training = False
         return module
 
@@ -284,7 +298,7 @@ class FewShotClassifier(Shell):
             yield Encoded(part.features, sorted(set(positions).difference(part.kept)))
 
     def _read(
-        self, embedder: Embedder, X: Any, y: Any, sources: Any
+        self, embedder: Embedder, X: Any, y: Any, sources: Any, groups: Any = None
     ) -> tuple[ExampleSet, np.ndarray]:
         """The labelled inputs that can be read, and their positions."""
         inputs, y = embedder.labelled(X, y)
@@ -300,7 +314,10 @@ class FewShotClassifier(Shell):
         if lost := sorted(set(codes) - set(codes[found.kept])):
             warn(f"No example of {_some(classes[lost].tolist())} could be read.")
         labels, sources = classes[codes[found.kept]], [sources[i] for i in found.kept]
-        return ExampleSet.of(found.features, labels, sources), np.array(found.kept)
+        groups = (
+            None if groups is None else torch.tensor(group_codes(groups, len(codes)))[found.kept]
+        )
+        return ExampleSet.of(found.features, labels, sources, groups), np.array(found.kept)
 
     def _train(self, examples: ExampleSet, earlier: Decider | None = None) -> Self:
         assert self._embedder is not None
@@ -311,11 +328,10 @@ class FewShotClassifier(Shell):
                 "so the probabilities are less reliable, the sets larger, and novel inputs are "
                 "flagged less often. Add a second example."
             )
-        device, cv = self._device(), 10 if len(examples.codes) <= _MANY else 4
+        device = self._device()
+        decider = Decider(heads.unfitted(self.head, self._adapted, self._embedder).to(device))
         rows = examples.support().to(device)
-        head = heads.unfitted(self.head, self._adapted, self._embedder).to(device)
-        decider = Decider(head).fit(rows.features, rows.labels, num_classes=rows.num_classes)
-        decider.cross_calibrate(rows, cv=cv, fewest=_FEWEST_TO_CALIBRATE, earlier=earlier)
+        decider.fit_calibrated(rows, fewest=_FEWEST_TO_CALIBRATE, earlier=earlier)
         return self._keep(examples, decider)
 
     def _keep(self, examples: ExampleSet, decider: Decider) -> Self:

@@ -17,7 +17,7 @@ examples:
   belieftorch explain iris.model new.csv --row 3
   belieftorch audit iris.csv --target species
   belieftorch fit patients.csv --source lab=glucose,insulin --source scan=9-72 -o patients.model
-  belieftorch fit photos/ --backbone resnet18 --model best -o photos.model
+  belieftorch fit photos/ --backbone resnet18 -o photos.model
   belieftorch add photos.model herons/ --label heron
   belieftorch fit train.csv --target intent --backbone minilm -o intents.model
 """
@@ -73,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--include-weights",
         action="store_true",
-        help="store the backbone in the file, for a machine that is offline (text or --model best)",
+        help="store the backbone in the file, for a machine that is offline (with --model best)",
     )
 
     add = command("add", "put new examples or classes into a saved model", trains=False)
@@ -125,8 +125,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "--model",
         dest="method",
         choices=["fusion", "beknn", "eknn", "best", "sources"],
-        help="(default: fusion for a table, beknn for features and images, best for text; audit "
-        "has defaults of its own)",
+        help="(default: the most accurate, which is tuned fusion for a table, and otherwise best)",
     )
     group.add_argument(
         "--tune", action="store_true", help="go past the paper's method: slower, more accurate"
@@ -143,14 +142,14 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "--reliability",
         metavar="RATE",
         type=_reliability,
-        help="how far to trust the evidence: 0 to 1, or auto (default: auto for sources, else 1)",
+        help="how far to trust the evidence: 0 to 1, or auto (default: auto)",
     )
     parser.set_defaults(include_weights=False)
     group.add_argument(
         "--no-calibrate",
         dest="calibrate",
         action="store_false",
-        help="keep the method's own probabilities, without fitting a temperature",
+        help="keep the method's own probabilities, as in its paper",
     )
     group.add_argument("--seed", metavar="N", type=_whole(0), default=0, help="(default: 0)")
 

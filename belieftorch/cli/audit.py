@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from belieftorch.cli.choice import DEFAULTS, Job, prepare
+from belieftorch.cli.choice import Job, prepare
 from belieftorch.cli.data import inform
 from belieftorch.cli.files import kind_of
 from belieftorch.cli.spreadsheet import csv_output, opened
@@ -19,7 +19,7 @@ def run(args: Namespace) -> None:
         # The paper's fusion takes the columns to be independent, and so doubts many right labels.
         args.source = [("all columns", "*")]
     with opened(output) as stream:
-        job = prepare(args, DEFAULTS | {"images": "best", "features": "best"})
+        job = prepare(args)
         with working("Auditing", quiet=args.quiet):
             found = _audit(args, job)
         data, positions = job.data, found.rows.tolist()

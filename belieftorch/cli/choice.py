@@ -18,8 +18,6 @@ from belieftorch.estimators import (
 from belieftorch.heads import BEKNN, EKNN
 from belieftorch.mass import RULES
 
-DEFAULTS = {"table": "fusion", "text": "best", "images": "beknn", "features": "beknn"}
-
 
 class Job(NamedTuple):
     """The kind of data, the data, the unfitted model, and its name as ``--model`` has it."""
@@ -30,10 +28,10 @@ class Job(NamedTuple):
     name: str
 
 
-def prepare(args: Namespace, defaults: dict[str, str] = DEFAULTS) -> Job:
+def prepare(args: Namespace) -> Job:
     """Check the options, choose the model, and read DATA for it."""
     kind = _kind(args)
-    name = args.method or defaults[kind]
+    name = args.method or _most_accurate(args, kind)
     if args.source:
         if args.method not in (None, "fusion", "sources"):
             raise ValueError(f"--source does not go with --model {name}. Leave --model out.")
@@ -47,6 +45,15 @@ def prepare(args: Namespace, defaults: dict[str, str] = DEFAULTS) -> Job:
     model = Model(estimator, replace(data.recipe, calibrate=args.calibrate))
     model.check_complete(args, data.features)
     return Job(kind, data, model, name)
+
+
+def _most_accurate(args: Namespace, kind: Kind) -> str:
+    """The most accurate model that takes the options given. For a table this sets `args.tune`."""
+    if kind == "table":
+        args.tune |= not args.source and args.rule in (None, "dempster") and args.calibrate
+        return "fusion"
+    for_an_estimator = args.tune or not args.calibrate or args.reliability is not None
+    return "beknn" if for_an_estimator and kind != "text" else "best"
 
 
 def _check_options(args: Namespace, kind: Kind, name: str) -> None:
@@ -78,6 +85,8 @@ def _check_options(args: Namespace, kind: Kind, name: str) -> None:
 
 def _estimator(args: Namespace, kind: Kind, name: str) -> Any:
     options = {"rule": args.rule, "reliability": args.reliability}
+    if args.reliability is None and not args.calibrate:
+        options["reliability"] = 1.0
     options = {option: value for option, value in options.items() if value is not None}
     options |= {"random_state": args.seed, "device": args.device}
     if name == "sources":

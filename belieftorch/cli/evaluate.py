@@ -94,7 +94,7 @@ def _cross_validate(
             predicted[test] = estimator.predict(rows)
             probabilities[known] = estimator.predict_proba(rows)
             sets[known] = len(kept) < 2 or estimator.predict_set(
-                rows, args.coverage, allow_empty=False, per_class=args.per_class
+                rows, args.coverage, per_class=args.per_class
             )
             bar.update()
     # scikit-learn checks the sums in float64, and features are often float32.

@@ -6,7 +6,6 @@ from belieftorch.cli.choice import prepare
 from belieftorch.cli.data import inform
 from belieftorch.cli.files import check_not_read
 from belieftorch.cli.terminal import say, working
-from belieftorch.decision.decider import FEWEST_TO_CALIBRATE
 from belieftorch.io.atomic import atomic_path
 
 
@@ -18,11 +17,8 @@ def run(args: Namespace) -> None:
         with working("Fitting", quiet=args.quiet):
             model.fit(data.features, data.labels, data.names)
         model.save(temporary)
-    if kind == "images" and args.method is None:
-        inform(args, "This is the paper's model. --model best is usually more accurate.")
-    if model.fits_temperature and model.estimator.head_.temperature == 1:
-        needed = f"{FEWEST_TO_CALIBRATE} rows in classes of two or more"
-        inform(args, f"The probabilities are not calibrated. That takes at least {needed}.")
+    if kind == "table" and args.method is None and args.tune:
+        inform(args, "The file holds training rows. That of --model fusion holds none.")
     if not args.quiet:
         article = "the" if name == "best" else "a"
         say(f"Saved {article} {'tuned ' * args.tune}{name} model to {args.output}.")

@@ -15,7 +15,6 @@ from belieftorch.cli.data import Recipe
 from belieftorch.cli.embedding import BackboneInputs, saved_backbone
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.decision import Assessment
-from belieftorch.decision.decider import FEWEST_TO_CALIBRATE, FOLDS
 from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassifier
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import RowNumberWarning
@@ -28,8 +27,6 @@ if TYPE_CHECKING:
     from belieftorch.backbones.examples import ExampleSet
 
 _KEY, _VERSION = "belieftorch.cli", 1
-# Each fit of a FusionClassifier cross-validates too, so each fold is slow.
-_FUSION_FOLDS = 5
 
 
 def natural_order(labels: list[Any]) -> list[int]:
@@ -54,13 +51,13 @@ class Model:
         if self.is_few_shot:
             self.estimator.fit(self.inputs(features), labels, examples=names)
             return
+        self.estimator.calibration = "auto" if self.recipe.calibrate else None
         self.fit_rows(features, labels)
-        cv = _FUSION_FOLDS if self.has_sources else FOLDS
-        fewest = FEWEST_TO_CALIBRATE if self.fits_temperature else None
-        self.estimator.cross_calibrate(features, labels, cv=cv, fewest=fewest)
+        if not self.recipe.calibrate and len(labels) > 1:
+            self.estimator.conformalize(features, labels, cv=10)
 
     def fit_rows(self, features: Any, labels: np.ndarray) -> None:
-        """A table estimator's own ``fit``, with no calibration."""
+        """A table estimator's own ``fit``."""
         # The table reader has left row numbers out, unless the user asked to keep them.
         with warnings.catch_warnings(action="ignore", category=RowNumberWarning):
             self.estimator.fit(features, labels)
@@ -85,8 +82,8 @@ class Model:
             )
         if not hasattr(estimator, "decider_"):
             raise ValueError(
-                f"{path} holds a {type(estimator).__name__} that is not fitted. Call fit(X, y) and "
-                "conformalize(X, y, cv=10) before saving it."
+                f"{path} holds a {type(estimator).__name__} that is not fitted. Call fit(X, y) "
+                "before saving it."
             )
         if not len(estimator.decider_.set_scores):
             raise ValueError(
@@ -116,11 +113,6 @@ class Model:
     @property
     def has_sources(self) -> bool:
         return isinstance(self.estimator, FusionClassifier)
-
-    @property
-    def fits_temperature(self) -> bool:
-        """Whether `fit` is to add a temperature. The other models calibrate themselves."""
-        return bool(self.recipe.calibrate) and not (self.is_few_shot or self.has_sources)
 
     @property
     def keeps_examples(self) -> bool:
@@ -222,6 +214,5 @@ class Model:
             self.inputs(features),
             coverage=args.coverage,
             false_rate=args.false_rate,
-            allow_empty=False,
             per_class=args.per_class,
         )

@@ -2,56 +2,45 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from functools import reduce
+from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from belieftorch.decision import overlap
-from belieftorch.decision.attribution import background_of, column_contributions
+from belieftorch.decision.attribution import column_contributions
 from belieftorch.decision.checks import refuse_infinity, refuse_nan
-from belieftorch.decision.class_weights import as_class_weights, with_class_weights
+from belieftorch.decision.class_factors import as_class_weights, with_factors
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.explanation import Explanation, explanation_of
-from belieftorch.decision.held_out import (
-    HeldOut,
-    Scores,
-    has_many_copies,
-    held_out,
-    log_probabilities,
-    stored_rows,
-    with_known_class,
-    without_padding,
-)
-from belieftorch.decision.sets import as_rate, conformal_rank, conformal_set, undominated, within
+from belieftorch.decision.extremes import constants_of, strays, without_wild_rows
+from belieftorch.decision.fitting import fit_calibration
+from belieftorch.decision.held_out import HeldOut, has_many_copies, held_out, with_known_class
+from belieftorch.decision.record import Record, independent_weights
+from belieftorch.decision.sets import as_rate, undominated
+from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.fusion import as_head
 from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
 from belieftorch.migrations.shell import upgrade_decider
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
 from belieftorch.runtime.state import Stateful, one_of, switch
-from belieftorch.runtime.streaming import moved
+from belieftorch.runtime.streaming import constant, moved
 from belieftorch.selection import reliability as trust
-from belieftorch.selection.folds import can_be_split, row_hashes
+from belieftorch.selection.folds import can_be_split, folds_for
 from belieftorch.sources import Source
+from belieftorch.sources.possibility import log_scores
 from belieftorch.support import Support, as_support
 
 Array = TypeVar("Array")
 
-# Each copy sees nine tenths of the support, so its scores are close to the full head's.
-FOLDS = 10
-# With fewer rows than this, a fitted temperature is noise.
-FEWEST_TO_CALIBRATE = 20
-# Cross-validation scores heads that have a tenth fewer rows than the real one. Its scores are
-# about as good for a head that has this share more.
+# Cross-validation scores heads that have a tenth or a fifth fewer rows than the real one. Its
+# scores are about as good for a head that has this share more.
 _TOLERATED_GROWTH = 0.05
-# What stands in for the training rows of a head that does not keep them.
-_SUMMARIES = {"training_rows": overlap.fingerprint, "background": background_of}
-_BUFFERS = ("set_scores", "novelty_scores", "set_labels", *_SUMMARIES, "rows_per_class")
+# However many rows there are, calibration may put this much of the mass down to ignorance.
+_ALLOWED_IGNORANCE = 0.03
 # The first use of the novelty scores computes them, and several threads may be first at once.
 _SCORING = threading.RLock()
 
@@ -69,7 +58,7 @@ class Assessment(NamedTuple, Generic[Array]):
     Example:
         >>> from belieftorch import BEKNN
         >>> x, y = torch.arange(40.0)[:, None], torch.arange(40) // 20
-        >>> decider = Decider(BEKNN()).fit(x, y).conformalize(x, y, cv=10)
+        >>> decider = Decider(BEKNN()).fit_calibrated(x, y)
         >>> found = decider.assess(torch.tensor([[3.0], [100.0]]))
         >>> found.prediction, found.novel
         (tensor([0, 1]), tensor([False,  True]))
@@ -97,12 +86,11 @@ class Decider(Stateful):
         class_weight: C numbers that multiply the plausibilities of the classes.
 
     Attributes:
-        set_scores: `(n,)`, ascending: minus the log-probability of each held-out sample's class.
-        set_labels: `(n,)`: those classes.
-        novelty_scores: `(n,)`, ascending.
-        training_rows: A fingerprint of the training rows, for a head that does not keep them.
-        background: Likewise, a few quantiles of each column, to explain by column against.
-        rows_per_class: `(1,)`: the mean number of training rows in a class, or empty if unknown.
+        record: What the head said about held-out rows. Every threshold is read from it.
+        training_rows: What is remembered of the training rows: hashes, groups and weights.
+        class_offsets: `(C,)`: what calibration adds to each class's log-plausibility, or empty.
+        ignorance: `(1,)`: the mass that `"auto"` gives to ignorance on an ordinary row.
+        constants: The columns that never varied in `fit_calibrated`. Another value there is novel.
 
     Example:
         >>> from belieftorch import BEKNN
@@ -113,18 +101,15 @@ class Decider(Stateful):
         tensor([0.0500, 1.0000])
     """
 
-    set_scores: Tensor
-    set_labels: Tensor
-    novelty_scores: Tensor
-    training_rows: Tensor
-    background: Tensor
-    rows_per_class: Tensor
+    class_offsets: Tensor
+    ignorance: Tensor
+    constants: Tensor
     # What the head was like when it was measured.
     _stamp: Stamp | None
-    # The training rows, until their novelty scores are needed.
+    # The training rows, until they are summarised and their novelty scores are known.
     _unscored: Support | None
-    # The number of rows that `cross_calibrate` last put in folds, and the class sizes since.
-    _cross_validated: tuple[int, tuple[int, ...]]
+    # The number of rows that `fit_calibrated` last put in folds, if the record came from those.
+    _cross_validated: int
 
     def __init__(
         self,
@@ -142,13 +127,30 @@ class Decider(Stateful):
         self.head = as_head(head)
         self.reliability = trust.as_reliability(reliability)
         self.class_weight = as_class_weights(class_weight)
-        self._forget()
+        self._forget(calibration=True)
+        self.register_state_dict_post_hook(_drop_stale_sets)
         self.register_load_state_dict_post_hook(_stamp_loaded)
 
     @property
     def device(self) -> torch.device:
         """Where the head is."""
         return self.head.log_temperature.device
+
+    @property
+    def set_scores(self) -> Tensor:
+        """`(n,)`, ascending: minus the log-probability of each held-out sample's class."""
+        return self.record.surprise.sort().values
+
+    @property
+    def set_labels(self) -> Tensor:
+        """`(n,)`: those classes."""
+        labels = self.record.labels
+        return labels[self.record.surprise.argsort(stable=True)] if len(labels) else labels
+
+    @property
+    def novelty_scores(self) -> Tensor:
+        """`(n,)`, ascending: the novelty scores of the held-out samples."""
+        return self.record.novelty.sort().values
 
     def fit(
         self,
@@ -166,15 +168,57 @@ class Decider(Stateful):
         Args:
             support: As for the head's `fit`, as are `labels` and `num_classes`.
             groups: `(N,)` integers, such as a patient's number. The rows of a group share a fold
-                in every cross-validation.
+                in every cross-validation, including those of later calls with `cv=`.
         """
         self.head.fit(support, labels, num_classes=num_classes, groups=groups)
-        if (rows := stored_rows(self.head)) is None:
+        if (rows := self.head.stored_rows) is None:
             rows = self._as_support(support, labels, num_classes or self.head.num_classes, groups)
-            rows = without_padding(rows.relabelled(rows.labels))
             # A copy: changing the caller's tensors must not change the threshold.
             rows = rows.clone() if rows.labels.ndim == 1 else rows
-        self._start_from(rows)
+        self._start_from(rows, calibration=True)
+        return self
+
+    @torch.no_grad()
+    def fit_calibrated(
+        self,
+        support: Tensor | Support,
+        labels: Any = None,
+        *,
+        groups: Tensor | None = None,
+        fewest: int | None = 0,
+        earlier: "Decider | None" = None,
+    ) -> Self:
+        """Fit on one table, and `calibrate` and `conformalize` from one cross-validation on it.
+
+        A few rows with wild values, such as -9999, are left out. Where no row can be held out, or
+        none has a known class, this is only `fit`.
+
+        Args:
+            support: `(N, D)`, with `labels` and `groups` as for `fit`.
+            fewest: Keep the head's temperature with fewer samples than this, not counting those
+                that are alone in their class. None always keeps it.
+            earlier: A decider that was fitted in this way on fewer of the same samples. If they
+                have grown by at most 5% since its cross-validation, and the classes are the same,
+                its calibration and its record are taken over.
+        """
+        count = None if isinstance(support, Support) else self.head.num_classes
+        rows = without_wild_rows(as_support(support, labels, count, groups=groups))
+        self.fit(rows, num_classes=rows.num_classes)._summarised()
+        self.constants, known = (
+            constants_of(rows.without_padding().features),
+            with_known_class(rows),
+        )
+        if earlier is not None and earlier._holds_for(rows):
+            self.head.temperature = earlier.head.temperature
+            self.class_offsets, self.ignorance = earlier.class_offsets, earlier.ignorance
+            self._keep(earlier.record, earlier._cross_validated)
+        elif known is not None and can_be_split(known):
+            cv = folds_for(known)
+            if fewest is not None and sum(size for size in known.sizes if size > 1) >= fewest:
+                found = self._calibrate(known, cv, novelty=True)
+            else:
+                found = self._held_out(known, cv)
+            self._keep(self._record_of(known, cv, found), len(rows.labels))
         return self
 
     def add(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
@@ -187,34 +231,35 @@ class Decider(Stateful):
         """The rows whose labels are in doubt, as the head's `audit` finds them.
 
         Without arguments it needs a head that keeps its support, or has `trust_labels=False`.
+        Training rows that are given again keep their groups and weights.
         """
         if support is not None:
-            is_checked = isinstance(support, Support)
-            support = support.to(self.device) if is_checked else self._features(support)
+            support = self._as_support(support, labels, self.head.num_classes)
+            support, labels = self._summarised().recalled(support), None
         return self.head.audit(support, labels, threshold=threshold)
 
     def forward(self, query: Any, **support: Any) -> Tensor:
         """Log pignistic probabilities, `(*batch, Q, C)`."""
-        if self.reliability == 1 and self.class_weight is None:
+        if self.reliability == 1 and not self._has_factors:
             return self.head(query, **support)
         return self.evidence(query, **support).log_pignistic()
 
     def evidence(self, query: Any, **support: Any) -> Mass:
-        """The head's mass functions `(*batch, Q)`, after the class weights and the discount."""
+        """The head's mass functions `(*batch, Q)`, after the class factors and the discount."""
         if support and self.reliability == "auto":
             raise ValueError(
                 "reliability='auto' is learned on one support. Give that to fit, in place of "
                 "support= and labels=."
             )
-        return self._discounted(self._weighted(query, **support), query)
+        return self._discounted(self._weighted(query, **support), self._typicality(query))
 
     @torch.no_grad()
     def predict(self, query: Any) -> Tensor:
         """The most probable class, `(*batch, Q)`; of tied classes, the first."""
-        if self.class_weight is None:
+        if not self._has_factors:
             return self.head.predict(query)
         mass = self._weighted(query)
-        refuse_nan(mass.contour(), "queries")
+        refuse_nan(log_scores(mass), "queries")
         return mass.argmax()
 
     @torch.no_grad()
@@ -226,9 +271,9 @@ class Decider(Stateful):
         cv: int | None = None,
         groups: Tensor | None = None,
     ) -> Self:
-        """Set the head's temperature to the one with the least log-loss.
+        """Set the head's temperature, and the weight of the class shares, for the least log-loss.
 
-        Conformal sets depend on the temperature, so `conformalize` comes afterwards.
+        Conformal sets depend on both, so `conformalize` comes afterwards.
 
         Args:
             features: `(*batch, n, D)`: samples that the head was not fitted on, or a `Support`.
@@ -236,7 +281,7 @@ class Decider(Stateful):
                 that name one class are used.
             cv: The samples are instead the head's own support `(N, D)`, each to be scored by a
                 copy of the head fitted on the other `cv - 1` folds.
-            groups: With `cv`, `(N,)` integers. The rows of a group share a fold.
+            groups: With `cv`, `(N,)` integers, if not those that `fit` was given.
         """
         self._calibrate(self._held_out_rows(features, labels, cv, groups), cv, novelty=False)
         return self
@@ -256,47 +301,7 @@ class Decider(Stateful):
         drawn as these were. With it they are approximate, and no sample is set aside.
         """
         rows = self._held_out_rows(features, labels, cv, groups)
-        self._conformalize(rows, cv, self._held_out(rows, cv))
-        return self
-
-    @torch.no_grad()
-    def cross_calibrate(
-        self,
-        features: Any,
-        labels: Any = None,
-        *,
-        cv: int = FOLDS,
-        groups: Tensor | None = None,
-        fewest: int | None = FEWEST_TO_CALIBRATE,
-        conformalize: bool = True,
-        earlier: "Decider | None" = None,
-    ) -> Self:
-        """Calibrate and conformalize from one cross-validation, as far as the samples allow.
-
-        Args:
-            features: The head's own support, with `labels`, `cv` and `groups` as for `calibrate`.
-            fewest: Leave the temperature alone with fewer samples than this, not counting those
-                that are alone in their class. None always leaves it alone.
-            conformalize: False sets only the temperature.
-            earlier: A decider that was cross-calibrated on the first of these samples. If they have
-                grown by at most 5% since its cross-validation, in the same classes, that is not
-                repeated. Its temperature and scores are taken over, with its scores for the rest.
-        """
-        rows = self._held_out_rows(features, labels, cv, groups)
-        count = len(rows.labels)
-        if earlier is not None and earlier._scores_hold_for(rows):
-            count = earlier._cross_validated[0]
-            self._take_over(earlier, rows)
-        elif count < 2 or not (conformalize or can_be_split(rows)):
-            return self
-        elif fewest is not None and sum(size for size in rows.sizes if size > 1) >= fewest:
-            found = self._calibrate(rows, cv, novelty=conformalize)
-            if conformalize:
-                self._conformalize(rows, cv, found)
-        elif conformalize:
-            self._conformalize(rows, cv, self._held_out(rows, cv))
-        self._cross_validated = (count, rows.sizes) if conformalize else (0, ())
-        return self
+        return self._keep(self._record_of(rows, cv, self._held_out(rows, cv)))
 
     @torch.no_grad()
     def predict_set(
@@ -305,7 +310,7 @@ class Decider(Stateful):
         coverage: float = 0.9,
         *,
         method: str = "conformal",
-        allow_empty: bool = True,
+        allow_empty: bool = False,
         per_class: bool = False,
     ) -> Tensor:
         """The classes that each query may be, as a boolean `(*batch, Q, C)`.
@@ -315,20 +320,20 @@ class Decider(Stateful):
             coverage: The rate at which a conformal set holds the truth.
             method: `"conformal"`, or `"dominance"` for the classes whose plausibility reaches the
                 highest belief. That needs no held-out data, and promises no coverage.
-            allow_empty: False adds the prediction to an empty set, which raises the coverage.
+            allow_empty: True leaves a set empty where no class is probable enough. By default it
+                then holds the prediction, which raises the coverage.
             per_class: Reach the coverage for each class, not just on average. A class with too
                 few held-out samples (under 9 for 0.9) is then in every set.
         """
         if one_of("method", method, ("conformal", "dominance")) == "conformal":
-            mass = self._weighted(query)
-            return self._sets(query, mass, mass.log_pignistic(), coverage, allow_empty, per_class)
+            return self._answers(query, coverage, allow_empty, per_class)[-1]
         if per_class:
             raise ValueError("per_class=True needs method='conformal': dominance has no coverage.")
         return undominated(self.evidence(query))
 
     def novelty_score(self, query: Any) -> Tensor:
         """How unlike every class each query is, `(*batch, Q)`, in the head's own unit."""
-        return self.head.novelty_score(query)
+        return self._with_constants(self.head.novelty_score(query), query)
 
     @torch.no_grad()
     def is_novel(self, query: Any, false_rate: float = 0.05) -> Tensor:
@@ -337,18 +342,9 @@ class Decider(Stateful):
         Args:
             query: `(*batch, Q, D)`.
             false_rate: The share of the known classes' samples that may be flagged. With n
-                held-out scores it cannot go below `1 / (n + 1)`; asking for less warns.
+                held-out scores, a rate below `1 / (n + 1)` flags no sample that has a score.
         """
-        rate = as_rate("false_rate", false_rate)
-        novelty, scores = self.head.novelty_score(query), self._novelty_scores_for("is_novel")
-        count = len(scores)
-        rank = conformal_rank(count, 1 - rate)
-        if rank > count:
-            warn(
-                f"false_rate={false_rate} needs {math.ceil(1 / rate) - 1} held-out samples, but "
-                f"there are {count}: about 1 in {count + 1} known samples will be flagged."
-            )
-        return ~within(novelty, scores[min(rank, count) - 1])
+        return self._is_novel(self.head.novelty_score(query), query, false_rate)
 
     def ambiguity_score(self, query: Any) -> Tensor:
         """How torn between the known classes each query is, `(*batch, Q)`.
@@ -377,25 +373,25 @@ class Decider(Stateful):
         *,
         coverage: float = 0.9,
         false_rate: float = 0.05,
-        allow_empty: bool = True,
+        allow_empty: bool = False,
         per_class: bool = False,
     ) -> Assessment[Tensor]:
         """The prediction, its probabilities, its set, its conflict and its novelty at once."""
-        mass = self._weighted(query)
-        logs = mass.log_pignistic()
-        refuse_nan(logs, "queries")
-        return Assessment(
-            mass.argmax(),
-            logs.exp() if self.reliability == 1 else self._discounted(mass, query).pignistic(),
-            self._sets(query, mass, logs, coverage, allow_empty, per_class),
-            mass.weight_of_conflict(),
-            self.is_novel(query, false_rate),
+        novelty = self.head.novelty_score(query)
+        mass, logs, typicality, sets = self._answers(
+            query, coverage, allow_empty, per_class, novelty
         )
+        refuse_nan(logs, "queries")
+        probabilities = logs.exp()
+        if self.reliability != 1:
+            probabilities = self._discounted(mass, typicality, probabilities).pignistic()
+        novel = self._is_novel(novelty, query, false_rate)
+        return Assessment(mass.argmax(), probabilities, sets, mass.weight_of_conflict(), novel)
 
     @property
     def explains_by_column(self) -> bool:
         """Whether `explain(by="column")` has the summary of the training rows that it needs."""
-        return len(self._summary("background")) > 0
+        return len(self._summarised().background) > 0
 
     @torch.no_grad()
     def explain(
@@ -418,7 +414,7 @@ class Decider(Stateful):
         query = self._features(query)
         if one_of("by", by, ("source", "column")) == "source":
             found = self.head.contributions(query)
-        elif len(background := self._summary("background")):
+        elif len(background := self._summarised().background):
             found = column_contributions(self.head, query, background)
         else:
             raise ValueError(
@@ -429,60 +425,105 @@ class Decider(Stateful):
             raise ValueError(
                 f"There are {query.shape[-1]} attributes, but {len(attributes)} names for them."
             )
-        weights = as_class_weights(self.class_weight)
-        return explanation_of(found, self.predict(query), attributes, classes, weights)
+        factors = self._factors(found.evidence.shape[-1], found.evidence.dtype)
+        return explanation_of(found, self.predict(query), attributes, classes, factors)
 
     # From the head's evidence to the answers.
 
+    @property
+    def _has_factors(self) -> bool:
+        return self.class_weight is not None or len(self.class_offsets) > 0
+
+    def _factors(self, count: int, dtype: torch.dtype) -> dict[str, Tensor]:
+        """What multiplies the plausibilities of the classes, by name."""
+        # Offsets for another number of classes were measured before the head gained one.
+        found = (
+            {"class shares": self.class_offsets.exp()} if len(self.class_offsets) == count else {}
+        )
+        if (weights := as_class_weights(self.class_weight)) is None:
+            return found
+        if len(weights) != count:
+            raise ValueError(f"There are {count} classes, but {len(weights)} class weights.")
+        return found | {"class weights": constant(weights, dtype, self.device)}
+
+    def _with_factors(self, mass: Mass) -> Mass:
+        factors = [*self._factors(mass.num_classes, mass.dtype).values()]
+        return with_factors(mass, reduce(torch.mul, factors) if factors else None)
+
     def _weighted(self, query: Any, **support: Any) -> Mass:
         refuse_infinity(query)
-        return with_class_weights(self.head.evidence(query, **support), self.class_weight)
+        return self._with_factors(self.head.evidence(query, **support))
 
-    def _discounted(self, mass: Mass, query: Any) -> Mass:
-        reliability = trust.as_reliability(self.reliability)
-        if not isinstance(reliability, str):
-            return mass if reliability == 1 else mass.discount(reliability)
-        typicality = self._typicality(query)
-        experience = (
-            trust.sample_size_reliability(self.rows_per_class) if len(self.rows_per_class) else 1
-        )
-        return trust.discounted_probabilities(
-            mass.pignistic(), typicality * experience, mass.weight_of_conflict()
-        )
+    def _logs(self, mass: Mass) -> Tensor:
+        return self._with_factors(mass).log_pignistic()
 
-    def _typicality(self, query: Any) -> Tensor:
-        novelty = self.head.novelty_score(query)
-        if self._stamp is None and len(self.novelty_scores) == 0:
+    def _discounted(
+        self, mass: Mass, typicality: Tensor | None, probabilities: Tensor | None = None
+    ) -> Mass:
+        if typicality is None:
+            return mass if self.reliability == 1 else mass.discount(float(self.reliability))
+        reliability = typicality * (1 - self.ignorance) if len(self.ignorance) else typicality
+        probabilities = mass.pignistic() if probabilities is None else probabilities
+        return trust.discounted_probabilities(probabilities, reliability, mass.weight_of_conflict())
+
+    def _typicality(self, query: Any, novelty: Tensor | None = None) -> Tensor | None:
+        """How ordinary each query is, or None unless the reliability is `"auto"`."""
+        if trust.as_reliability(self.reliability) != "auto":
+            return None
+        novelty = self.head.novelty_score(query) if novelty is None else novelty
+        if self._stamp is None and len(self.record.novelty) == 0:
             # The head was fitted before it came here, and may still have its support.
             self._forget(NO_STAMP)
-        scores = self._novelty_scores_for("reliability='auto'")
-        return trust.typicality(novelty, trust.ordinary_range(scores))
+        ordinary = self._with_novelty("reliability='auto'").ordinary_range()
+        return trust.typicality(novelty, ordinary).masked_fill(self._is_blank(query), 0)
 
-    def _sets(
+    def _is_blank(self, query: Any) -> Tensor:
+        return moved(self._joined(query).isnan().all(-1), self.device)
+
+    def _joined(self, query: Any) -> Tensor:
+        return self.head.as_features(query) if isinstance(query, Mapping) else query
+
+    def _with_constants(self, novelty: Tensor, query: Any) -> Tensor:
+        if not len(self.constants):
+            return novelty
+        return novelty.masked_fill(strays(self._joined(query), self.constants), math.inf)
+
+    def _is_novel(self, novelty: Tensor, query: Any, false_rate: float) -> Tensor:
+        as_rate("false_rate", false_rate)
+        return self._with_novelty("is_novel").is_novel(
+            self._with_constants(novelty, query), false_rate
+        )
+
+    def _answers(
         self,
         query: Any,
-        mass: Mass,
-        logs: Tensor,
         coverage: float,
         allow_empty: bool,
         per_class: bool,
-    ) -> Tensor:
-        if self._drop_outdated() or len(scores := self.set_scores) == 0:
+        novelty: Tensor | None = None,
+    ) -> tuple[Mass, Tensor, Tensor | None, Tensor]:
+        """The undiscounted mass functions, their log-probabilities, typicalities and sets."""
+        if self._drop_outdated() or len((record := self.record).surprise) == 0:
             raise ValueError(
                 "Conformal sets need conformalize first, and again after calibrate or any change "
                 "to the head: give it held-out samples, or the training samples with cv=10. "
                 "method='dominance' needs neither."
             )
-        if switch("per_class", per_class) and len(self.set_labels) != len(scores):
+        if switch("per_class", per_class) and len(record.labels) != len(record.surprise):
             raise ValueError(
                 "per_class=True needs the classes of the held-out samples, which this saved model "
                 "does not have. Call conformalize again."
             )
-        sets = conformal_set(logs, scores, coverage, self.set_labels if per_class else None)
-        if self.reliability == "auto":
-            # Where most of the mass is ignorance, no class can be ruled out.
-            sets = sets | (self._typicality(query) < 0.5)[..., None]
-        return sets if allow_empty else sets.scatter(-1, mass.argmax()[..., None], True)
+        refuse_infinity(query)
+        mass = self._with_factors(own := self.head.evidence(query))
+        logs, typicality = mass.log_pignistic(), self._typicality(query, novelty)
+        # Where the head says nothing, or most of the mass is ignorance, no class can be ruled out.
+        unknown = (log_scores(own) == 0).all(-1) | self._is_blank(query)
+        unknown = unknown if typicality is None else unknown | (typicality < 0.5)
+        sets = record.sets(logs, coverage, per_class=per_class) | unknown[..., None]
+        if not switch("allow_empty", allow_empty):
+            sets = sets.scatter(-1, mass.argmax()[..., None], True)
+        return mass, logs, typicality, sets
 
     # Measuring on held-out rows.
 
@@ -497,12 +538,16 @@ class Decider(Stateful):
         return as_support(rows, labels, num_classes, groups=groups)
 
     def _held_out_rows(self, features: Any, labels: Any, cv: int | None, groups: Any) -> Support:
-        """Checked rows over the head's classes, with a warning if the head has seen them."""
+        """Checked rows over the head's classes. With `cv` they are as they were in `fit`."""
         if labels is None and not isinstance(features, Support):
             raise ValueError("Held-out samples need their labels.")
-        rows = with_known_class(self._as_support(features, labels, None, groups))
-        real = rows.features[rows.labels >= 0]
-        refuse_infinity(real)
+        given, trained = self._as_support(features, labels, None, groups), self._summarised()
+        if (rows := with_known_class(given if cv is None else trained.recalled(given))) is None:
+            raise ValueError(
+                "Every label allows several classes, so no answer can be scored. Pass samples "
+                "whose class is known."
+            )
+        refuse_infinity(rows.features[rows.labels >= 0])
         count = self.head.evidence(rows.features[..., :1, :]).num_classes
         if (highest := int(rows.labels.max())) >= count:
             raise ValueError(
@@ -511,20 +556,19 @@ class Decider(Stateful):
             )
         if cv is None and rows.groups is not None:
             raise ValueError("groups= says which rows share a fold, so it needs cv= as well.")
-        checkable = cv is None and len(trained := self._summary("training_rows"))
-        if checkable and (share := overlap.share_trained_on(real, trained)):
-            warn(
+        if cv is None and (share := trained.share_among(rows)):
+            raise ValueError(
                 f"{share:.0%} of these rows were also given to fit. The model is too sure of them, "
-                "so the stated rates will not hold. Pass rows that were held out, or the training "
+                "so the stated rates would not hold. Pass rows that were held out, or the training "
                 "rows with cv=10."
             )
         return as_support(rows, None, count)
 
     def _held_out(self, rows: Support, cv: int | None) -> HeldOut:
-        return held_out(self.head, rows, cv, partial(log_probabilities, self.class_weight))
+        return held_out(self.head, rows, cv, lambda head, x: self._logs(head.evidence(x)))
 
     def _calibrate(self, rows: Support, cv: int | None, *, novelty: bool) -> HeldOut:
-        """Set the temperature. The record that it came from is returned at that temperature."""
+        """Calibrate. The answers that this came from are returned at the new temperature."""
         self._drop_outdated()
         before = self.head.log_temperature.clone()
         self.head.temperature = 1.0
@@ -532,56 +576,48 @@ class Decider(Stateful):
             found = held_out(self.head, rows, cv, lambda head, x: head.evidence(x), novelty=novelty)
         finally:
             self.head.log_temperature.data.copy_(before)
-        self.head.temperature = found.temperature()
-        self.set_scores = self.set_labels = self.set_scores.new_empty(0)
-        self._cross_validated = 0, ()
-        assert isinstance(found.evidence, Mass)
-        return found._replace(evidence=self.head.tempered(found.evidence))
+        mass, is_auto = found.evidence, self.reliability == "auto"
+        most = max(_ALLOWED_IGNORANCE, float(_ignorance(rows))) if is_auto else 0
+        fitted = fit_calibration(mass, found.rows.labels, found.weights(log_scores(mass)), most)
+        self.head.temperature, self.class_offsets = fitted.temperature, fitted.class_offsets
+        self.ignorance = fitted.ignorance if is_auto else self.ignorance
+        self.record, self._cross_validated = self._without_sets(), 0
+        return found._replace(evidence=self.head.tempered(mass))
 
-    def _conformalize(self, rows: Support, cv: int | None, found: HeldOut) -> None:
-        scores = found.scores(self.head, self.class_weight)
+    def _record_of(self, rows: Support, cv: int | None, found: HeldOut) -> Record:
+        record = found.record(self.head, self._logs)
         if cv is not None and rows.groups is None and has_many_copies(rows):
             # Equal rows are either one observation repeated, or separate ones in a coarse table.
-            # The folds assumed the first. Try the second too, and keep the more cautious scores.
+            # The folds assumed the first. Try the second too, and keep the more cautious sets.
             apart = replace(rows, groups=torch.arange(len(rows.labels), device=self.device))
-            other = self._held_out(apart, cv).scores(self.head, self.class_weight)
-            if other.high_surprise > scores.high_surprise:
-                scores = other._replace(novelty=scores.novelty)
-        self._record(scores)
+            other = self._held_out(apart, cv).record(self.head, self._logs)
+            if _high(other.surprise) > _high(record.surprise):
+                other.novelty = record.novelty[: len(other.labels)]
+                return other
+        return record
 
-    def _scores_hold_for(self, rows: Support) -> bool:
-        """Whether a head fitted on these rows, this one's and a few more, can use its scores."""
-        changed, (count, sizes) = self._drop_outdated(), self._cross_validated
-        few_more = sum(sizes) < len(rows.labels) <= (1 + _TOLERATED_GROWTH) * count
-        if changed or not few_more or len(sizes) != rows.num_classes:
+    def _holds_for(self, rows: Support) -> bool:
+        """Whether a head that was fitted on these rows, a few more, can use this one's record."""
+        changed, count = self._drop_outdated(), self._cross_validated
+        if changed or not count < len(rows.labels) <= (1 + _TOLERATED_GROWTH) * count:
             return False
-        # A copy of a known row is not held out, and would be scored as easier than new rows are.
-        hashes = row_hashes(rows.features)
-        return not torch.isin(hashes[sum(sizes) :], hashes[: sum(sizes)]).any()
+        return self.head.evidence(rows.features[:1]).num_classes == rows.num_classes
 
-    def _take_over(self, earlier: "Decider", rows: Support) -> None:
-        # The earlier head has not seen the last rows, so they are held-out rows to it.
-        last = rows.take(slice(sum(earlier._cross_validated[1]), None)).to(earlier.device)
-        new = earlier._held_out(last, None).scores(earlier.head, self.class_weight)
-        old = earlier.set_scores, earlier.set_labels, earlier.novelty_scores
-        self.head.temperature = earlier.head.temperature
-        self._record(
-            Scores(*(torch.cat(both).to(self.device) for both in zip(old, new, strict=True)))
-        )
+    # The record, and how it follows the head.
 
-    # The scores, and how they follow the head.
-
-    def _forget(self, measured: Stamp | None = None) -> None:
+    def _forget(self, measured: Stamp | None = None, *, calibration: bool = False) -> None:
         """Drop all that is known. With `NO_STAMP`, the head then counts as just changed."""
-        for name in _BUFFERS:
-            self.register_buffer(name, torch.empty(0, device=self.device))
-        self._stamp, self._unscored, self._cross_validated = measured, None, (0, ())
+        with self.device:
+            self.record, self.training_rows = Record(), TrainingRows()
+            for name in ("ignorance", "constants", *["class_offsets"] * calibration):
+                self.register_buffer(name, torch.empty(0))
+        self._stamp, self._unscored, self._cross_validated = measured, None, 0
 
-    def _start_from(self, rows: Support | None) -> None:
+    def _start_from(self, rows: Support | None, *, calibration: bool = False) -> None:
         """Start afresh with the head as it is, and with its training rows if they are known."""
-        self._forget(self._current_stamp())
+        self._forget(self._current_stamp(), calibration=calibration)
         if rows is not None:
-            self.rows_per_class = _rows_per_class(rows)
+            self.ignorance = _ignorance(rows)
             self._unscored = rows if rows.labels.ndim == 1 else None
 
     def _current_stamp(self) -> Stamp:
@@ -602,76 +638,87 @@ class Decider(Stateful):
         with _SCORING:
             changed = self._stamp.changed(self._current_stamp()) if self._stamp else None
             if changed == "head":
-                self._start_from(None if len(self.set_scores) else stored_rows(self.head))
+                self._start_from(None if len(self.record.surprise) else self.head.stored_rows)
             return changed
 
-    def _record(self, scores: Scores) -> None:
-        self._drop_outdated()
-        self._release_training_rows()
-        self.set_scores, order = scores.surprise.sort(stable=True)
-        self.set_labels, self.novelty_scores = scores.labels[order], scores.novelty.sort().values
-        self._stamp, self._cross_validated = self._current_stamp(), (0, ())
+    def _keep(self, record: Record, cross_validated: int = 0) -> Self:
+        self._summarised()
+        if not len(self.ignorance) and (rows := self.head.stored_rows) is not None:
+            self.ignorance = _ignorance(rows)
+        self.record, self._unscored = record.to(self.device), None
+        self._stamp, self._cross_validated = self._current_stamp(), cross_validated
+        return self
+
+    def _without_sets(self) -> Record:
+        return Record(novelty=self.record.novelty, weights=self.record.weights).to(self.device)
+
+    def _summarised(self) -> TrainingRows:
+        """The summaries of the training rows, which are empty if those are not known."""
+        with _SCORING, torch.inference_mode(False):
+            self._drop_outdated()
+            rows = self._unscored or self.head.stored_rows
+            if rows and rows.labels.ndim == 1 and not len(self.training_rows.fingerprint):
+                self.training_rows.fit(rows.to(self.device))
+            return self.training_rows
 
     def _score_training_rows(self) -> None:
         """Turn the training rows into held-out novelty scores, unless that is done already."""
         with _SCORING, torch.inference_mode(False), torch.no_grad():
             self._drop_outdated()
-            if (rows := self._unscored) is None:
+            if self._unscored is None:
                 return
-            scores = getattr(self.head, "held_out_novelty", None)
-            if scores is None and can_be_split(rows):
-                scores = held_out(self.head, rows.to(self.device), FOLDS, None).novelty
-            if scores is not None:
-                self.novelty_scores = scores.sort().values
-            self._release_training_rows()
+            self._summarised()
+            rows = self._unscored.relabelled(self._unscored.labels).without_padding()
+            scores, weights = getattr(self.head, "held_out_novelty", None), None
+            if can_be_split(rows) and (scores is None or rows.weights is not None):
+                found = held_out(self.head, rows.to(self.device), folds_for(rows), None)
+                scores = cast(Tensor, found.novelty)
+                weights = independent_weights(scores, found.rows.weights, found.rows.groups)
+            # A row that is alone shows nothing of what is ordinary, so all others count as that.
+            scores = self.ignorance.new_full((1,), math.inf) if scores is None else scores
+            self.record, self._unscored = Record(novelty=scores, weights=weights), None
+            self.record.to(self.device)
 
-    def _novelty_scores_for(self, purpose: str) -> Tensor:
+    def _with_novelty(self, purpose: str) -> Record:
         self._score_training_rows()
-        if len(self.novelty_scores) == 0:
+        if len(self.record.novelty) == 0:
             raise ValueError(
-                f"{purpose} has no held-out scores for the head as it is. Fit on one table of at "
-                "least 2 different samples through this object, or call conformalize."
+                f"{purpose} has no held-out scores for the head as it is. Fit on one table through "
+                "this object, or call conformalize."
             )
-        return self.novelty_scores
-
-    def _summary(self, name: str) -> Tensor:
-        """One of the summaries of the training rows, which is empty if they are not known."""
-        self._drop_outdated()
-        if (rows := stored_rows(self.head) or self._unscored) is None:
-            return self.get_buffer(name)
-        return moved(_SUMMARIES[name](rows.features), self.device)
-
-    def _release_training_rows(self) -> None:
-        """Keep what is needed of the training rows, in their place."""
-        if (rows := stored_rows(self.head)) is not None:
-            self.rows_per_class = _rows_per_class(rows)
-        elif self._unscored is not None:
-            for name, summarise in _SUMMARIES.items():
-                setattr(self, name, moved(summarise(self._unscored.features), self.device))
-        self._unscored = None
+        return self.record
 
     def __getstate__(self) -> dict[str, Any]:
         self._score_training_rows()
         return super().__getstate__()
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._score_training_rows()
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._drop_outdated():  # Loading would make the sets' scores look current.
-            for name in "set_scores", "set_labels":
-                destination[prefix + name] = destination[prefix + name][:0]
+        super()._save_to_state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        self._forget()
+        self._forget(calibration=True)
         upgrade_decider(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
+def _drop_stale_sets(decider: Decider, state: dict[str, Any], prefix: str, _: Any) -> None:
+    """Loading would make them look current."""
+    if decider._drop_outdated():
+        state.update(decider._without_sets().state_dict(prefix=prefix + "record."))
+
+
 def _stamp_loaded(decider: Decider, _: Any) -> None:
-    if len(decider.novelty_scores):
+    if len(decider.record.novelty):
         decider._stamp = decider._current_stamp()
 
 
-def _rows_per_class(rows: Support) -> Tensor:
+def _ignorance(rows: Support) -> Tensor:
+    """`(1,)`: what the mean number of rows in a class leaves to ignorance."""
     classes = sum(size > 0 for size in rows.sizes) * math.prod(rows.labels.shape[:-1])
-    return (rows.labels >= 0).sum().float()[None] / classes
+    return 1 - trust.sample_size_reliability((rows.labels >= 0).sum().float()[None] / classes)
+
+
+def _high(scores: Tensor) -> Tensor:
+    """The 90th percentile."""
+    return scores.sort().values[9 * (len(scores) - 1) // 10]

@@ -1,6 +1,6 @@
 """Why a sample got its class: each source's share of the evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,18 +70,18 @@ def explanation_of(
     prediction: Tensor,
     attributes: Sequence[str] | None,
     classes: Sequence[Any] | None,
-    class_weights: tuple[float, ...] | None,
+    factors: Mapping[str, Tensor],
 ) -> Explanation:
-    """A head's contributions under the user's names. Class weights are one more source."""
+    """A head's contributions under the user's names. Each set of factors is one more source."""
     evidence, rows, names = found.evidence, found.rows, _source_names(found, attributes)
     count = evidence.shape[-1]
     if classes is not None and len(classes) != count:
         raise ValueError(f"There are {count} classes, but {len(classes)} names for them.")
-    if class_weights is not None:
-        logs = (evidence.new_tensor(class_weights) / max(class_weights)).log()
+    for name, values in factors.items():
+        logs = (values / values.max()).log().to(evidence)
         evidence = torch.cat([evidence, logs.expand_as(evidence[..., :1, :])], -2)
         rows = None if rows is None else torch.nn.functional.pad(rows, (0, 1), value=-1)
-        names = (*names, "class weights")
+        names = (*names, name)
     labels = tuple(range(count) if classes is None else classes)
     return Explanation(evidence, names, labels, prediction, rows)
 

@@ -1,6 +1,5 @@
-"""Decisions that name several classes: conformal sets, interval dominance, and their scores."""
+"""Decisions that name several classes: conformal ranks, interval dominance, and their scores."""
 
-import math
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from belieftorch.mass import Mass
-from belieftorch.support import class_counts
 
 # Equal rows can score a few roundings apart in batches of different shapes, and must stay tied.
 _ROUNDINGS = 32
@@ -23,46 +21,19 @@ def as_rate(name: str, value: float) -> Fraction:
     return Fraction(str(value))
 
 
-def conformal_rank(count: int, rate: Fraction) -> int:
-    """The rank, from 1, of the held-out score that a new one stays within at `rate` or more.
+def conformal_rank(count: float, rate: Fraction) -> float:
+    """How many of the held-out scores a threshold must reach, to hold a new one at `rate` or more.
 
-    A new score is equally likely to take any of the `count + 1` places among them, so the rank
-    is `⌈(count + 1) · rate⌉`. It is `count + 1` when there are too few scores for the rate.
+    A new score is equally likely to take any of the `count + 1` places among them, so that is
+    `(count + 1) · rate`. It is over `count` when there are too few scores for the rate.
     """
-    return math.ceil((count + 1) * rate)
+    return float((Fraction(count) + 1) * rate)
 
 
 def within(scores: Tensor, threshold: Tensor) -> Tensor:
     """Whether each score is at most the threshold, up to rounding. NaN is not."""
     eps = max(torch.finfo(scores.dtype).eps, torch.finfo(threshold.dtype).eps)
     return scores <= threshold + _ROUNDINGS * eps * threshold.abs().nan_to_num()
-
-
-def conformal_set(
-    log_probabilities: Tensor, scores: Tensor, coverage: float, labels: Tensor | None = None
-) -> Tensor:
-    """The classes that are at least as probable as the truth was on most held-out samples.
-
-    Args:
-        log_probabilities: `(..., C)`.
-        scores: `(n,)`, ascending: minus the log-probability of each held-out sample's class.
-        coverage: The rate at which the set holds the truth.
-        labels: `(n,)`: those samples' classes. With them, each class takes its threshold from
-            its own samples (Mondrian conformal prediction), and so is covered at the rate.
-
-    Returns:
-        `(..., C)`, boolean. A class is in when it has too few scores for that coverage, or when
-        its probability is NaN.
-    """
-    rate, counts = as_rate("coverage", coverage), np.array([len(scores)])
-    if labels is not None:
-        counts = class_counts(labels, log_probabilities.shape[-1]).numpy(force=True)
-        scores = scores[labels.argsort(stable=True)]
-    ranks = np.array([conformal_rank(count, rate) for count in counts.tolist()])
-    places = np.where(ranks <= counts, counts.cumsum() - counts + ranks - 1, len(scores))
-    scores = torch.cat([scores, scores.new_full((1,), math.inf)])
-    threshold = scores[torch.from_numpy(places).to(scores.device)]
-    return within(-log_probabilities, threshold) | log_probabilities.isnan()
 
 
 def undominated(mass: Mass) -> Tensor:

@@ -13,13 +13,12 @@ from belieftorch.decision import Decider, Explanation
 from belieftorch.estimators.columns import Category, Columns, Matrix
 from belieftorch.estimators.rows import LabelledRows
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
-from belieftorch.estimators.weights import as_sample_weight, class_weights, repeated_rows
+from belieftorch.estimators.weights import as_repeats, as_sample_weight, class_weights
 from belieftorch.heads.base import Head
 from belieftorch.heads.labels import Audit
 from belieftorch.runtime.state import switch
 from belieftorch.runtime.streaming import moved
-
-_FOLDS_FOR_CLASS_WEIGHTS = 5
+from belieftorch.support import Support
 
 
 class EvidentialClassifier(Shell):
@@ -42,7 +41,8 @@ class EvidentialClassifier(Shell):
     """
 
     random_state: Any
-    reliability: Any = 1.0
+    calibration: str | None = "auto"
+    reliability: Any = "auto"
     class_weight: Any = None
     trust_labels: bool = True
 
@@ -68,14 +68,14 @@ class EvidentialClassifier(Shell):
         return chosen
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Learn from the rows of `X` and their labels.
+        """Learn from the rows of `X`, and unless `calibration` is None, cross-validate on them.
 
         Args:
             X: `(n, D)`.
             y: `(n,)`, of any type. Labels that say "one of these" are a boolean `(n, C)`, whose
                 columns may name the classes, and soft labels are a `Mass`.
             sample_weight: `(n,)`: how many times each row counts. Weights that are not whole
-                numbers are scaled to average 1 and rounded.
+                numbers are divided by their median.
             groups: `(n,)`, such as each row's patient. The rows of a group share a fold in every
                 cross-validation inside the model.
         """
@@ -102,13 +102,16 @@ class EvidentialClassifier(Shell):
         rows = self._rows.to(found.index.device)[found.index]
         return replace(found, index=rows.where(found.index >= 0, -1))
 
-    def audit(self, X: Any = None, y: Any = None, *, threshold: float = 0.5) -> Audit:
+    def audit(
+        self, X: Any = None, y: Any = None, *, groups: Any = None, threshold: float = 0.5
+    ) -> Audit:
         """The rows whose labels the other rows contradict, and the labels that they suggest.
 
         Args:
             X: `(n, D)`. The default is the training rows, for a neighbour model without `tune`
                 and for any model with `trust_labels=False`. Other models do not keep them.
             y: Its labels.
+            groups: Its groups, if not those that `fit` was given. A row is not judged by its own.
             threshold: List the rows whose label is wrong with at least this probability.
 
         Returns:
@@ -118,7 +121,7 @@ class EvidentialClassifier(Shell):
             raise ValueError("y was given without X. Pass both, or neither.")
         if X is None and self.trust_labels and not self.head_.keeps_support:
             raise ValueError(f"This {type(self).__name__} keeps no samples. Pass X and y.")
-        given = None if X is None else self._labelled(X, y)
+        given = None if X is None else self._labelled(X, y, groups)
         origins = self._rows.numpy() if X is None and self._rows is not None else None
         found = self._decider().audit(given, threshold=threshold)
         return labelled_audit(found, self.classes_, origins)
@@ -180,36 +183,48 @@ class EvidentialClassifier(Shell):
         classes: np.ndarray | None = None,
     ) -> Self:
         """`fit`, with the classes given apart if `y` may lack some."""
-        for name in "tune", "standardize", "joint", "trust_labels":
+        for name in "tune", "joint", "trust_labels":
             switch(name, getattr(self, name, False))
-        device, categorical = self._device(), getattr(self, "categorical", None)
+        if self.calibration is not None and self.calibration != "auto":
+            raise ValueError(f"calibration must be 'auto' or None, not {self.calibration!r}.")
+        categorical = getattr(self, "categorical", None)
         columns = Columns.learn(
             X, owner=type(self).__name__, mixed=self._mixed, categorical=categorical
         )
-        head, features = self._head(columns), as_tensor(columns.encode(X))
-        given = LabelledRows.of(y, groups, len(features), classes)
-        weights = as_sample_weight(sample_weight, len(features))
-        if (chosen := self._training_rows(features, given.codes, weights)) is not None:
-            features, given = features[chosen], given.take(chosen.numpy())
-        features = moved(features, device).contiguous()
-        decider = self._new_decider(
-            head, class_weights(self.class_weight, given.classes, given.codes)
-        )
-        decider.fit(given.support(features))
-        # Class weights trade probabilities against each other, which must be honest for that.
-        unequal = len(set(decider.class_weight or ())) > 1
-        if unequal and not getattr(self, "tune", True) and head.temperature == 1:
-            rows = given._replace(plausibility=None).support(features)
-            decider.cross_calibrate(rows, cv=_FOLDS_FOR_CLASS_WEIGHTS, fewest=0, conformalize=False)
+        rows, classes, origins = self._weighted_rows(columns, X, y, sample_weight, groups, classes)
+        decider = self._trained(columns, classes, rows)
         return self.restore(
-            decider, given.classes, columns.width, columns.names, columns.categories, chosen
+            decider, classes, columns.width, columns.names, columns.categories, origins
         )
 
-    def _training_rows(
-        self, features: Tensor, codes: np.ndarray, weights: np.ndarray | None
-    ) -> Tensor | None:
-        """The positions of the rows to give the head, or None for all of them in their order."""
-        return None if weights is None else torch.from_numpy(repeated_rows(weights, codes))
+    def _weighted_rows(
+        self, columns: Columns, X: Any, y: Any, sample_weight: Any, groups: Any, classes: Any
+    ) -> tuple[Support, np.ndarray, Tensor | None]:
+        """The rows for the head, the classes, and the row of `X` behind each if any repeats."""
+        features, origins = as_tensor(columns.encode(X)), None
+        given = LabelledRows.of(y, groups, len(features), classes)
+        if (weights := as_sample_weight(sample_weight, len(features))) is not None:
+            chosen, weights = as_repeats(weights)
+            given = given.take(chosen)._replace(weights=weights)
+            if len(chosen) > len(features):
+                features = features[origins := torch.from_numpy(chosen)]
+        return given.support(moved(features, self._device()).contiguous()), given.classes, origins
+
+    def _trained(self, columns: Columns, classes: np.ndarray, rows: Support) -> Decider:
+        """A decider that is fitted on the rows, around the best of the candidate heads."""
+        weights = class_weights(self.class_weight, classes, rows.totals)
+        deciders = [self._new_decider(head, weights) for head in self._candidates(columns)]
+        if self.calibration is None:
+            return deciders[0].fit(rows)
+        for decider in deciders:
+            decider.fit_calibrated(rows, fewest=0 if decider.head.temperature == 1 else None)
+        if len(deciders) == 1 or not len(deciders[0].record.surprise):
+            return deciders[0]
+        return min(deciders, key=lambda decider: decider.record.log_loss)
+
+    def _candidates(self, columns: Columns) -> list[Head]:
+        """The unfitted heads that held-out rows choose from. The first is the default."""
+        return [self._head(columns)]
 
     def _new_decider(self, head: Head, class_weight: list[float] | None) -> Decider:
         return Decider(head, reliability=self.reliability, class_weight=class_weight)

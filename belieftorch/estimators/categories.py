@@ -16,7 +16,7 @@ _LOST_BY_PANDAS = ("None", "NA", "N/A", "n/a", "NULL", "null")
 
 def find_categories(column: pd.Series) -> list[Category]:
     """The column's distinct values, sorted, with numbers before text."""
-    values = {_plain(value) for value in column.dropna().unique()}
+    values = {plain(value) for value in column.dropna().unique()}
     return sorted(values, key=lambda value: (isinstance(value, str), value))
 
 
@@ -33,7 +33,7 @@ def category_codes(column: pd.Series, categories: list[Category], name: str) -> 
         name: The column, as a message names it.
     """
     rows, distinct = pd.factorize(column)
-    values = [_plain(value) for value in distinct]
+    values = [plain(value) for value in distinct]
     code = {value: i for i, value in enumerate(categories)}
     if unequal := [value for value in values if value not in code]:
         spellings = Spellings([str(category) for category in categories])
@@ -58,7 +58,7 @@ def category_codes(column: pd.Series, categories: list[Category], name: str) -> 
     return np.array([*(code.get(value, np.nan) for value in values), np.nan])[rows]
 
 
-def _plain(value: Any) -> Category:
+def plain(value: Any) -> Category:
     """The value in a type that a saved file can hold."""
     if isinstance(value, np.bool_ | np.integer | np.floating):
         value = value.item()

@@ -21,7 +21,8 @@ class AttributeFusionClassifier(EvidentialClassifier):
     """Each column is a source of evidence about the class, and the sources are fused.
 
     Text, boolean and `category` columns are categorical. A missing value or an unseen category
-    says nothing. The methods are those of `EvidentialClassifier`.
+    says nothing. With `calibration=None, reliability=1` this is the method of Hu et al. exactly.
+    The methods are those of `EvidentialClassifier`.
 
     Args:
         max_components: The most Gaussians for a class and column; cross-validation chooses.
@@ -30,12 +31,14 @@ class AttributeFusionClassifier(EvidentialClassifier):
         rule: Any rule of `combine`.
         categorical: Names, positions or a mask of further columns to take as categorical.
         tune: Go past the paper, with whatever cross-validation on the training data supports.
+        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
+            the thresholds of sets and novelty. None leaves the head's own probabilities.
         reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
             the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
             training rows, and when there are few of them.
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities. Unequal weights make `fit` calibrate the model first. Without `tune`
-            the model has no prior, so `"balanced"` changes nothing.
+            plausibilities. Without `calibration` or `tune` the model has no prior, so `"balanced"`
+            changes nothing.
         trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Shuffles the folds. With None they follow the order of the rows.
         device: Where to fit and predict; `"auto"` is CUDA when present.
@@ -59,7 +62,8 @@ class AttributeFusionClassifier(EvidentialClassifier):
         rule: str = "dempster",
         categorical: Any = None,
         tune: bool = False,
-        reliability: float | str = 1.0,
+        calibration: str | None = "auto",
+        reliability: float | str = "auto",
         class_weight: Any = None,
         trust_labels: bool = True,
         random_state: Any = None,
@@ -71,6 +75,7 @@ class AttributeFusionClassifier(EvidentialClassifier):
         self.rule = rule
         self.categorical = categorical
         self.tune = tune
+        self.calibration = calibration
         self.reliability = reliability
         self.class_weight = class_weight
         self.trust_labels = trust_labels
@@ -117,7 +122,9 @@ class AttributeFusionClassifier(EvidentialClassifier):
         )
 
     def _new_decider(self, head: Head, class_weight: list[float] | None) -> Decider:
-        balanced_already = isinstance(self.class_weight, str) and not self.tune
+        balanced_already = isinstance(self.class_weight, str) and not (
+            self.tune or self.calibration
+        )
         return super()._new_decider(head, None if balanced_already else class_weight)
 
     def _explained_by(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from sklearn.utils.metaestimators import available_if
 
+from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Columns
 from belieftorch.estimators.labels import learn_labels
@@ -12,6 +13,7 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.beknn import BEKNN
 from belieftorch.heads.eknn import EKNN
 from belieftorch.heads.tuned import TunedNeighbors
+from belieftorch.runtime.state import switch
 from belieftorch.transforms import Standardize
 
 
@@ -20,18 +22,22 @@ class _NeighborClassifier(EvidentialClassifier):
 
     tune: bool
     metric: str
-    standardize: bool
+    standardize: bool | str
     temperature: float
+    # Whether rows were added since the last calibration, which the next answer then repeats.
+    _has_grown = False
 
     @available_if(lambda self: not self.tune)
-    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, *, groups: Any = None
+    ) -> Self:
         """Add rows. The result is that of one `fit` on all the rows so far.
 
-        Conformal scores are discarded, since they described the model as it was.
+        The next answer cross-validates on all of them again, so add many rows between two answers.
+        With `calibration=None` the conformal scores are only discarded.
 
         Args:
-            X: `(n, D)`.
-            y: `(n,)`.
+            X: `(n, D)`, with `y`, `sample_weight` and `groups` as for `fit`.
             classes: Every label that will ever occur. The first call needs it.
         """
         if isinstance(self.class_weight, str):
@@ -43,32 +49,70 @@ class _NeighborClassifier(EvidentialClassifier):
         if not self.__sklearn_is_fitted__():
             if known is None:
                 raise ValueError("classes must be passed on the first call to partial_fit.")
-            return self._fit(X, y, classes=known)
+            return self._fit(X, y, sample_weight, groups, known)
         if known is not None and known.tolist() != self.classes_.tolist():
             raise ValueError(
                 f"classes={known.tolist()} is not the same as on the last call to partial_fit, "
                 f"which was {self.classes_.tolist()}."
             )
-        new = self._labelled(X, y)
-        self.decider_.add(new)
-        if self._rows is not None:
-            self._rows = torch.cat([self._rows, self._rows[-1] + 1 + torch.arange(len(new.labels))])
+        decider, before = super()._decider(), self._rows
+        new, _, origins = self._weighted_rows(
+            self._columns, X, y, sample_weight, groups, self.classes_
+        )
+        count = len(decider.head.labels)
+        decider.add(new)
+        if before is not None or origins is not None:
+            before = torch.arange(count) if before is None else before
+            origins = torch.arange(len(new.labels)) if origins is None else origins
+            self._rows = torch.cat([before, before[-1] + 1 + origins])
+        self._has_grown = self.calibration is not None
         return self
+
+    def _decider(self) -> Decider:
+        decider = super()._decider()
+        if self._has_grown and (rows := decider.head.stored_rows) is not None:
+            self.decider_, self._has_grown = (
+                self._trained(self._columns, self.classes_, rows),
+                False,
+            )
+        return self.decider_
+
+    def _remember_parameters(self) -> None:
+        super()._remember_parameters()
+        self._has_grown = False
+
+    def _candidates(self, columns: Columns) -> list[Head]:
+        heads = [self._head(columns)]
+        if self._chooses_scaling:
+            heads.append(self._head(columns))
+            heads[-1].transform = None
+        return heads
+
+    @property
+    def _chooses_scaling(self) -> bool:
+        """A given temperature is in the columns' own units, so they are then left as they are."""
+        is_auto = isinstance(self.standardize, str) and self.standardize == "auto"
+        return is_auto and self.calibration is not None and self.temperature == 1 and not self.tune
+
+    def _chosen(self) -> dict[str, Any]:
+        return {"standardize": self.head_.transform is not None} if self._chooses_scaling else {}
 
     def _depends_on(self, parameter: str) -> bool:
         return parameter != "random_state" or self.tune
 
     def _plain(self, kind: type[BEKNN | EKNN], **options: Any) -> Head:
+        given = self.standardize != "auto" and switch("standardize", self.standardize)
         return kind(
             metric=self.metric,
-            transform=Standardize() if self.standardize else None,
+            transform=Standardize() if given or self._chooses_scaling else None,
             temperature=self.temperature,
             trust_labels=self.trust_labels,
             **options,
         )
 
     def _tuned(self, rule: str, **defaults: Any) -> Head:
-        self._refuse_with_tune(**defaults, metric="euclidean", standardize=False)
+        scaling = "auto" if self.standardize == "auto" else False
+        self._refuse_with_tune(**defaults, metric="euclidean", standardize=scaling)
         return TunedNeighbors(
             rule,
             generator=self._generator(),
@@ -80,20 +124,23 @@ class _NeighborClassifier(EvidentialClassifier):
 class BEKNNClassifier(_NeighborClassifier):
     """Each class's nearest rows say how possible the class is (Hu et al., 2025).
 
-    Distances depend on the columns' units, so mixed ones need `standardize` or `tune`. The
+    With `calibration=None, reliability=1` this is the paper's method exactly. The
     methods are those of `EvidentialClassifier`.
 
     Args:
         k_per_class: The neighbours taken from each class.
         metric: `"euclidean"` or `"cosine"`.
-        standardize: Give each column mean 0 and standard deviation 1 first.
-        temperature: Above 1 makes the probabilities less sure. `calibrate` replaces it.
+        standardize: Give each column mean 0 and standard deviation 1 first. `"auto"` does so
+            unless held-out rows favour the raw columns; without `calibration` it is False.
+        temperature: Above 1 makes the probabilities less sure. `fit` keeps any value but 1.
         tune: Choose the scaling, the neighbours and the temperature by cross-validation.
+        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
+            the thresholds of sets and novelty. None leaves the head's own probabilities.
         reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
             the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
             training rows, and when there are few of them.
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities. Unequal weights make `fit` calibrate the model first.
+            plausibilities.
         trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Seeds that choice.
         device: Where to fit and predict; `"auto"` is CUDA when present.
@@ -109,10 +156,11 @@ class BEKNNClassifier(_NeighborClassifier):
         k_per_class: int = 3,
         *,
         metric: str = "euclidean",
-        standardize: bool = False,
+        standardize: bool | str = "auto",
         temperature: float = 1.0,
         tune: bool = False,
-        reliability: float | str = 1.0,
+        calibration: str | None = "auto",
+        reliability: float | str = "auto",
         class_weight: Any = None,
         trust_labels: bool = True,
         random_state: Any = None,
@@ -123,6 +171,7 @@ class BEKNNClassifier(_NeighborClassifier):
         self.standardize = standardize
         self.temperature = temperature
         self.tune = tune
+        self.calibration = calibration
         self.reliability = reliability
         self.class_weight = class_weight
         self.trust_labels = trust_labels
@@ -149,14 +198,17 @@ class EKNNClassifier(_NeighborClassifier):
         gamma: One γ, or one for each class. None takes one over the square of the mean distance
             within each class.
         metric: `"euclidean"` or `"cosine"`.
-        standardize: Give each column mean 0 and standard deviation 1 first.
-        temperature: Above 1 makes the probabilities less sure. `calibrate` replaces it.
+        standardize: Give each column mean 0 and standard deviation 1 first. `"auto"` does so
+            unless held-out rows favour the raw columns; without `calibration` it is False.
+        temperature: Above 1 makes the probabilities less sure. `fit` keeps any value but 1.
         tune: Choose the scaling, the neighbours, the temperature and γ by cross-validation.
+        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
+            the thresholds of sets and novelty. None leaves the head's own probabilities.
         reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
             the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
             training rows, and when there are few of them.
         class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities. Unequal weights make `fit` calibrate the model first.
+            plausibilities.
         trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Seeds that choice.
         device: Where to fit and predict; `"auto"` is CUDA when present.
@@ -175,10 +227,11 @@ class EKNNClassifier(_NeighborClassifier):
         alpha: float = 0.95,
         gamma: Any = None,
         metric: str = "euclidean",
-        standardize: bool = False,
+        standardize: bool | str = False,
         temperature: float = 1.0,
         tune: bool = False,
-        reliability: float | str = 1.0,
+        calibration: str | None = "auto",
+        reliability: float | str = "auto",
         class_weight: Any = None,
         trust_labels: bool = True,
         random_state: Any = None,
@@ -192,6 +245,7 @@ class EKNNClassifier(_NeighborClassifier):
         self.standardize = standardize
         self.temperature = temperature
         self.tune = tune
+        self.calibration = calibration
         self.reliability = reliability
         self.class_weight = class_weight
         self.trust_labels = trust_labels

@@ -1,5 +1,6 @@
-"""What the user says about each row, in any form: its label, hard or soft, and its group."""
+"""What the user says about each row, in any form: its label, its group and its weight."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,8 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from belieftorch.estimators.categories import plain
 from belieftorch.estimators.labels import encode_labels, learn_labels
 from belieftorch.mass import Mass, ProductMass
+from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support, as_support
 
 
@@ -20,12 +23,14 @@ class LabelledRows(NamedTuple):
         codes: `(n,)`: each row's position in `classes`; of a soft label, its most plausible class.
         plausibility: `(n, C)`, for set-valued or soft labels.
         groups: `(n,)` integers, if there are groups.
+        weights: `(n,)`, at least 0, if there are weights.
     """
 
     classes: np.ndarray
     codes: np.ndarray
     plausibility: Tensor | None
     groups: np.ndarray | None
+    weights: np.ndarray | None = None
 
     @classmethod
     def of(cls, y: Any, groups: Any, count: int, classes: np.ndarray | None) -> Self:
@@ -38,7 +43,7 @@ class LabelledRows(NamedTuple):
             classes, codes = learn_labels(y, count)
         else:
             codes = encode_labels(y, count, classes)
-        return cls(classes, codes, soft, _group_codes(groups, count))
+        return cls(classes, codes, soft, group_codes(groups, count))
 
     def take(self, rows: np.ndarray) -> Self:
         """The rows at these positions."""
@@ -51,7 +56,13 @@ class LabelledRows(NamedTuple):
         if self.plausibility is not None:
             logs = self.plausibility.float().log().to(features.device)
             labels = ProductMass(logs, validate_args=False)
-        return as_support(features, labels, len(self.classes), groups=self.groups)
+        rows = as_support(features, labels, len(self.classes), groups=self.groups)
+        if self.weights is None:
+            return rows
+        weights = constant(self.weights, torch.float32, features.device)
+        if not np.isin(self.weights, (0, 1)).all():
+            rows = replace(rows, weights=weights.where(weights > 0, 1))
+        return rows.leaving_out(weights == 0)
 
 
 def _is_soft(y: Any) -> bool:
@@ -104,14 +115,15 @@ def _soft_labels(y: Any, rows: int, classes: np.ndarray | None) -> tuple[np.ndar
     return classes, whole
 
 
-def _group_codes(groups: Any, rows: int) -> np.ndarray | None:
-    """`(rows,)` integers, from group names of any type."""
+def group_codes(groups: Any, rows: int) -> np.ndarray | None:
+    """`(rows,)` integers, from group names of any type. A name always gets the same one."""
     if groups is None:
         return None
     groups = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
     if groups.shape != (rows,):
         raise ValueError(f"groups has the shape {groups.shape}, but there are {rows} rows.")
-    codes = pd.factorize(groups)[0]
+    codes, names = pd.factorize(groups)
     if codes.min() < 0:
         raise ValueError(f"Row {codes.argmin()} has no group. Give it one of its own.")
-    return codes.astype(np.int64, copy=False)
+    texts = np.array([str(plain(name)) for name in names], object)
+    return (pd.util.hash_array(texts) >> 1).astype(np.int64)[codes]

@@ -13,7 +13,6 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
 from belieftorch.decision import Assessment, Decider
-from belieftorch.decision.decider import FEWEST_TO_CALIBRATE, FOLDS
 from belieftorch.estimators.labels import learn_labels
 from belieftorch.estimators.rows import LabelledRows
 from belieftorch.heads.base import Head
@@ -130,13 +129,13 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
     def calibrate(
         self, X: Any, y: Any = None, *, cv: int | None = None, groups: Any = None
     ) -> Self:
-        """Fit the temperature that makes the probabilities honest. Do it before conformalizing.
+        """Fit the temperature and the weight of the class shares. Do it before conformalizing.
 
         Args:
             X: Rows that were not given to `fit`.
             y: `(n,)`: their labels.
             cv: `X` and `y` are instead the training data, to be scored in this many folds.
-            groups: With `cv`, the group of each row. The rows of a group share a fold.
+            groups: With `cv`, the group of each row, if not those that `fit` was given.
         """
         self._decider().calibrate(self._labelled(X, y, groups), cv=cv)
         return self
@@ -152,29 +151,13 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         self._decider().conformalize(self._labelled(X, y, groups), cv=cv)
         return self
 
-    def cross_calibrate(
-        self,
-        X: Any,
-        y: Any = None,
-        *,
-        cv: int = FOLDS,
-        groups: Any = None,
-        fewest: int | None = FEWEST_TO_CALIBRATE,
-    ) -> Self:
-        """`calibrate` and `conformalize` on the training data, from one cross-validation.
-
-        With fewer rows than `fewest`, or with None, the temperature is left alone.
-        """
-        self._decider().cross_calibrate(self._labelled(X, y, groups), cv=cv, fewest=fewest)
-        return self
-
     def predict_set(
         self,
         X: Any,
         coverage: float = 0.9,
         *,
         method: str = "conformal",
-        allow_empty: bool = True,
+        allow_empty: bool = False,
         per_class: bool = False,
     ) -> np.ndarray:
         """The classes that each row may be, boolean `(n, C)`; see `Decider.predict_set`."""
@@ -189,8 +172,8 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
     def is_novel(self, X: Any, false_rate: float = 0.05) -> np.ndarray:
         """Whether each row is none of the classes, `(n,)`.
 
-        About `false_rate` of the known classes' rows are flagged. Without `conformalize`,
-        the first call finds the threshold by cross-validation on the training data.
+        About `false_rate` of the known classes' rows are flagged. That takes
+        `1 / false_rate - 1` held-out rows: with fewer, no row that has a finite score is flagged.
         """
         is_novel = partial(self._decider().is_novel, false_rate=false_rate)
         return self._map(is_novel, X, _NO_ANSWER.novel)
@@ -227,7 +210,7 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         *,
         coverage: float = 0.9,
         false_rate: float = 0.05,
-        allow_empty: bool = True,
+        allow_empty: bool = False,
         per_class: bool = False,
     ) -> Assessment[np.ndarray]:
         """Labels, probabilities, conformal sets, conflict and novelty, in one pass over `X`."""
@@ -255,9 +238,8 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         """The inputs that can be read, with labels among the known classes."""
         X, y = self._with_labels(X, y)
         found = self._whole(X)
-        rows = LabelledRows.of(
-            y, groups, len(found.features) + len(found.unreadable), self.classes_
-        )
+        count = len(found.features) + len(found.unreadable)
+        rows = LabelledRows.of(y, groups, count, self.classes_)
         return rows.take(found.readable()).support(found.features)
 
     @torch.no_grad()

@@ -15,12 +15,10 @@ from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Columns
 from belieftorch.estimators.shell import Encoded
-from belieftorch.estimators.weights import repeated_rows
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.report import SourceReport
 from belieftorch.runtime.notices import warn
-from belieftorch.selection.folds import row_hashes
 from belieftorch.sources import DiscriminantSource, EstimatorSource, Source
 from belieftorch.sources.adapters import as_source
 
@@ -37,6 +35,8 @@ class FusionClassifier(EvidentialClassifier):
             source is a `DiscriminantSource`. To choose the model, give `(model, columns)` with any
             scikit-learn classifier, `Source` or PyTorch module. None is one source of all columns.
         rule: Any rule of `combine`.
+        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
+            the thresholds of sets and novelty. None leaves the head's own probabilities.
         reliability: `"auto"` learns it on held-out folds. Otherwise a number from 0 to 1, or one
             for each source, in order or by name.
         joint: Add the source `"joint"`, which sees the columns of all the others and counts on the
@@ -65,6 +65,7 @@ class FusionClassifier(EvidentialClassifier):
         sources: Mapping[str, Any] | None = None,
         *,
         rule: str = "dempster",
+        calibration: str | None = "auto",
         reliability: Any = "auto",
         joint: bool = True,
         categorical: Any = None,
@@ -75,6 +76,7 @@ class FusionClassifier(EvidentialClassifier):
     ) -> None:
         self.sources = sources
         self.rule = rule
+        self.calibration = calibration
         self.reliability = reliability
         self.joint = joint
         self.categorical = categorical
@@ -88,8 +90,6 @@ class FusionClassifier(EvidentialClassifier):
         rows, fusion = self.encode(X), self.head_
         assert isinstance(fusion, Fusion)
         found = fusion.report(rows, classes=self.classes_.tolist())
-        if self.decider_.class_weight is None:
-            return found
         return found._replace(prediction=self.decider_.predict(rows))
 
     def fitted_state(self) -> dict[str, Any]:
@@ -155,15 +155,6 @@ class FusionClassifier(EvidentialClassifier):
         # The fusion has applied the reliability already.
         return Decider(head, class_weight=class_weight)
 
-    def _training_rows(
-        self, features: Tensor, codes: np.ndarray, weights: np.ndarray | None
-    ) -> Tensor:
-        """In the order of their hashes, so that the folds do not depend on the table's order."""
-        order = np.lexsort((codes, row_hashes(features.float()).numpy(force=True)))
-        if weights is not None:
-            order = order[repeated_rows(weights[order], codes[order])]
-        return torch.from_numpy(order)
-
 
 class _FrameSource(EstimatorSource):
     """Gives a classifier its columns as the user had them, with their names and categories."""
@@ -187,11 +178,11 @@ def _is_model(value: Any) -> bool:
 
 
 def _is_just_a_head(model: Any, columns: Columns) -> bool:
-    """Whether this is one of our estimators, and its head alone would give the same evidence."""
+    """Whether this is one of our estimators, and the fusion can calibrate its bare head."""
     if not isinstance(model, EvidentialClassifier) or (columns.categories and not model._mixed):
         return False
     extras = model.class_weight, getattr(model, "categorical", None)
-    undiscounted = isinstance(model, FusionClassifier) or model.reliability == 1
+    undiscounted = isinstance(model, FusionClassifier) or model.reliability in (1, "auto")
     return undiscounted and all(extra is None for extra in extras)
 
 

@@ -5,13 +5,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import check_array
 from torch import Tensor
 
 # Whole weights are repeats as long as the table grows by no more than this, or stays small.
 _MOST_GROWTH = 20
 _SMALL = 100_000
+# A weight is kept within this factor of the median, so that sums of weights stay exact.
+_WIDEST_RATIO = 1e6
 
 
 def as_sample_weight(sample_weight: Any, rows: int) -> np.ndarray | None:
@@ -32,32 +33,27 @@ def as_sample_weight(sample_weight: Any, rows: int) -> np.ndarray | None:
     return weights
 
 
-def repeated_rows(weights: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """The positions of the rows, each as many times as its weight says.
+def as_repeats(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the rows to give the head, and a weight for each.
 
-    Whole weights are taken as they are. Others are scaled so that the positive ones average 1, and
-    rounded by systematic sampling within each class. Every row then occurs within one time of its
-    weight, and so does every class.
+    Whole weights become repeats of the row. Others are divided by their median, so that their
+    unit does not matter. A row of weight 0 keeps its place.
     """
     whole = (weights == weights.round()).all()
     if whole and weights.sum() <= max(_MOST_GROWTH * len(weights), _SMALL):
-        return np.repeat(np.arange(len(weights)), weights.astype(np.int64))
-    weights = weights / weights.max()
-    scaled = pd.Series(weights * np.count_nonzero(weights) / weights.sum())
-    # Rounding up keeps a row of every class that has any weight.
-    totals = scaled.groupby(codes).cumsum()
-    reached = np.ceil(totals - 1e-6).clip(lower=(totals > 0).astype(float))
-    counts = reached - reached.groupby(codes).shift(fill_value=0)
-    return np.repeat(np.arange(len(weights)), counts.to_numpy(np.int64))
+        rows = np.repeat(np.arange(len(weights)), weights.clip(1).astype(np.int64))
+        return rows, weights[rows].clip(max=1)
+    scaled = (weights / np.median(weights[weights > 0])).clip(1 / _WIDEST_RATIO, _WIDEST_RATIO)
+    return np.arange(len(weights)), scaled * (weights > 0)
 
 
-def class_weights(class_weight: Any, classes: np.ndarray, codes: np.ndarray) -> list[float] | None:
-    """A weight for each class, from None, `"balanced"` or a dict by label."""
+def class_weights(class_weight: Any, classes: np.ndarray, totals: Tensor) -> list[float] | None:
+    """A weight for each class, from None, `"balanced"` or a dict, given the classes' `totals`."""
     if class_weight is None:
         return None
     if isinstance(class_weight, str) and class_weight == "balanced":
-        counts = np.bincount(codes, minlength=len(classes))
-        return (len(codes) / np.count_nonzero(counts) / counts.clip(1)).tolist()
+        sizes = totals.cpu().double()
+        return (sizes.sum() / sizes.count_nonzero() / sizes.where(sizes > 0, 1)).tolist()
     if not isinstance(class_weight, Mapping):
         raise ValueError(
             f"class_weight must be None, 'balanced' or a dict from labels to numbers, not "

@@ -126,8 +126,7 @@ def with_learned_reliability(
             ]
         fitted.auto = EachTable(tables, tuple(batch))
         return fitted
-    if support.padded:
-        support = support.take(labels >= 0)
+    support = support.without_padding()
     features, labels = support.features.detach(), support.labels
     splits = SharedFolds.of(support, seed)
     known: dict[str, tuple[Tensor, ...]] = {}
@@ -179,8 +178,8 @@ def refitted(sources: SourceSet, support: Support, columns: Columns) -> SourceSe
     auto = fitted.auto = copy.deepcopy(sources.auto)
     features, labels = support.features, support.labels
     if auto.has_joint and (whole := _has_every_input(fitted, features) & (labels >= 0)).any():
-        own = replace(support, features=features[:, auto.joint_columns])
-        auto.joint = auto.joint.refit(own.take(whole))
+        joint = replace(support, features=features[:, auto.joint_columns])
+        auto.joint = auto.joint.refit(joint.take(whole))
     for number, nearest in enumerate(auto.nearest):
         if len(nearest.anchors):
             own, has_input = fitted.input_of(number, features)

@@ -270,7 +270,7 @@ def fitted_copy(source: Source, support: Support) -> Source:
     # A source may train itself by gradient descent.
     with torch.enable_grad():
         if not twin.batched:
-            support = compacted(support.only(support.labels >= 0) if support.padded else support)[0]
+            support = compacted(support.without_padding())[0]
         if twin.takes_support:
             twin.fit(support)  # type: ignore[call-arg, arg-type]
         else:

@@ -4,16 +4,39 @@ from typing import Any
 
 import torch
 
-# The first release's deciders had none of these buffers.
-_LATER_BUFFERS = ("set_labels", "training_rows", "background", "rows_per_class")
+# The buffers of a decider in format 1, and where they are now. The first release lacked some.
+_MOVED = {
+    "set_scores": "record.surprise",
+    "set_labels": "record.labels",
+    "novelty_scores": "record.novelty",
+    "training_rows": "training_rows.fingerprint",
+    "background": "training_rows.background",
+    "rows_per_class": "ignorance",
+}
+_ADDED = (
+    *("class_offsets", "constants", "record.weights"),
+    *("training_rows.keys", "training_rows.groups", "training_rows.weights"),
+)
+_ESTIMATORS = ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier", "FusionClassifier")
 # The first release's command left the temperature at 1 with fewer rows than this.
 _FEWEST_CALIBRATED = 20
 
 
 def upgrade_decider(state_dict: dict[str, Any], prefix: str) -> None:
-    """Add the buffers that a decider's `state_dict` lacks, empty, which stands for unknown."""
-    for name in _LATER_BUFFERS:
-        state_dict.setdefault(prefix + name, torch.empty(0))
+    """Move a decider's buffers, and add those that it lacks. An empty one stands for unknown."""
+    if prefix + "set_scores" not in state_dict:
+        return
+    for old, new in _MOVED.items():
+        state_dict[prefix + new] = state_dict.pop(prefix + old, torch.empty(0))
+    state_dict[prefix + "ignorance"] = 1 / (1 + state_dict[prefix + "ignorance"])
+    state_dict.update({prefix + name: torch.empty(0) for name in _ADDED})
+
+
+def upgraded_options(name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """A class's saved options. An estimator from before `calibration` keeps the old defaults."""
+    if name not in _ESTIMATORS or "calibration" in options:
+        return options
+    return {"calibration": None, "reliability": 1.0} | options
 
 
 def asked_for_calibration(num_rows: int, temperature: float) -> bool:

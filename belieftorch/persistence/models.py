@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from belieftorch.migrations.shell import upgraded_options
 from belieftorch.persistence import classes, container, values
 from belieftorch.persistence.container import FilePath
 from belieftorch.runtime.devices import resolve_device
@@ -137,7 +138,7 @@ class _Reader:
         kind = classes.named(node["class"])
         if kind is None:
             raise _UnknownError(f"the class {node['class']!r:.60}")
-        model = kind(**self._fields(node["options"]))
+        model = kind(**upgraded_options(node["class"], self._fields(node["options"])))
         state = self._fields(node["state"])
         if isinstance(model, nn.Module) and not hasattr(model, "fitted_state"):
             model.load_state_dict(state)

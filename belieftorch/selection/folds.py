@@ -1,6 +1,7 @@
 """The one way to hold rows out: stratified folds, the same on every device.
 
-All of it takes a `Support`, so the rows of a group, or else the copies of a row, share a fold.
+All of it takes a `Support`, so the rows of a group, or else a row and its exact and near
+copies, share a fold.
 """
 
 import copy
@@ -11,12 +12,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.notices import warn, withheld
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.seeds import integers, permutation, uniform
+from belieftorch.runtime.seeds import permutation, uniform
 from belieftorch.runtime.streaming import constant
+from belieftorch.selection.copies import first_of_each, groups_of, row_hashes
 from belieftorch.support import Support, class_counts, repeated
+from belieftorch.transforms.table import varying
 
 FOLDS = 5
 # This many scores fix a rate of 5% to within 0.2 points; more would only cost time.
@@ -25,8 +27,6 @@ MOST_FOR_A_RATE = 10_000
 _MOST_FOR_WEIGHTS = 2048
 # A batch of folds gets no further one once this many rows are held out, or this many × classes.
 _ENOUGH_HELD_OUT, _MOST_HELD_OUT_CELLS = 2000, 2**19
-# Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
-_WIDEST_BY_CHANCE = 64
 
 
 def class_order(labels: Tensor, priority: Tensor | None = None) -> Tensor:
@@ -57,10 +57,13 @@ def assign_folds(
     """
     labels, groups = rows.labels, rows.groups
     if groups is None and copies and labels.ndim == 1:
-        groups = _copies(rows.features, count)
+        groups = groups_of(rows, count)
     if groups is None:
         return class_order(labels, priority).argsort() % count
-    first = _first_of_each(groups)
+    first = first_of_each(groups)
+    if priority is not None:  # A group goes by its earliest row, wherever that is in the table.
+        order = priority.argsort(stable=True)
+        first = order[first_of_each(groups[order])][order.argsort()]
     leads = first == torch.arange(len(first), device=first.device)
     return class_order(labels.where(leads, -1), priority).argsort()[first] % count
 
@@ -68,6 +71,12 @@ def assign_folds(
 def class_ranks(labels: Tensor, counts: Tensor, priority: Tensor | None = None) -> Tensor:
     """`(N,)`: each row's place within its class in `class_order`, given the class sizes `(C,)`."""
     return class_order(labels, priority).argsort() - (counts.cumsum(0) - counts)[labels]
+
+
+def folds_for(rows: Support) -> int:
+    """The number of folds to calibrate on. Small classes get more, to lose fewer rows to each."""
+    rows_per_class = len(rows.labels) / sum(size > 0 for size in rows.sizes)
+    return 2 * FOLDS if rows_per_class < 15 else FOLDS
 
 
 def can_be_split(rows: Support) -> bool:
@@ -81,7 +90,12 @@ def can_be_split(rows: Support) -> bool:
 
 
 def cross_fitted(
-    head: Any, rows: Support, count: int = FOLDS, *, most: int = MOST_FOR_A_RATE
+    head: Any,
+    rows: Support,
+    count: int = FOLDS,
+    *,
+    most: int = MOST_FOR_A_RATE,
+    groups: Tensor | None = None,
 ) -> Iterator[tuple[Any, Tensor]]:
     """For each fold, a copy of `head` fitted without it, and the positions of the fold's rows.
 
@@ -93,9 +107,10 @@ def cross_fitted(
         rows: One table without padding, over the head's classes.
         count: The number of folds, at least 2.
         most: Stop once the folds hold this many rows.
+        groups: The result of `groups_of`, if it is at hand.
     """
-    order = permutation(len(rows.labels), 0, rows.labels.device)
-    fold_of = assign_folds(rows, count, priority=order.argsort())
+    order, grouped = _shuffled(rows, 0), rows if groups is None else replace(rows, groups=groups)
+    fold_of = assign_folds(grouped, count, priority=order.argsort())
     for fold in range(count):
         held = order[fold_of[order] == fold]
         if most <= 0 or len(held) in (0, len(order)):
@@ -114,7 +129,7 @@ class SharedFolds:
     Attributes:
         rows: N rows without padding.
         fold_of: `(N,)`.
-        scored: `(n,)`, ascending: the rows to score, in the proportions of the classes.
+        scored: `(n,)`: the rows to score, in the proportions of the classes.
     """
 
     rows: Support
@@ -125,9 +140,10 @@ class SharedFolds:
     def of(cls, rows: Support, seed: int = 0) -> "SharedFolds":
         """The folds that `seed` shuffles the rows into."""
         labels, counts = rows.labels, rows.counts
-        priority = permutation(len(labels), seed, labels.device)
+        priority = _shuffled(rows, seed).argsort()
         place = class_ranks(labels, counts, priority) / counts[labels]
-        scored = place.argsort(stable=True)[:_MOST_FOR_WEIGHTS].sort().values
+        order = priority.argsort()
+        scored = order[place[order].argsort(stable=True)[:_MOST_FOR_WEIGHTS]]
         return cls(rows, assign_folds(rows, priority=priority), scored)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -214,60 +230,32 @@ def dealt(rows: Support, count: int, seed: int | None) -> Tensor:
     return places.scatter_(0, rank * count + ordered, order)[None]
 
 
-def row_hashes(features: Tensor) -> Tensor:
-    """`(N,)`: 64-bit hashes of the rows of `(N, D)`. Equal rows of one dtype get equal hashes."""
-    dtype = features.dtype if features.dtype == torch.float64 else torch.float32
-    words = features.shape[-1] * dtype.itemsize // 4
-    factors = integers(words, 2**62, 0, features.device) * 2 + 1
-
-    def hashed(rows: Tensor) -> Tensor:
-        # Adding 0 turns -0.0 into 0.0, and every NaN is given the same bits.
-        rows = (rows.to(dtype) + 0.0).masked_fill(rows != rows, torch.nan).contiguous()
-        return (rows.view(torch.int32) * factors).sum(-1)
-
-    return in_chunks(hashed, features.detach(), chunk_bytes(features.device) // (8 * words), 0)
+def _shuffled(rows: Support, seed: int) -> Tensor:
+    """`(N,)`: a random order of one table that hardly depends on the order that it came in."""
+    order, features = rows.labels.argsort(stable=True), rows.features.detach()
+    columns = varying(features.to(working_dtype(features))).nonzero()[:, 0]
+    # Sorted by up to three columns, whose units then make no difference either.
+    for values in features[:, columns[:: max(1, -(-len(columns) // 3))]].float().mT:
+        values = values[order].nan_to_num(torch.inf)
+        order = order[values.argsort(stable=True)]
+    return order[permutation(len(order), seed, order.device)]
 
 
 def _fitted_copy(head: Any, rows: Support) -> Any:
     """A subclass's own `fit` or `refit` may take only tensors."""
-    fit = getattr(head, "refit", None) or copy.deepcopy(head).fit
+    refit = getattr(head, "refit", None)
+    fit, options = (
+        refit or copy.deepcopy(head).fit,
+        {} if refit else {"num_classes": rows.num_classes},
+    )
     if fit.__module__.startswith("belieftorch."):
-        return fit(rows)
+        return fit(rows, **options)
     rows = repeated(rows)
-    if hasattr(head, "refit"):
-        return fit(rows.features, rows.labels)
-    groups = {} if rows.groups is None else {"groups": rows.groups}
-    return fit(rows.features, rows.labels, num_classes=rows.num_classes, **groups)
+    groups = {} if refit or rows.groups is None else {"groups": rows.groups}
+    return fit(rows.features, rows.labels, **options, **groups)
 
 
 def _class_in_other_folds(rows: Support, fold_of: Tensor) -> Tensor:
     """`(N,)`: whether a model fitted without a row's fold has seen the row's class."""
     cells = rows.labels * FOLDS + fold_of
     return rows.counts[rows.labels] > class_counts(cells, rows.num_classes * FOLDS)[cells]
-
-
-def _copies(features: Tensor, folds: int) -> Tensor:
-    """A group for each set of equal rows.
-
-    In a table of few distinct values, rows are equal by chance. New data will repeat them too, so
-    they are spread over the folds like any other rows. A row counts as such if it would fill half a
-    fold, or if independent columns would produce a quarter of its repeats or more.
-    """
-    first, (count, width) = _first_of_each(row_hashes(features)), features.shape
-    repeats = torch.zeros_like(first).scatter_add_(0, first, torch.ones_like(first))[first]
-    by_chance = repeats > max(4, count // (2 * folds))
-    if width <= _WIDEST_BY_CHANCE:
-        columns = (
-            features.detach().mT.to(working_dtype(features)).nan_to_num(torch.inf).contiguous()
-        )
-        ordered = columns.sort().values
-        start, end = (torch.searchsorted(ordered, columns, right=side) for side in (False, True))
-        # How common each value is, judged without the row's own repeats.
-        by_chance |= count * ((end - start - repeats) / count).prod(0) >= repeats / 4
-    return torch.arange(count, device=first.device).where(by_chance, first)
-
-
-def _first_of_each(keys: Tensor) -> Tensor:
-    """`(N,)`: for each row, the position of the first row with the same key."""
-    ordered, order = keys.sort(stable=True)
-    return order[torch.searchsorted(ordered, keys.contiguous())]

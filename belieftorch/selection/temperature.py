@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from operator import methodcaller
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from belieftorch.runtime.streaming import constant
 _TOLERANCE = 1e-3
 _MOST_CELLS = 2**21
 _FEWEST_SAMPLES = 512
+_PIGNISTIC = methodcaller("log_pignistic")
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # As in the usual log-loss, a probability under float64's epsilon counts as that epsilon. Otherwise
 # one wild sample would set the temperature for all.
@@ -48,14 +50,19 @@ def fit_temperature(mass: Mass, labels: Tensor, weights: Tensor | None = None) -
         >>> round(fit_temperature(mass, torch.tensor([0, 0, 0, 1])), 1)
         14.4
     """
+    return float(search_temperature(*bounded_sample(mass, labels, weights)).temperature)
+
+
+def bounded_sample(
+    mass: Mass, labels: Tensor, weights: Tensor | None
+) -> tuple[Mass, Tensor, Tensor | None]:
+    """The samples that are not padding, as one flat batch, thinned if there are too many."""
     labels = torch.as_tensor(labels, device=mass.device).long().expand(mass.batch_shape)
-    most = max(_FEWEST_SAMPLES, _MOST_CELLS // mass.num_classes)
-    if labels.numel() > most:
-        real = (labels >= 0).nonzero()
-        some = real[permutation(len(real), 0, real.device)[:most]].unbind(1)
-        mass, labels = mass[some], labels[some]
-        weights = None if weights is None else weights[some]
-    return float(search_temperature(mass, labels, weights).temperature)
+    most, real = max(_FEWEST_SAMPLES, _MOST_CELLS // mass.num_classes), (labels >= 0).nonzero()
+    if len(real) > most:
+        real = real[permutation(len(real), 0, real.device)[:most]]
+    some = real.unbind(1)
+    return mass[some], labels[some], None if weights is None else weights[some]
 
 
 @torch.no_grad()
@@ -64,6 +71,7 @@ def search_temperature(
     labels: Tensor,
     weights: Tensor | None = None,
     *,
+    logs: Callable[[Mass], Tensor] = _PIGNISTIC,
     low: float = -24.0,
     high: float = 24.0,
     step: float = 2.0,
@@ -81,6 +89,7 @@ def search_temperature(
             probabilities.
         labels: `(*samples)`: the true classes, with -1 for padding.
         weights: `(*samples)`: how many times each counts.
+        logs: Turns the tempered mass functions into log-probabilities.
         low: The grid's least log-temperature.
         high: Its greatest.
         step: Its spacing.
@@ -101,7 +110,11 @@ def search_temperature(
     def log_likelihood(points: Tensor) -> Tensor:
         """`(P, *candidates, samples)`, at the log-temperatures `(P, *candidates)`."""
         powers = points.neg().exp().to(evidence.dtype).view(*points.shape, *[1] * labels.ndim)
-        found = _log_likelihood(evidence, powers, index)
+        if isinstance(evidence, Mass):
+            found = logs(evidence.temper(powers, approximate=True, validate_args=False))
+            found = found.gather(-1, index.expand(*found.shape[:-1], 1))
+        else:
+            found = _log_softmax(evidence, powers, index)
         return found.reshape(len(points), *candidates, labels.numel())
 
     # No temperature helps a sample whose class is ruled out.
@@ -135,11 +148,8 @@ def search_temperature(
     return Tempered(found[0].masked_fill(flat, 0).exp(), losses.amin(0))
 
 
-def _log_likelihood(evidence: Mass | Tensor, powers: Tensor, index: Tensor) -> Tensor:
-    """The log-probability of the classes `index`, once the evidence is tempered by `powers`."""
-    if isinstance(evidence, Mass):
-        logs = evidence.temper(powers, approximate=True, validate_args=False).log_pignistic()
-        return logs.gather(-1, index.expand(*logs.shape[:-1], 1))[..., 0]
+def _log_softmax(evidence: Tensor, powers: Tensor, index: Tensor) -> Tensor:
+    """The log-probability of the classes `index`, once the scores are multiplied by `powers`."""
     own = evidence.gather(-1, index.expand(*evidence.shape[:-1], 1))[..., 0]
     # The floor keeps subnormal numbers, which are slow, out of the sum.
     odds = (powers[..., None] * evidence).clamp_min_(_LOG_FLOOR).exp_()

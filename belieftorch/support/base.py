@@ -108,6 +108,15 @@ class Support:
             return self.take(rows)
         return self.relabelled(self.labels.where(rows, -1))
 
+    def without_padding(self) -> "Support":
+        """One table's real rows. A batch keeps its padding."""
+        return self.only(self.labels >= 0) if self.padded else self
+
+    def leaving_out(self, rows: Tensor) -> "Support":
+        """The rows where a mask `(*batch, N)` is true become padding, so no row is renumbered."""
+        soft = None if self.plausibility is None else self.plausibility * ~rows[..., None]
+        return replace(self.relabelled(self.labels.masked_fill(rows, -1)), plausibility=soft)
+
     def relabelled(self, labels: Tensor) -> "Support":
         """The same rows and classes with other integer labels, in place of any soft ones."""
         known = layout(on_host(labels), self.num_classes)

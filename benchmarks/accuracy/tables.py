@@ -36,6 +36,7 @@ from belieftorch.support import as_support
 from benchmarks.markdown import pipe_table
 from benchmarks.paper.data import Table, load_table
 
+_BARE: dict[str, Any] = {"calibration": None, "reliability": 1}
 PAPER = ("haberman", "sonar", "iris", "wine", "seeds", "phoneme", "htru2", "pageblocks")
 OTHERS = (
     "banknote",
@@ -67,7 +68,7 @@ def fusion_and_peers(train: Table, test: Table) -> Results:
     """Every peer has its default settings. Trees take the missing values as they are."""
     models = {
         TUNED: AttributeFusionClassifier(tune=True, random_state=0),
-        "paper's": AttributeFusionClassifier(random_state=0),
+        "paper's": AttributeFusionClassifier(**_BARE, random_state=0),
         FOREST: _encoded(RandomForestClassifier(random_state=0), fill=False),
         "gradient boosting": _encoded(HistGradientBoostingClassifier(random_state=0), fill=False),
         "RBF SVM": _encoded(StandardScaler(), SVC()),
@@ -80,9 +81,9 @@ def fusion_and_peers(train: Table, test: Table) -> Results:
 def neighbors(train: Table, test: Table) -> Results:
     """The untuned ones are given z-scores."""
     models = {
-        "BEKNN": _encoded(StandardScaler(), BEKNNClassifier()),
+        "BEKNN": _encoded(StandardScaler(), BEKNNClassifier(**_BARE)),
         "BEKNN, `tune=True`": _encoded(BEKNNClassifier(tune=True)),
-        "EKNN": _encoded(StandardScaler(), EKNNClassifier()),
+        "EKNN": _encoded(StandardScaler(), EKNNClassifier(**_BARE)),
         "EKNN, `tune=True`": _encoded(EKNNClassifier(tune=True)),
         "scikit-learn's weighted 7-NN": _encoded(
             StandardScaler(), KNeighborsClassifier(7, weights="distance")
@@ -93,7 +94,7 @@ def neighbors(train: Table, test: Table) -> Results:
 
 def ablation(train: Table, test: Table) -> Results:
     """One cross-validation and one fit of the sources, weighed again with more and more of them."""
-    found = {"the paper's method": _measure(AttributeFusionClassifier(), train, test)}
+    found = {"the paper's method": _measure(AttributeFusionClassifier(**_BARE), train, test)}
     frame = pd.concat([train.frame, test.frame], ignore_index=True)
     text = [i for i, dtype in enumerate(frame.dtypes) if dtype != np.float64]
     for name in frame.columns[text]:

@@ -113,12 +113,20 @@ def test_cells(text, written):
     assert csv_cell(text) == written
 
 
+def test_the_default_for_a_table_is_tuned_and_says_what_it_holds(cli, iris_csv):
+    assert "--model fusion holds none" in cli("fit", iris_csv, "-o", "m").err
+    assert belieftorch.load("m").tune
+    for options in ["--model", "fusion"], ["--rule", "murphy"]:
+        assert "holds" not in cli("fit", iris_csv, *options, "-o", "m").err
+        assert not belieftorch.load("m").tune
+
+
 def test_feature_files(cli):
     labels = np.repeat([10, 2, -1], 8)
     features = (np.random.default_rng(0).normal(size=(24, 6)) + 9 * labels[:, None]).astype("f4")
     np.savez("train.npz", features=features, labels=labels)
     np.save("new.npy", features[::-1])
-    assert "beknn" in cli("fit", "train.npz", "-o", "m").out
+    assert "best" in cli("fit", "train.npz", "-o", "m").out
     table = cli("predict", "m", "new.npy").table
     assert table["prediction"].astype(int).tolist() == labels[::-1].tolist()
     assert list(table)[1:4] == ["p_-1", "p_2", "p_10"]
@@ -138,7 +146,9 @@ def test_images(cli):
     Path("photos/blue/1.png").write_bytes(b"\x89PNG cut off")
 
     assert "--backbone" in cli("fit", "photos", "-o", "m").error
-    assert "1.png" in cli("fit", "photos", "--backbone", "colour", "-o", "m").err
+    assert (
+        "1.png" in cli("fit", "photos", "--backbone", "colour", "--model", "beknn", "-o", "m").err
+    )
     table = cli("predict", "m", "photos").table.astype(object).fillna("")
     assert table["file"].tolist() == [f"{c}/{i}.png" for c in ("blue", "red") for i in range(3)]
     assert table["prediction"].tolist() == ["blue", "", "blue", "red", "red", "red"]
@@ -179,7 +189,7 @@ def test_a_model_of_photos_sees_their_edges_unless_it_was_fitted_without(cli):
 
 def test_an_estimator_saved_from_python(cli, iris, iris_csv):
     X, y = iris.drop(columns="species"), iris["species"] == "setosa"
-    estimator = belieftorch.BEKNNClassifier().fit(X, y)
+    estimator = belieftorch.BEKNNClassifier(calibration=None).fit(X, y)
     belieftorch.save(estimator, "m")
     assert "conformalize" in cli("predict", "m", iris_csv).error
     belieftorch.save(estimator.conformalize(X, y, cv=3), "m")

@@ -15,7 +15,7 @@ def test_evaluate_agrees_with_scikit_learn(cli, iris, iris_csv):
     report = json.loads(cli("evaluate", iris_csv, "--json", "--no-calibrate", "--folds", 3).out)
     X, y = iris.drop(columns="species"), iris["species"]
     folds = StratifiedKFold(3, shuffle=True, random_state=0)
-    model = AttributeFusionClassifier(random_state=0)
+    model = AttributeFusionClassifier(calibration=None, reliability=1, random_state=0)
     probabilities = cross_val_predict(model, X, y, cv=folds, method="predict_proba")
     predicted = np.array(report["classes"])[probabilities.argmax(1)]
     assert report["accuracy"] == (predicted == y).mean()
@@ -44,7 +44,9 @@ def test_evaluate_lists_confusions_when_classes_are_many(cli):
     assert len(out.splitlines()) < 20
 
 
-def test_explain_adds_up_to_the_prediction(cli, iris, iris_csv, iris_model):
+def test_explain_adds_up_to_the_prediction(cli, iris, iris_csv):
+    iris_model = "m"
+    cli("fit", iris_csv, "--model", "fusion", "--reliability", 1, "-o", iris_model)
     row = cli("predict", iris_model, iris_csv).table.iloc[70]
     report = json.loads(cli("explain", iris_model, iris_csv, "--row", 71, "--json").out)
     assert report["prediction"] == row["prediction"]
@@ -78,7 +80,9 @@ def test_per_class_sets_cover_a_rare_class(cli):
     labels = (np.arange(400) % 10 == 0).astype(int)
     np.savez("f.npz", features=np.random.default_rng(0).normal(labels)[:, None], labels=labels)
     plain, each = (
-        json.loads(cli("evaluate", "f.npz", "--json", "--folds", 2, *option).out)
+        json.loads(
+            cli("evaluate", "f.npz", "--json", "--model", "beknn", "--folds", 2, *option).out
+        )
         for option in ([], ["--per-class"])
     )
     assert plain["class_coverages"][1] < 0.7

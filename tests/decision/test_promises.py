@@ -15,7 +15,12 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def coverage(decider, query, truth, **options):
-    return decider.predict_set(query, 0.9, **options).gather(1, truth[:, None]).double().mean()
+    return (
+        decider.predict_set(query, 0.9, allow_empty=True, **options)
+        .gather(1, truth[:, None])
+        .double()
+        .mean()
+    )
 
 
 def binary(n, columns=2):
@@ -44,7 +49,7 @@ def test_ties_keep_both_rates(make, columns):
         assert decider.is_novel(query).double().mean() < 0.08
         covered.append(coverage(decider.conformalize(*support, cv=5), query, truth))
     assert sum(covered) / 3 > 0.87
-    # These rows equal training rows by chance, which is no reason to warn.
+    # These rows equal training rows by chance, which is no reason to refuse them.
     assert coverage(decider.conformalize(*binary(1500, columns)), query, truth) > 0.86
 
 
@@ -57,7 +62,8 @@ def test_rows_of_one_subject_keep_the_rates_when_they_are_grouped():
         draw(2000),
     )
     decider = Decider(BEKNN(1)).fit(*support)
-    assert coverage(decider.conformalize(*support, cv=10), query, truth) < 0.5
+    apart = torch.arange(900)
+    assert coverage(decider.conformalize(*support, cv=10, groups=apart), query, truth) < 0.5
     decider.conformalize(*support, cv=10, groups=groups)
     assert coverage(decider, query, truth) == pytest.approx(0.9, abs=0.04)
     assert decider.is_novel(query).double().mean() < 0.09
@@ -65,7 +71,7 @@ def test_rows_of_one_subject_keep_the_rates_when_they_are_grouped():
 
 @pytest.mark.parametrize("head", HEADS)
 @pytest.mark.parametrize("copies", [1, 2])
-def test_training_rows_given_as_held_out_are_noticed(head, copies):
+def test_training_rows_given_as_held_out_are_refused(head, copies):
     (features, labels), new = draw(90), draw(90)
     decider = Decider(head()).fit(features.repeat(copies, 1), labels.repeat(copies))
     loaded = Decider(head())
@@ -74,14 +80,14 @@ def test_training_rows_given_as_held_out_are_noticed(head, copies):
     for call in (decider.calibrate, decider.conformalize, loaded.conformalize):
         call(*new)
         for rows in ((features, labels), mixed):
-            with pytest.warns(UserWarning, match="also given to fit.*cv=10"):
+            with pytest.raises(ValueError, match=r"also given to fit.*cv=10"):
                 call(*rows)
 
 
-def test_a_few_training_rows_of_many_are_noticed():
+def test_a_few_training_rows_of_many_are_refused():
     features, labels = draw(20_000)
     decider = Decider(Prototype()).fit(features, labels).conformalize(*draw(500))
-    with pytest.warns(UserWarning, match="100% of these rows"):
+    with pytest.raises(ValueError, match="100% of these rows"):
         decider.conformalize(features[:500], labels[:500])
 
 

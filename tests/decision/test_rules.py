@@ -8,10 +8,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from belieftorch.decision import costs as costs_module
 from belieftorch.decision import expected_cost, u65, u80
-from belieftorch.decision.sets import conformal_set, undominated
+from belieftorch.decision.record import Record, independent_weights
+from belieftorch.decision.sets import undominated
 from belieftorch.mass import DenseMass, MixtureMass, ProductMass, SingletonMass, combine
 
 SUBSETS = [list(s) for size in range(1, 5) for s in combinations(range(4), size)]
+
+
+def conformal_set(logs, scores, coverage, labels=None, weights=None):
+    record = Record(surprise=scores, labels=labels, weights=weights)
+    return record.sets(logs, coverage, per_class=labels is not None)
 
 
 @pytest.fixture(params=["product", "singleton", "dense"])
@@ -111,6 +117,18 @@ class Elements(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         self.total += result.numel() if isinstance(result, torch.Tensor) else 0
         return result
+
+
+def test_a_weight_counts_as_that_many_scores():
+    scores, times, logs = torch.rand(30), torch.randint(1, 4, (30,)), -torch.rand(500, 2)
+    expected = conformal_set(logs, scores.repeat_interleave(times), 0.8)
+    assert torch.equal(conformal_set(logs, scores, 0.8, weights=times.float()), expected)
+
+
+def test_copies_are_worth_one_row_and_independent_members_of_a_group_are_not():
+    groups = torch.arange(50).repeat(4)
+    assert independent_weights(torch.rand(50)[groups], None, groups).sum() == pytest.approx(50)
+    assert independent_weights(torch.rand(200), None, groups).sum() > 140
 
 
 def test_each_class_takes_the_threshold_of_its_own_samples():

@@ -11,7 +11,6 @@ from sklearn.metrics import recall_score
 
 import belieftorch
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
-from belieftorch.estimators.weights import repeated_rows
 
 each = pytest.mark.parametrize("kind", [AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier])
 
@@ -22,7 +21,7 @@ each = pytest.mark.parametrize("kind", [AttributeFusionClassifier, BEKNNClassifi
         (BEKNNClassifier(), {"k_per_class": 1}),
         (EKNNClassifier(gamma=np.ones(3)), {"gamma": np.full(3, 2.0)}),
         (AttributeFusionClassifier(1), {"rule": "cautious"}),
-        (AttributeFusionClassifier(1), {"reliability": "auto"}),
+        (AttributeFusionClassifier(1), {"reliability": 1}),
     ],
 )
 def test_a_parameter_changed_after_fit_is_refused_until_the_next_fit(model, change, tmp_path):
@@ -42,18 +41,28 @@ def test_a_seed_that_nothing_uses_may_change():
     assert BEKNNClassifier().fit(X, y).set_params(random_state=3).score(X, y) > 0.9
 
 
-def test_fractional_weights_are_met_to_within_a_row():
-    rng = np.random.default_rng(0)
-    weights, codes = rng.exponential(size=500), rng.integers(4, size=500)
-    weights[codes == 3] *= 1e-9
-    counts, wanted = (
-        np.bincount(repeated_rows(weights, codes), minlength=500),
-        weights / weights.mean(),
-    )
-    assert np.abs(counts - wanted).max() < 1
-    assert np.abs(np.bincount(codes, counts - wanted)).max() < 1
-    assert counts[codes == 3].sum() == 1
-    np.testing.assert_array_equal(repeated_rows(np.full(500, 0.002), codes), np.arange(500))
+@each
+def test_real_weights_keep_every_row_and_their_unit_does_not_matter(kind):
+    X, y = load_iris(return_X_y=True)
+    bare, weights = kind(calibration=None, reliability=1), np.tile([1.01, 0.99], 75)
+    expected = bare.fit(X, y).predict_proba(X + 0.1)
+    for unit in 1, 1e-3:
+        found = bare.fit(X, y, unit * weights).predict_proba(X + 0.1)
+        np.testing.assert_allclose(found, expected, atol=0.02)
+    assert bare.fit(X, y, np.r_[1000.5, np.ones(149)]).score(X[50:], y[50:]) > 0.9
+
+
+@each
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_later_cross_validation_remembers_the_groups_and_the_weights(kind, whole, tmp_path):
+    X, y = make_classification(300, 4, random_state=0)
+    weights, order = np.arange(300) % 3 * (1 if whole else 0.7), np.arange(300)[::-1]
+    model = kind().fit(X, np.where(weights > 0, y, 1 - y), weights, groups=np.arange(300) // 5)
+    belieftorch.save(model, tmp_path / "m")
+    again = belieftorch.load(tmp_path / "m")
+    again.conformalize(X[order], np.where(weights > 0, y, 1 - y)[order], cv=5)
+    assert len(again.decider_.set_scores) == 200
+    assert (again.predict_set(X) == model.predict_set(X)).mean() > 0.95
 
 
 def test_neighbours_of_a_weighted_fit_are_the_users_rows(tmp_path):
@@ -61,6 +70,8 @@ def test_neighbours_of_a_weighted_fit_are_the_users_rows(tmp_path):
     belieftorch.save(BEKNNClassifier(1).fit(X, y, np.arange(178) % 3), tmp_path / "m")
     model = belieftorch.load(tmp_path / "m")
     assert model.explain(X[100:101]).index[0, y[100]] == 100
+    model = BEKNNClassifier(1).fit(X[:170], y[:170], np.arange(170) < 160)
+    assert model.partial_fit(X[170:], y[170:]).explain(X[175:176]).index[0, y[175]] == 175
 
 
 @each
@@ -79,7 +90,7 @@ def test_class_weights_trade_recall_and_are_saved(kind, tmp_path):
         kind(class_weight={"x": 2}).fit(X, y)
 
 
-@pytest.mark.parametrize("model", [BEKNNClassifier(standardize=True), EKNNClassifier()])
+@pytest.mark.parametrize("model", [BEKNNClassifier(class_weight={1: 3}), EKNNClassifier()])
 def test_partial_fit_gives_the_fit_on_all_the_rows(model):
     X, y = load_wine(return_X_y=True)
     with pytest.raises(ValueError, match="classes must be passed"):
@@ -89,8 +100,7 @@ def test_partial_fit_gives_the_fit_on_all_the_rows(model):
     whole, query = clone(model).fit(X, y), X * 1.1
     np.testing.assert_allclose(model.predict_proba(query), whole.predict_proba(query), atol=1e-9)
     np.testing.assert_array_equal(model.is_novel(query), whole.is_novel(query))
-    with pytest.raises(ValueError, match="conformalize first"):
-        model.predict_set(query)
+    np.testing.assert_array_equal(model.predict_set(query), whole.predict_set(query))
     assert not hasattr(clone(model).set_params(tune=True), "partial_fit")
 
 
@@ -98,7 +108,7 @@ def test_groups_keep_a_subjects_rows_from_vouching_for_each_other():
     X, y = make_classification(900, 4, random_state=0)
     rows = np.tile(X[:200], (3, 1)) + np.random.default_rng(0).normal(0, 0.01, (600, 4))
     labels, groups = np.tile(y[:200], 3), [f"p{i % 200}" for i in range(600)]
-    assert BEKNNClassifier(1).fit(rows, labels).is_novel(X[200:]).mean() > 0.5
+    assert BEKNNClassifier(1).fit(rows, labels, groups=range(600)).is_novel(X[200:]).mean() > 0.5
     grouped = BEKNNClassifier(1).fit(rows, labels, groups=groups)
     assert grouped.is_novel(X[200:]).mean() < 0.1
     assert grouped.partial_fit(X[200:201], y[200:201]).is_novel(X[201:]).mean() < 0.1

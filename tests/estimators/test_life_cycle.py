@@ -23,7 +23,7 @@ ESTIMATORS = {
         {**COMMON, "rule": ["dempster", "cautious"], "n_components": [1, 2]},
     ),
     "sources": (
-        bt.FusionClassifier({"sepal": [0, 1], "petal": [2, 3]}, random_state=0),
+        bt.FusionClassifier({"sepal": [0, 1], "petal": [2, 3]}, calibration=None, random_state=0),
         {"reliability": [1.0, "auto"], "joint": [True, False]},
     ),
 }

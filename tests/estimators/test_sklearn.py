@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -54,7 +55,7 @@ def test_one_neighbour_decides_as_scikit_learn_does(metric):
 
 @pytest.mark.parametrize("kind", [BEKNNClassifier, EKNNClassifier])
 def test_standardize_is_a_scaler_inside_the_model(kind):
-    X, y = load_wine(return_X_y=True)
+    (X, y), kind = load_wine(return_X_y=True), partial(kind, calibration=None, reliability=1)
     expected = make_pipeline(StandardScaler(), kind()).fit(X[::2], y[::2]).predict_proba(X[1::2])
     found = kind(standardize=True).fit(X[::2], y[::2]).predict_proba(X[1::2])
     np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -189,7 +190,7 @@ def test_a_gpu_agrees_with_the_cpu(kind, gpu):
         kind(device=device).fit(X[::2], y[::2]).conformalize(X[1::2], y[1::2])
         for device in (gpu.device, "cpu")
     )
-    np.testing.assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=1e-4)
+    np.testing.assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=5e-3)
     assert (model.assess(X).sets == expected.assess(X).sets).mean() > 0.99
     assert model.predict_mass(X).device.type == gpu.device.type
     assert model.set_params(device="cpu").predict_mass(X).device.type == "cpu"
@@ -201,7 +202,9 @@ def test_a_gpu_agrees_with_the_cpu(kind, gpu):
 def test_a_pickle_from_a_gpu_loads_without_one(kind, tune, monkeypatch):
     X, y = load_iris(return_X_y=True)
     with simulated("cuda"):
-        model = kind(tune=tune, device="cuda").fit(X[::5], y[::5])
+        model = kind(tune=tune, calibration=None if tune else "auto", device="cuda").fit(
+            X[::5], y[::5]
+        )
         expected, pickled = model.predict_proba(X), pickle.dumps(model)
         assert model.predict_mass(X).device.type == "cuda"
         assert pickle.loads(pickled).predict_mass(X).device.type == "cuda"

@@ -83,7 +83,7 @@ def test_ignorance_and_novelty_follow_the_data(digits):
     assert width(model, X[1::2]) < 0.1
     assert width(model, X + 10 * X.std(0)) > 0.9
     assert width(model, X[:1] * np.nan) == pytest.approx(1)
-    assert width(FusionClassifier(STRIPS).fit(X[:30], y[:30]), X[1::2]) > 0.2
+    assert width(FusionClassifier(STRIPS).fit(X[:30], y[:30]), X[1::2]) > 2 * width(model, X[1::2])
     assert 0.01 < model.is_novel(X[1::2]).mean() < 0.08
     assert model.is_novel(X + 10 * X.std(0)).all()
 

@@ -104,7 +104,7 @@ def colours():
 @pytest.mark.parametrize("dtype", [object, "string", "category", "string[pyarrow]"])
 def test_text_columns_are_sources(dtype):
     table = FRAME[["b"]].assign(colour=colours().astype(dtype))
-    codes = table.assign(colour=colours().map({"red": 7, "green": 0, "blue": 2.5}))
+    codes = table.assign(colour=colours().map({"red": 7, "green": 2.5, "blue": 0}))
     expected = probabilities(codes, categorical=["colour"])
     np.testing.assert_allclose(probabilities(table), expected)
     assert (expected.argmax(1) == Y).mean() > 0.7

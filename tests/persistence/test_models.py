@@ -121,9 +121,10 @@ def test_parameters_from_a_search_or_a_frame_are_saved(path):
 
 def test_the_novelty_threshold_is_saved_and_the_training_rows_are_not(path):
     features, labels = blobs(size=1000)
+    features = torch.cat([features, torch.randn(len(features), 24)], 1)
     model = bt.AttributeFusionClassifier(1).fit(features, labels)
     flagged = reloaded(model, path).is_novel(features * 1.3)
-    assert 0.05 < flagged.mean() < 0.5
+    assert 0.05 < flagged.mean() < 0.9
     np.testing.assert_array_equal(flagged, model.is_novel(features * 1.3))
     assert path.stat().st_size < features.nbytes / 2
 

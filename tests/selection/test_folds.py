@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from belieftorch import BEKNN
-from belieftorch.selection.folds import assign_folds, cross_fitted, row_hashes
+from belieftorch.selection.copies import groups_of, row_hashes
+from belieftorch.selection.folds import assign_folds, cross_fitted
 from belieftorch.support import as_support
 
 
@@ -64,3 +65,20 @@ def test_copies_share_a_fold_even_with_one_continuous_column(flags):
     features = torch.cat([torch.randn(200, 1), torch.randint(2, (200, flags))], 1).repeat(2, 1)
     fold = folds_of(torch.arange(400) % 2, 7, features=features)
     assert torch.equal(fold[:200], fold[200:])
+
+
+@pytest.mark.parametrize(("width", "size"), [(8, 2), (8, 8), (200, 2), (200, 12)])
+def test_near_copies_are_found_whatever_the_units(width, size):
+    subjects = torch.arange(30).repeat(size)
+    features = torch.randn(30, width)[subjects] + 0.1 * torch.randn(len(subjects), width)
+    features[:, 0] *= 1000
+    groups = groups_of(as_support(features, subjects % 3, None), 5)
+    assert torch.equal(groups, subjects)
+
+
+@pytest.mark.parametrize("width", [1, 2, 5])
+def test_a_dense_table_is_not_chained_and_a_tight_class_is_no_set_of_copies(width):
+    for count, apart in (3000, 0), (18, 100):
+        labels = torch.arange(count) % 3
+        features = torch.randn(count, width, dtype=torch.float64) + apart * labels[:, None]
+        assert len(groups_of(as_support(features, labels, None), 5).unique()) > 0.8 * count

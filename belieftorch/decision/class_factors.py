@@ -1,8 +1,9 @@
-"""Class weights as one more source of evidence."""
+"""A factor for each class, as one more source of evidence."""
 
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from belieftorch.mass import Mass, ProductMass, SingletonMass, combine
 
@@ -20,15 +21,13 @@ def as_class_weights(class_weight: Any) -> tuple[float, ...] | None:
     return tuple(weights.tolist())
 
 
-def with_class_weights(mass: Mass, class_weight: Any) -> Mass:
-    """Dempster's rule with a source whose plausibilities are in proportion to the C weights."""
-    if (given := as_class_weights(class_weight)) is None:
+def with_factors(mass: Mass, factors: Tensor | None) -> Mass:
+    """Dempster's rule with a source whose plausibilities are in proportion to the C factors."""
+    if factors is None:
         return mass
-    if len(given) != mass.num_classes:
-        raise ValueError(f"There are {mass.num_classes} classes, but {len(given)} class weights.")
-    weights = torch.tensor(given, dtype=mass.dtype, device=mass.device)
+    factors = factors.to(mass.dtype)
     if isinstance(mass, SingletonMass):
-        least = weights.min()
-        prior = SingletonMass.from_weights(weights - least, least, validate_args=False)
+        least = factors.min()
+        prior = SingletonMass.from_weights(factors - least, least, validate_args=False)
         return combine([mass, prior])
-    return combine([mass, ProductMass.from_possibility(weights, validate_args=False)])
+    return combine([mass, ProductMass.from_possibility(factors, validate_args=False)])

@@ -1,0 +1,129 @@
+"""The scores of held-out rows, from which every threshold is read."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from belieftorch.decision.sets import as_rate, conformal_rank, within
+from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.streaming import constant
+from belieftorch.selection.reliability import ordinary_range
+
+
+class Record(Stateful):
+    """What a head said about n rows that it was not fitted on. An empty field is not known.
+
+    Attributes:
+        surprise: `(n,)`: minus the log-probability of each row's class.
+        labels: `(n,)`: those classes.
+        novelty: `(n,)`: the rows' novelty scores.
+        weights: `(n,)`: how many independent rows each is worth. Empty stands for 1.
+    """
+
+    surprise: Tensor
+    labels: Tensor
+    novelty: Tensor
+    weights: Tensor
+
+    def __init__(self, **fields: Tensor | None) -> None:
+        super().__init__()
+        for name in Record.__annotations__:
+            given = fields.get(name)
+            self.register_buffer(name, torch.empty(0) if given is None else given)
+        self._read: dict[Any, Tensor] = {}
+
+    @property
+    def log_loss(self) -> float:
+        """The mean surprise. A row counts for at most 10, so that a few cannot decide it."""
+        surprise = self.surprise.clamp_max(10).numpy(force=True)
+        return float(np.average(surprise, weights=self._weights(len(surprise))))
+
+    def sets(self, log_probabilities: Tensor, coverage: float, *, per_class: bool) -> Tensor:
+        """The classes that are at least as probable as the truth was on most of the rows.
+
+        Args:
+            log_probabilities: `(..., C)`.
+            coverage: The rate at which the set holds the truth.
+            per_class: Each class takes its threshold from its own rows (Mondrian conformal
+                prediction), and so is covered at the rate.
+
+        Returns:
+            `(..., C)`, boolean. A class is in when it has too few rows for that coverage, or when
+            its probability is NaN.
+        """
+        classes = log_probabilities.shape[-1] if per_class else 0
+        threshold = self._threshold("surprise", as_rate("coverage", coverage), classes)
+        return within(-log_probabilities, threshold) | log_probabilities.isnan()
+
+    def is_novel(self, novelty: Tensor, false_rate: float) -> Tensor:
+        """Whether each score is above those of all but `false_rate` of the rows.
+
+        With too few rows for that rate, only a score that is not finite is.
+        """
+        threshold = self._threshold("novelty", 1 - as_rate("false_rate", false_rate))
+        return ~(within(novelty, threshold) & novelty.isfinite())
+
+    def ordinary_range(self) -> Tensor:
+        """Where the novelty of ordinary rows ends, and the unit for going past that."""
+        return self._once("ordinary", lambda: ordinary_range(self.novelty))
+
+    def _threshold(self, name: str, rate: Fraction, classes: int = 0) -> Tensor:
+        """`(1,)`, or one for each class: what a new row's score stays within at the rate."""
+        scores = self.get_buffer(name)
+
+        def find() -> Tensor:
+            values, weights = scores.cpu().double().numpy(), self._weights(len(scores))
+            labels = self.labels.numpy(force=True) if classes else np.zeros(len(values), int)
+            order = np.lexsort((values, labels))
+            totals = np.bincount(labels, weights, minlength=classes)
+            needed = np.array([conformal_rank(total, rate) for total in totals.tolist()])
+            reached = weights[order].cumsum().searchsorted(totals.cumsum() - totals + needed - 1e-6)
+            found = values[order].take(reached, mode="clip")
+            return constant(
+                np.where(needed <= totals, found, math.inf), scores.dtype, scores.device
+            )
+
+        return self._once((name, rate, classes), find)
+
+    def _weights(self, count: int) -> np.ndarray:
+        return self.weights.cpu().double().numpy() if len(self.weights) else np.ones(count)
+
+    def _once(self, key: Any, find: Callable[[], Tensor]) -> Tensor:
+        if (found := self._read.get(key)) is None:
+            with torch.inference_mode(False):
+                found = self._read[key] = find()
+        return found
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        self._read = {}
+        return super()._apply(*args, **kwargs)
+
+
+def independent_weights(
+    scores: Tensor, weights: Tensor | None, groups: Tensor | None
+) -> Tensor | None:
+    """`Record.weights`: the rows' weights over their design effect, or None if that is 1 for all.
+
+    Copies of a row say no more than one of them does, and a few heavy rows say less than their
+    weight. With u the centred rank of each row's score, the design effect is
+    `Σ_groups (Σ w u)² / Σ w u²`. It is at least what independent rows would have.
+    """
+    members = (
+        None if groups is None else np.unique(groups.numpy(force=True), return_inverse=True)[1]
+    )
+    if weights is None and (members is None or members.max() + 1 == len(members)):
+        return None
+    counted = np.ones(len(scores)) if weights is None else weights.cpu().double().numpy()
+    effect = counted @ counted / counted.sum()
+    if members is not None:
+        ranks = np.unique(scores.cpu().double().numpy(), return_inverse=True)[1]
+        # Where all the scores are equal, nothing shows that the rows of a group are independent.
+        ranks = ranks - np.average(ranks, weights=counted) if ranks.any() else ranks + 1
+        sums = np.bincount(members, counted * ranks)
+        effect = max(effect, sums @ sums / (counted @ ranks**2))
+    return constant(counted / effect, torch.float32, scores.device)

@@ -1,0 +1,188 @@
+"""With no option set, every front door keeps its stated rates through every kind of mess."""
+
+import contextlib
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_wine
+
+import belieftorch as bt
+from belieftorch.cli import main
+from belieftorch.decision import Assessment
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+WIDTH, SUBJECTS = 6, 150
+
+
+class Command:
+    """`belieftorch fit` and `predict`, in the current folder."""
+
+    def fit(self, X, y):
+        pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv("train.csv", index=False)
+        assert main(["fit", "train.csv", "--target", "y", "-o", "model", "--quiet"]) == 0
+        return self
+
+    def assess(self, X):
+        pd.DataFrame(X).add_prefix("x").to_csv("new.csv", index=False)
+        with contextlib.redirect_stderr(io.StringIO()):
+            assert main(["predict", "model", "new.csv", "-o", "out.csv", "--quiet"]) == 0
+        found = pd.read_csv("out.csv")
+        sets = np.stack([found["set"].str.contains(label) for label in "012"], 1)
+        probabilities = found.filter(regex="^p_").to_numpy()
+        return Assessment(found["prediction"], probabilities, sets, None, found["novel"])
+
+
+DOORS = {
+    "attributes": bt.AttributeFusionClassifier,
+    "beknn": bt.BEKNNClassifier,
+    "eknn": bt.EKNNClassifier,
+    "sources": bt.FusionClassifier,
+    "few-shot": lambda: bt.FewShotClassifier(None),
+    "command": Command,
+}
+
+
+def draw(rng, count, shares=(1 / 3, 1 / 3, 1 / 3)):
+    """Classes that overlap, in columns that repeat each other and have a large unit."""
+    y = rng.choice(3, count, p=shares)
+    X = rng.normal(size=(count, 3)) + 1.5 * np.eye(3)[y]
+    return 20 * (np.tile(X, 2) + 0.4 * rng.normal(size=(count, WIDTH))), y
+
+
+def copied(rng, times, spread):
+    X, y = draw(rng, SUBJECTS)
+    rows = np.arange(SUBJECTS).repeat(times)
+    return X[rows] + spread * rng.normal(size=(len(rows), WIDTH)), y[rows], rows
+
+
+def add(model, X, y, **options):
+    return getattr(model, "add", getattr(model, "partial_fit", None))(X, y, **options)
+
+
+def groups(model, rng):
+    X, y, subjects = copied(rng, 4, 3)
+    return model.fit(X, y, groups=[f"subject {number}" for number in subjects])
+
+
+def remembered_groups(model, rng):
+    X, y, subjects = copied(rng, 4, 3)
+    return model.fit(X, y, groups=subjects).conformalize(X, y, cv=5)
+
+
+def near_copies(model, rng):
+    return model.fit(*copied(rng, 3, 0.3)[:2])
+
+
+def uneven_weights(model, rng):
+    X, y = draw(rng, 600)
+    weights = rng.uniform(0.5, 2, 600) * np.resize([1, 1, 1e-3, 1, 1, 0], 600)
+    return model.fit(X, np.where(weights > 0.01, y, 0), sample_weight=weights)
+
+
+def a_rare_class(model, rng):
+    return model.fit(*draw(rng, 800, RARE))
+
+
+def a_wild_row(model, rng):
+    X, y = draw(rng, 400)
+    X[7] = -9999e3
+    return model.fit(X, y)
+
+
+def added_rows(model, rng):
+    X, y, subjects = copied(rng, 4, 3)
+    first = np.arange(len(y)) % 4 < 2
+    model.fit(X[first], y[first], groups=subjects[first])
+    add(model, X[~first], y[~first], groups=subjects[~first])
+    return add(model, *draw(rng, 1))
+
+
+def saving_and_loading(model, rng):
+    bt.save(near_copies(model, rng), "saved")
+    return bt.load("saved")
+
+
+RARE = (0.57, 0.4, 0.03)
+# Each mess, and the doors that have no way to be given it.
+MESSES = {
+    groups: {"command"},
+    remembered_groups: {"command"},
+    near_copies: set(),
+    uneven_weights: {"few-shot", "command"},
+    a_rare_class: set(),
+    a_wild_row: set(),
+    added_rows: {"attributes", "sources", "command"},
+    saving_and_loading: {"command"},
+}
+
+
+@pytest.mark.parametrize(
+    ("mess", "door"),
+    [(m, door) for m, closed in MESSES.items() for door in DOORS if door not in closed],
+)
+def test_the_stated_rates_hold(mess, door, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    X, y = draw(rng, 2000, *[RARE] * (mess is a_rare_class))
+    found = mess(DOORS[door](), rng).assess(X)
+    right, sure = found.prediction == y, found.probabilities.max(1)
+    # The margins are about 2.5 times the standard error of 150 independent held-out rows.
+    assert 0.85 < found.sets[np.arange(len(y)), y].mean() < 0.97
+    assert found.sets.any(1).all()
+    assert 0.01 < found.novel.mean() < 0.1
+    assert right.mean() > 0.58
+    assert abs(sure.mean() - right.mean()) < 0.08
+    assert (~right & (sure > 0.99)).sum() <= 1 + 0.02 * (sure > 0.99).sum()
+    np.testing.assert_allclose(found.probabilities.mean(0), np.bincount(y) / len(y), rtol=0.45)
+
+
+TABLES = [bt.AttributeFusionClassifier, bt.BEKNNClassifier, bt.EKNNClassifier, bt.FusionClassifier]
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_a_column_that_never_varied_makes_another_value_novel(kind):
+    X, y = draw(np.random.default_rng(0), 120)
+    model = kind().fit(np.c_[X, np.full(120, 5)], y)
+    assert model.is_novel(np.c_[X, np.full(120, 5000)]).all()
+    assert model.is_novel(np.c_[X, np.full(120, 5)].astype(np.float32)).mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    "model", [bt.AttributeFusionClassifier(tune=True), TABLES[0](), TABLES[3]()]
+)
+def test_a_row_that_says_nothing_may_be_any_class(model):
+    X, y = draw(np.random.default_rng(0), 300, RARE)
+    model.fit(pd.DataFrame({"size": X[:, 0], "colour": np.array(list("rgb"))[y]}), y)
+    assert model.predict_set(pd.DataFrame({"size": [np.nan] * 2, "colour": [None, "pink"]})).all()
+
+
+@pytest.mark.parametrize("model", [bt.FusionClassifier(reliability=1), bt.BEKNNClassifier()])
+def test_subjects_with_arbitrary_labels_are_not_predicted_with_confidence(model):
+    rng = np.random.default_rng(0)
+    X, _, subjects = copied(rng, 4, 0.3)
+    model.fit(X, rng.integers(2, size=SUBJECTS)[subjects], groups=subjects)
+    assert model.predict_proba(draw(rng, 500)[0]).max(1).mean() < 0.62
+
+
+def test_calibrating_a_bare_head_brings_in_the_class_shares():
+    rng = np.random.default_rng(0)
+    decider = bt.AttributeFusionClassifier(calibration=None, reliability=1).fit(
+        *draw(rng, 900, RARE)
+    )
+    X, _ = draw(rng, 2000, RARE)
+    assert decider.predict_proba(X)[:, 2].mean() > 0.1
+    decider.calibrate(*draw(rng, 2000, RARE))
+    assert decider.predict_proba(X)[:, 2].mean() == pytest.approx(0.03, abs=0.01)
+
+
+def test_the_default_neighbours_cope_with_raw_units():
+    X, y = load_wine(return_X_y=True)
+    model = bt.BEKNNClassifier().fit(X[::2], y[::2])
+    assert model.resolved_ == {"standardize": True}
+    assert model.score(X[1::2], y[1::2]) > 0.92
+    signal = np.c_[y, np.zeros((178, 40))] + np.r_[0.2, [0.01] * 40] * np.random.default_rng(
+        0
+    ).normal(size=(178, 41))
+    assert bt.BEKNNClassifier().fit(signal, y).resolved_ == {"standardize": False}
