@@ -242,16 +242,24 @@ class Decider(Stateful):
         """Log pignistic probabilities, `(*batch, Q, C)`."""
         if self.reliability == 1 and not self._has_factors:
             return self.head(query, **support)
-        return self.evidence(query, **support).log_pignistic()
+        if self.reliability != "auto" or support:
+            return self.evidence(query, **support).log_pignistic()
+        mass, novelty = self._ask(query, novelty=True)
+        return self._mixed(
+            self._with_factors(mass).pignistic(), self._typicality(query, novelty)
+        ).log()
 
     def evidence(self, query: Any, **support: Any) -> Mass:
         """The head's mass functions `(*batch, Q)`, after the class factors and the discount."""
-        if support and self.reliability == "auto":
+        if trust.as_reliability(self.reliability) != "auto":
+            return self._discounted(self._weighted(query, **support), None)
+        if support:
             raise ValueError(
                 "reliability='auto' is learned on one support. Give that to fit, in place of "
                 "support= and labels=."
             )
-        return self._discounted(self._weighted(query, **support), self._typicality(query))
+        mass, novelty = self._ask(query, novelty=True)
+        return self._discounted(self._with_factors(mass), self._typicality(query, novelty))
 
     @torch.no_grad()
     def predict(self, query: Any) -> Tensor:
@@ -326,7 +334,8 @@ class Decider(Stateful):
                 few held-out samples (under 9 for 0.9) is then in every set.
         """
         if one_of("method", method, ("conformal", "dominance")) == "conformal":
-            return self._answers(query, coverage, allow_empty, per_class)[-1]
+            asked = self._ask(query, novelty=self.reliability == "auto")
+            return self._answers(query, *asked, coverage, allow_empty, per_class)[-1]
         if per_class:
             raise ValueError("per_class=True needs method='conformal': dominance has no coverage.")
         return undominated(self.evidence(query))
@@ -377,14 +386,15 @@ class Decider(Stateful):
         per_class: bool = False,
     ) -> Assessment[Tensor]:
         """The prediction, its probabilities, its set, its conflict and its novelty at once."""
-        novelty = self.head.novelty_score(query)
-        mass, logs, typicality, sets = self._answers(
-            query, coverage, allow_empty, per_class, novelty
-        )
+        own, novelty = self._ask(query, novelty=True)
+        options = coverage, allow_empty, per_class
+        mass, logs, typicality, sets = self._answers(query, own, novelty, *options)
         refuse_nan(logs, "queries")
         probabilities = logs.exp()
-        if self.reliability != 1:
-            probabilities = self._discounted(mass, typicality, probabilities).pignistic()
+        if typicality is not None:
+            probabilities = self._mixed(probabilities, typicality)
+        elif self.reliability != 1:
+            probabilities = self._discounted(mass, None).pignistic()
         novel = self._is_novel(novelty, query, false_rate)
         return Assessment(mass.argmax(), probabilities, sets, mass.weight_of_conflict(), novel)
 
@@ -454,23 +464,34 @@ class Decider(Stateful):
         refuse_infinity(query)
         return self._with_factors(self.head.evidence(query, **support))
 
+    def _ask(self, query: Any, *, novelty: bool) -> tuple[Mass, Any]:
+        """The head's own mass functions, and its novelty scores or None."""
+        refuse_infinity(query)
+        return (
+            self.head.evidence_with_novelty(query) if novelty else (self.head.evidence(query), None)
+        )
+
     def _logs(self, mass: Mass) -> Tensor:
         return self._with_factors(mass).log_pignistic()
 
-    def _discounted(
-        self, mass: Mass, typicality: Tensor | None, probabilities: Tensor | None = None
-    ) -> Mass:
+    def _discounted(self, mass: Mass, typicality: Tensor | None) -> Mass:
         if typicality is None:
             return mass if self.reliability == 1 else mass.discount(float(self.reliability))
-        reliability = typicality * (1 - self.ignorance) if len(self.ignorance) else typicality
-        probabilities = mass.pignistic() if probabilities is None else probabilities
-        return trust.discounted_probabilities(probabilities, reliability, mass.weight_of_conflict())
+        reliability, conflict = self._reliability(typicality), mass.weight_of_conflict()
+        return trust.discounted_probabilities(mass.pignistic(), reliability, conflict)
 
-    def _typicality(self, query: Any, novelty: Tensor | None = None) -> Tensor | None:
+    def _mixed(self, probabilities: Tensor, typicality: Any) -> Tensor:
+        """The pignistic probabilities of `_discounted`, without its mass functions."""
+        kept = self._reliability(typicality).to(probabilities.dtype)[..., None]
+        return torch.addcmul((1 - kept) / probabilities.shape[-1], kept, probabilities)
+
+    def _reliability(self, typicality: Tensor) -> Tensor:
+        return typicality * (1 - self.ignorance) if len(self.ignorance) else typicality
+
+    def _typicality(self, query: Any, novelty: Tensor) -> Tensor | None:
         """How ordinary each query is, or None unless the reliability is `"auto"`."""
         if trust.as_reliability(self.reliability) != "auto":
             return None
-        novelty = self.head.novelty_score(query) if novelty is None else novelty
         if self._stamp is None and len(self.record.novelty) == 0:
             # The head was fitted before it came here, and may still have its support.
             self._forget(NO_STAMP)
@@ -497,10 +518,11 @@ class Decider(Stateful):
     def _answers(
         self,
         query: Any,
+        own: Mass,
+        novelty: Tensor,
         coverage: float,
         allow_empty: bool,
         per_class: bool,
-        novelty: Tensor | None = None,
     ) -> tuple[Mass, Tensor, Tensor | None, Tensor]:
         """The undiscounted mass functions, their log-probabilities, typicalities and sets."""
         if self._drop_outdated() or len((record := self.record).surprise) == 0:
@@ -514,8 +536,7 @@ class Decider(Stateful):
                 "per_class=True needs the classes of the held-out samples, which this saved model "
                 "does not have. Call conformalize again."
             )
-        refuse_infinity(query)
-        mass = self._with_factors(own := self.head.evidence(query))
+        mass = self._with_factors(own)
         logs, typicality = mass.log_pignistic(), self._typicality(query, novelty)
         # Where the head says nothing, or most of the mass is ignorance, no class can be ruled out.
         unknown = (log_scores(own) == 0).all(-1) | self._is_blank(query)

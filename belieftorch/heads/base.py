@@ -159,6 +159,10 @@ class Head(Source, Generic[State]):
         """The novelty scores of a chunk of queries. The default is the weight of conflict."""
         return self.weigh(query, state).weight_of_conflict()
 
+    def _weigh_with_remoteness(self, query: Tensor, state: State) -> tuple[Mass, Tensor]:
+        """`weigh` and `remoteness` at once, for a head that can share their work."""
+        return self.weigh(query, state), self.remoteness(query, state)
+
     def itemize(self, query: Tensor, state: State) -> Contributions:
         """The contributions for a chunk of queries. By default the head is its own one source."""
         evidence = self.weigh(query, state).log_contour()
@@ -285,6 +289,20 @@ class Head(Source, Generic[State]):
         """
         fitted = self._given(support, labels, num_classes)
         return self._each(lambda q, f: self.remoteness(q, f.state), query, fitted, -1)
+
+    def evidence_with_novelty(self, query: Any) -> tuple[Mass, Tensor]:
+        """`evidence` and `novelty_score` from the stored fit, in one pass over the queries."""
+        if not type(self).__module__.startswith("belieftorch."):  # It may override either.
+            return self.evidence(query), self.novelty_score(query)
+
+        def both(queries: Tensor, fitted: Fitted) -> tuple[Mass, Tensor]:
+            mass, novelty = self._weigh_with_remoteness(queries, fitted.state)
+            return spread_mass(self.tempered(mass), fitted.present), novelty
+
+        def join(parts: list[tuple[Mass, Tensor]]) -> tuple[Mass, Tensor]:
+            return Mass.cat([mass for mass, _ in parts], -1), torch.cat([n for _, n in parts], -1)
+
+        return self._each(both, query, self._current_fit(), join)
 
     def contributions(
         self,

@@ -77,6 +77,12 @@ class BEKNN(NeighborHead[Index]):
         """The mean distance to the neighbours of the class for which that is least."""
         return mean_distance(state.nearest(self.embed(query), self.k_per_class)).amin(-2)
 
+    def _weigh_with_remoteness(self, query: Tensor, state: Index) -> tuple[Mass, Tensor]:
+        distances = state.nearest(self.embed(query), self.k_per_class)
+        complete = state.is_complete(self.k_per_class)
+        remoteness = (distances.mean(-2) if complete else mean_distance(distances)).amin(-2)
+        return fuse_neighbors(distances, complete=complete), remoteness
+
     def itemize(self, query: Tensor, state: Index) -> Contributions:
         self._refuse_shards()
         query = self.embed(query)

@@ -241,6 +241,12 @@ class Fusion(Head[Any]):
         mean = torch.stack(scores).nanmean(0)
         return mean.masked_fill(mean.isnan(), math.inf)
 
+    def _weigh_with_remoteness(self, query: Tensor, state: Any) -> tuple[Mass, Tensor]:
+        if not self._is_auto:
+            return super()._weigh_with_remoteness(query, state)
+        verdict = state.auto(state, query)
+        return _among_present(verdict.fused(self.rule), state), verdict.novelty
+
     def itemize(self, query: Tensor, state: Any) -> Contributions:
         if self._is_auto:
             shares = state.auto(state, query).shares(self.rule)

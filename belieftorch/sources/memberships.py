@@ -181,14 +181,18 @@ def novelty(columns: Tensor, model: Memberships, categories: Categories) -> Tens
     """
     density, silent = _own_log_density(columns, model, categories)
     mean, variance = _surprise_moments(model, categories)
-    missing = ~model.known[..., None]
-    missing = missing if silent is None else missing | silent
-    excess = (density + mean[..., None]).masked_fill(missing, 0).sum(-3).neg()
-    freedom = 2 * (variance[..., None] * ~missing).sum(-3)
+    if silent is None and surely_all(model.known):
+        excess = (density.sum(-3) + mean.sum(-2)[..., None]).neg_()
+        freedom, says_nothing = 2 * variance.sum(-2)[..., None], None
+    else:
+        missing = ~model.known[..., None] if silent is None else ~model.known[..., None] | silent
+        excess = (density + mean[..., None]).masked_fill(missing, 0).sum(-3).neg()
+        freedom, says_nothing = 2 * (variance[..., None] * ~missing).sum(-3), missing.all(-3)
     degrees = freedom.clamp_min(1)
     spread = 2 / (9 * degrees)
-    root = (1 + 2 * excess / degrees).clamp_min(torch.finfo(excess.dtype).tiny) ** (1 / 3)
-    score = ((root - 1 + spread) / spread.sqrt()).masked_fill(missing.all(-3), 0)
+    root = (1 + 2 * excess / degrees).clamp_min(torch.finfo(excess.dtype).tiny).log().div(3).exp()
+    score = (root - 1 + spread) / spread.sqrt()
+    score = score if says_nothing is None else score.masked_fill(says_nothing, 0)
     return score.masked_fill(~model.present[..., None], math.inf).amin(-2)
 
 

@@ -131,6 +131,9 @@ class TunedNeighbors(Head[Tuned]):
     def remoteness(self, query: Tensor, state: Tuned) -> Tensor:
         return state[0].novelty_score(_finite(query))
 
+    def _weigh_with_remoteness(self, query: Tensor, state: Tuned) -> tuple[Mass, Tensor]:
+        return state[0].evidence_with_novelty(_finite(query))
+
     def contributions(
         self,
         query: Any,
