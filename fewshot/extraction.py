@@ -20,7 +20,14 @@ import torch.distributed as dist
 from tqdm import tqdm
 
 from belieftorch.backbones import Backbone, cache_name, embed_batches, load_backbone
-from belieftorch.io import atomic_path, cache_dir, check_output, file_lock, write_features
+from belieftorch.io import (
+    atomic_path,
+    cache_dir,
+    check_output,
+    file_lock,
+    find_whites,
+    write_features,
+)
 from fewshot.agreement import from_all, in_group, together
 from fewshot.image_sources import check_consent, image_source, unique_name
 from fewshot.images import Sample, split_images
@@ -65,6 +72,7 @@ def extract(
         # Published results are on the centre crop.
         backbone, root = load_backbone(features, device=device, crop=True), fetch()
         found = {s: part for s, part in split_images(root, dataset).items() if s in splits}
+        backbone.whites = find_whites(sample.path for part in found.values() for sample in part)
         if not found:
             raise ValueError(f"{root} has no images of the splits {', '.join(splits)}.")
         if single and len(found) > 1:
@@ -77,7 +85,8 @@ def extract(
     with ExitStack() as stack, _share_of_the_cores():
         backbone, root, found = together(prepare, distributed=in_group())
         for split, samples in found.items():
-            keys = [_key(name, sample.path, root) for sample in samples]
+            scale = str(backbone.whites or "")
+            keys = [_key(name + scale, sample.path, root) for sample in samples]
             _extract_split(backbone, name, samples, keys, files[split], batch_size)
     return folder
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from belieftorch.runtime import compiling
+from belieftorch.runtime import compiling, precision
 from tests.devices import needs_cuda
 from tests.simulated import simulated
 
@@ -58,7 +58,8 @@ def _closed_port():
 
 @pytest.fixture(autouse=True)
 def _isolated(monkeypatch, tmp_path_factory, _closed_port):
-    """An empty cache, and downloads that can reach no real host."""
+    """An empty cache, downloads that can reach no real host, and float32 on any processor."""
+    monkeypatch.setattr(precision, "has_native_bfloat16", lambda _: False)
     monkeypatch.setenv("BELIEFTORCH_MIRROR", f"http://127.0.0.1:{_closed_port}")
     monkeypatch.setenv("BELIEFTORCH_CACHE", tempfile.mkdtemp(dir=tmp_path_factory.getbasetemp()))
     torch.manual_seed(0)

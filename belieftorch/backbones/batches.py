@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.utils import data as torch_data
 
-from belieftorch.runtime.notices import warn
-
 _BATCH_SIZE = 64
 _LABEL_KEYS = ("labels", "label")
 _RANDOM_SAMPLERS = (
@@ -45,20 +43,21 @@ def batches(data: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def check_order(data: Any, *, labelled_apart: bool) -> None:
-    """Refuse a shuffled loader whose labels are given apart, and warn of any other use of one."""
+    """Refuse a loader whose order would not match that of labels given apart, or of results."""
     loader = getattr(data, "iterable", data)  # A progress bar may wrap it.
     if not isinstance(loader, torch_data.DataLoader):
         return
-    sampler = getattr(loader.batch_sampler, "sampler", loader.batch_sampler or loader.sampler)
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    sampler = getattr(loader.batch_sampler, "sampler", sampler)
     if _shuffles(sampler) or (loader.num_workers > 1 and not loader.in_order):
         if labelled_apart:
             raise ValueError(f"This DataLoader shuffles, {_OUT_OF_STEP}")
-        warn(
-            "This DataLoader shuffles, so the results are not in the order of its data set. Use "
-            "shuffle=False to match them with their samples."
+        raise ValueError(
+            "This DataLoader shuffles, so the results would not be in the order of its data set. "
+            "Use shuffle=False to match them with their samples."
         )
-    elif labelled_apart and _may_reorder(loader, sampler):
-        warn(f"This DataLoader may reorder its samples, {_OUT_OF_STEP}")
+    if labelled_apart and _may_reorder(loader, sampler):
+        raise ValueError(f"This DataLoader may reorder its samples, {_OUT_OF_STEP}")
 
 
 def joined_labels(given: Any, from_batches: Sequence[Any]) -> Tensor:

@@ -10,11 +10,11 @@ from belieftorch.backbones.batches import batches, check_order, joined_labels
 from belieftorch.backbones.consistency import repeatable_features
 from belieftorch.backbones.encoders import classifier_of
 from belieftorch.backbones.pooling import Pool, frozen_features, pooled_features
+from belieftorch.backbones.pretrained import Backbone
 from belieftorch.decision import Decider
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
 from belieftorch.migrations.backbones import was_fitted_on_logits
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.stamps import evaluating, same_values, sample_values, sample_weights
 from belieftorch.runtime.state import one_of
 from belieftorch.runtime.tracing import has_values, is_tracing
@@ -41,7 +41,7 @@ class BackboneClassifier(nn.Module):
 
     Args:
         backbone: A torchvision, timm or transformers model, or any other module. The classifier
-            that such a model was pretrained with is skipped.
+            layer of such a model is skipped; `nn.Sequential(model)` keeps it.
         head: Takes the pooled features. A fitted `Decider` serves too, to predict with.
         pool: How tokens become one vector: `"mean"`, `"cls"` for the first token, or `"auto"` for
             the model's own way. Feature maps are averaged.
@@ -92,8 +92,8 @@ class BackboneClassifier(nn.Module):
         """
         if support is None:
             features = self._features(inputs)
-            if not self.training and self._is_stale():
-                warn(_STALE)
+            if not self.training:
+                self._check_fresh()
             if features.requires_grad and has_values(features):
                 features.register_hook(self._note_training)
             return self.head(features, labels=labels)
@@ -150,7 +150,7 @@ class BackboneClassifier(nn.Module):
         return Mass.cat(self._answers(data, self.head.evidence), 0)
 
     def _features(self, inputs: Any, compute: Callable[..., Tensor] = pooled_features) -> Tensor:
-        backbone = nn.Sequential(self.backbone) if self._keeps_logits else self.backbone
+        backbone = nn.Sequential(_bare(self.backbone)) if self._keeps_logits else self.backbone
         return compute(backbone, inputs, one_of("pool", self.pool, get_args(Pool)))
 
     def _embedded(self, data: Any) -> Iterator[tuple[Tensor, Any]]:
@@ -196,10 +196,7 @@ class BackboneClassifier(nn.Module):
 
     def _check_fresh(self) -> None:
         if self._is_stale():
-            # A backbone that was trained to match the stored features may be meant to keep them.
-            if not self._trained_against_support:
-                raise ValueError(_STALE)
-            warn(_STALE)
+            raise ValueError(_STALE)
 
     def _note_training(self, _: Tensor) -> None:
         self._trained_against_support = True
@@ -214,9 +211,15 @@ class BackboneClassifier(nn.Module):
         return getattr(self.head, method)
 
 
+def _bare(backbone: nn.Module) -> nn.Module:
+    return backbone.model if isinstance(backbone, Backbone) else backbone
+
+
 def _before_loading(model: BackboneClassifier, state: dict[str, Any], prefix: str, *_: Any) -> None:
     if any(key.startswith(f"{prefix}head.") for key in state):
-        model._keeps_logits = was_fitted_on_logits(state, prefix, classifier_of(model.backbone))
+        model._keeps_logits = was_fitted_on_logits(
+            state, prefix, classifier_of(_bare(model.backbone))
+        )
         model._fitted_with = None
 
 

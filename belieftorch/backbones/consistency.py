@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones.pooling import Pool, frozen_features
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.tracing import has_values
 
 # Half precision may round a sum differently when its terms come in another order.
@@ -17,12 +16,12 @@ _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
 def repeatable_features(backbone: nn.Module, inputs: Any, pool: Pool = "auto") -> Tensor:
-    """`frozen_features`, refused if they are random.
+    """`frozen_features`, refused if they are random or depend on the rest of the batch.
 
     The backbone runs a second time only if the first run drew random numbers.
     """
     if any(isinstance(m, _BATCH_NORMS) and m.running_mean is None for m in backbone.modules()):
-        warn(
+        raise ValueError(
             "The backbone has batch normalisation without running statistics, so a sample's "
             "features depend on the other samples in its batch. Use track_running_stats=True."
         )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +13,9 @@ from belieftorch.backbones import storage
 from belieftorch.backbones.consistency import repeatable_features
 from belieftorch.backbones.embedding import Embedded, embed_batches, joined, with_progress
 from belieftorch.backbones.pretrained import Backbone, load_backbone
-from belieftorch.io.images import ImageFolder, find_images
-from belieftorch.migrations.backbones import upgrade_backbone
+from belieftorch.io.images import ImageFolder, content_of, find_images, find_whites
+from belieftorch.io.pixels import as_rgb
+from belieftorch.migrations.backbones import as_rgb_unscaled, upgrade_backbone
 from belieftorch.runtime.chunks import spans
 from belieftorch.runtime.stamps import same_values, sample_weights
 
@@ -31,6 +32,9 @@ class Embedder(nn.Module):
         backbones: All for images, or all for text.
         widths: The number of features that each gives.
         by_name: Whether each has the weights that loading it by its name would give.
+
+    Attributes:
+        whites: What is white in images of more than 8 bits. None for a model of 0.1.0.
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class Embedder(nn.Module):
         self.widths, self.by_name = widths, by_name
         self.takes_text = any(backbone.takes_text for backbone in backbones)
         self.takes_images = bool(backbones) and not self.takes_text
+        self.whites: dict[str, float] | None = {}
         self._weights = sample_weights(self)
 
     @classmethod
@@ -61,15 +66,17 @@ class Embedder(nn.Module):
     @classmethod
     def unpack(cls, packed: list[dict[str, Any]]) -> Self:
         """The inverse of `pack`."""
-        backbones = [storage.unpack(upgrade_backbone(one)) for one in packed]
-        by_name = [one["by_name"] for one in packed]
-        return cls(backbones, [one["width"] for one in packed], by_name)
+        packed = [upgrade_backbone(one) for one in packed]
+        widths, by_name = ([one[key] for one in packed] for key in ("width", "by_name"))
+        embedder = cls([storage.unpack(one) for one in packed], widths, by_name)
+        embedder.whites = packed[0]["whites"] if packed else {}
+        return embedder
 
     def pack(self, include_weights: bool) -> list[dict[str, Any]]:
         """The backbones as plain values. Weights that no name would bring are always included."""
         return [
             storage.pack(backbone, include_weights=include_weights or not by_name)
-            | {"width": width, "by_name": by_name}
+            | {"width": width, "by_name": by_name, "whites": self.whites}
             for backbone, width, by_name in zip(
                 self.backbones, self.widths, self.by_name, strict=True
             )
@@ -100,30 +107,43 @@ class Embedder(nn.Module):
             X = X[X.columns[0]]
         if not self.backbones:
             return _as_features(X)
-        if _is_folder(X):
+        if self._is_folder(X):
             if self.takes_text:
                 raise ValueError(
                     f"{X} is a folder, but this backbone takes text. Give a list of sentences, or "
                     "use an image backbone such as resnet18."
                 )
-            return find_images(X)
+            return X.paths if isinstance(X, ImageFolder) else find_images(X)
         if isinstance(X, Mapping):
             raise ValueError("Give the inputs as a list, and their labels as a second list.")
-        if isinstance(X, str | os.PathLike) or not hasattr(X, "__iter__") or _is_one_image(X):
+        X = content_of(X) if self.takes_images else X
+        if (
+            isinstance(X, str | bytes | os.PathLike)
+            or not hasattr(X, "__iter__")
+            or _is_one_image(X)
+        ):
             return [X]
-        return X if isinstance(X, Tensor) or getattr(X, "ndim", 1) > 1 else list(X)
+        if isinstance(X, Tensor) or getattr(X, "ndim", 1) > 1:
+            return X
+        return list(map(content_of, X))
+
+    def learn_scale(self, inputs: Any, *, anew: bool = False) -> None:
+        """Set `whites` from examples. Unless `anew`, a scale that is in use already stays."""
+        if self.takes_images and not isinstance(inputs, Embedded):
+            kept = {} if anew else self.whites
+            self.whites = None if kept is None else find_whites(inputs) | kept
 
     def labelled(self, X: Any, y: Any) -> tuple[Any, Any]:
         """The inputs and their labels, which for a folder are the names of its class folders."""
-        if y is None and self.takes_images and isinstance(X, str | os.PathLike):
-            folder = ImageFolder(X)
+        if y is None and self.takes_images and isinstance(X, str | os.PathLike | ImageFolder):
+            folder = X if isinstance(X, ImageFolder) else ImageFolder(X)
             return folder.paths, [folder.classes[label] for label in folder.labels]
         inputs = self.inputs(X)
         if y is None:
             raise ValueError(
                 "Give a label for each input, or a folder with a folder for each class."
             )
-        if _is_folder(X):
+        if self._is_folder(X):
             raise ValueError("A folder's classes are the names of its subfolders, so leave out y.")
         return inputs, [y] * count(inputs) if isinstance(y, str) else y
 
@@ -134,7 +154,9 @@ class Embedder(nn.Module):
         shown = [getattr(x, "filename", x) for x in inputs]  # A Pillow image knows its file.
         return [str(x) or None if isinstance(x, str | os.PathLike) else None for x in shown]
 
-    def stream(self, inputs: Any, batch_size: int, progress: bool) -> Iterator[Embedded]:
+    def stream(
+        self, inputs: Any, batch_size: int, progress: bool, precision: str
+    ) -> Iterator[Embedded]:
         """The features of the inputs, about a thousand at a time."""
         if isinstance(inputs, Embedded):
             yield inputs
@@ -143,7 +165,11 @@ class Embedder(nn.Module):
             for span in spans(len(inputs), 16 * _ROWS):
                 yield _finite(Embedded(inputs[span], list(range(len(inputs))[span]), []))
             return
-        streams = [embed_batches(backbone, inputs, batch_size) for backbone in self.backbones]
+        convert = as_rgb_unscaled if self.whites is None else partial(as_rgb, whites=self.whites)
+        streams = [
+            embed_batches(backbone, inputs, batch_size, precision=precision, convert=convert)
+            for backbone in self.backbones
+        ]
         waiting: list[Embedded] = []
         for part in with_progress(map(_beside, *streams), len(inputs), progress):
             waiting.append(part)
@@ -153,6 +179,12 @@ class Embedder(nn.Module):
         if waiting:
             yield _finite(joined(waiting))
 
+    def _is_folder(self, X: Any) -> bool:
+        """To a text backbone a string is a sentence, even one that a folder is named by."""
+        if isinstance(X, os.PathLike) or (isinstance(X, str) and not self.takes_text):
+            return os.path.isdir(os.path.expanduser(X))  # noqa: PTH111, PTH112
+        return isinstance(X, ImageFolder)
+
 
 def count(inputs: Any) -> int:
     """The number of inputs."""
@@ -161,11 +193,6 @@ def count(inputs: Any) -> int:
 
 def _width(backbone: Backbone) -> int:
     return repeatable_features(backbone, storage.sample_inputs(backbone)).shape[1]
-
-
-def _is_folder(X: Any) -> bool:
-    # os.path, unlike pathlib, takes a sentence of any length.
-    return isinstance(X, str | os.PathLike) and os.path.isdir(Path(X).expanduser())  # noqa: PTH112
 
 
 def _is_one_image(X: Any) -> bool:

@@ -8,9 +8,6 @@ from typing import Any
 
 from torch import nn
 
-from belieftorch.runtime.notices import warn
-
-_IMAGENET_CLASSES = 1000
 _TASK = re.compile("For[A-Z]|HeadModel$")
 
 
@@ -31,22 +28,16 @@ def encode(model: Any, inputs: Any) -> Any:
     layer = classifier_of(model)
     if layer is None:
         return model(*args, **kwargs)
-    if not _is_pretraining_classifier(model, layer):
-        warn(
-            f"This {type(model).__name__} ends in a layer with {len(layer.weight)} outputs, which "
-            "are taken as the features. If they are logits, remove that layer: num_classes=0 in "
-            "timm, or nn.Identity() in its place. If they are your embedding, give "
-            "nn.Sequential(model) to silence this warning."
-        )
-        return model(*args, **kwargs)
     if hasattr(model, "forward_head"):
         return _before_logits(model, *args, **kwargs)
-    with layer.register_forward_hook(lambda _, given, __: given[0]):
-        return model(*args, **kwargs)
+    return _input_of(layer, lambda: model(*args, **kwargs))
 
 
 def classifier_of(model: Any) -> Any:
-    """The layer that gives the logits of a whole timm or torchvision classifier, or None."""
+    """The layer that gives the logits of a whole timm or torchvision classifier, or None.
+
+    A layer with as many outputs as inputs is taken for a projection of the features.
+    """
     if hasattr(model, "get_classifier") and hasattr(model, "forward_head"):
         head = model.get_classifier() if getattr(model, "num_classes", 0) else None
         head = head[0] if isinstance(head, tuple) else head  # A distilled model has two.
@@ -60,16 +51,16 @@ def classifier_of(model: Any) -> Any:
     weighted = [layer for layer in layers if not isinstance(layer, nn.Identity)]
     # An identity in the last place of a torchvision head stands for a classifier that was removed.
     removed = _is_from("torchvision", model) and layers[-1:] != weighted[-1:]
-    return weighted[-1] if weighted and not removed else None
+    if removed or not weighted or weighted[-1].weight.shape[0] == weighted[-1].weight.shape[1]:
+        return None
+    return weighted[-1]
 
 
-def _is_pretraining_classifier(model: Any, layer: Any) -> bool:
-    """Whether `layer` has one output for each class that such a model is pretrained on.
-
-    A layer of another size was put there by the user, and may be an embedding.
-    """
-    classes = getattr(model, "pretrained_cfg", {}).get("num_classes")
-    return len(layer.weight) in (classes, _IMAGENET_CLASSES)
+def _input_of(layer: nn.Module, run: Callable[[], Any]) -> Any:
+    given: list[Any] = []
+    with layer.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0])):
+        run()
+    return given[-1]
 
 
 def _is_from(library: str, model: Any) -> bool:
@@ -92,11 +83,8 @@ def _encode_transformers(encoder: Any, args: tuple[Any, ...], kwargs: dict[str, 
         with _unmasked(encoder):
             return call(*args, **kwargs)
     # This classifier declares no base model, so the features are what its last layer is given.
-    given: list[Any] = []
     last = [layer for layer in encoder.modules() if isinstance(layer, nn.Linear | nn.Conv2d)][-1]
-    with last.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0])):
-        call(*args, **kwargs)
-    return given[-1]
+    return _input_of(last, lambda: call(*args, **kwargs))
 
 
 def _entry_point(encoder: Any, arguments: dict[str, Any]) -> Callable[..., Any]:

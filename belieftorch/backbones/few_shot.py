@@ -21,6 +21,7 @@ from belieftorch.estimators.rows import group_codes
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
 from belieftorch.heads import Audit, BestHead
 from belieftorch.heads.base import Head
+from belieftorch.migrations.backbones import default_precision
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import at_least, switch
@@ -33,8 +34,8 @@ _FEWEST_TO_CALIBRATE = 15
 class FewShotClassifier(Shell):
     """A pretrained backbone, a calibrated head and your class names, as one classifier.
 
-    For an image backbone, `X` is a folder, or paths, Pillow images, arrays or tensors. For a text
-    backbone it is strings. `X` may also be what `embed` returned, which saves embedding it again.
+    For an image backbone, `X` is a folder, or paths, bytes, file objects, Pillow images, arrays or
+    tensors. For a text backbone it is strings. `X` may also be what `embed` returned.
     The methods that answer, such as `predict` and `assess`, are those of `Shell`.
 
     An input that cannot be read is named in a warning. `fit` and `add` leave it out. In an answer
@@ -46,6 +47,8 @@ class FewShotClassifier(Shell):
         head: The head to fit a copy of. The default fuses `BestHead` and a Gaussian `Kernel`.
         device: Where to work; `"auto"` is CUDA when present.
         batch_size: The number of inputs that the backbone takes at once.
+        precision: `"auto"` runs the backbone in bfloat16 where the device has that natively.
+            `"float32"` is exact. A model that was fitted under one answers under the other.
         include_weights: Whether `belieftorch.save` puts the backbone's weights in the file, for a
             machine that is offline. A backbone that was given as an object always brings them.
         progress: Whether long jobs show a progress bar on a terminal.
@@ -79,6 +82,7 @@ class FewShotClassifier(Shell):
         head: Head[Any] | None = None,
         device: str | torch.device = "auto",
         batch_size: int = 32,
+        precision: str = "auto",
         include_weights: bool = False,
         progress: bool = True,
     ) -> None:
@@ -86,6 +90,7 @@ class FewShotClassifier(Shell):
         self.head = head
         self.device = device
         self.batch_size = batch_size
+        self.precision = precision
         self.include_weights = include_weights
         self.progress = progress
 
@@ -101,7 +106,8 @@ class FewShotClassifier(Shell):
                 are held out together. Without groups, near copies are.
             examples: What explanations call each input. The default is its path or its sentence.
         """
-        return self._train(self._read(self._loaded(), X, y, examples, groups)[0])
+        found, _ = self._read(self._loaded(), X, y, examples, groups, anew=self._adapted is None)
+        return self._train(found)
 
     def add(
         self, X: Any, y: Any = None, *, groups: Any = None, examples: Sequence[str] | None = None
@@ -136,7 +142,10 @@ class FewShotClassifier(Shell):
     def embed(self, X: Any) -> Embedded:
         """The features of the inputs that can be read, with a message for each of the others."""
         embedder = self._backbones()
-        return joined(embedder.stream(embedder.inputs(X), self.batch_size, self.progress))
+        inputs = embedder.inputs(X)
+        if not self.__sklearn_is_fitted__():
+            embedder.learn_scale(inputs)
+        return joined(embedder.stream(inputs, self.batch_size, self.progress, self.precision))
 
     def explain(self, X: Any, *, count: int = 3) -> ExampleExplanation:
         """The `count` examples that speak most for each answer, and each source's evidence."""
@@ -240,6 +249,7 @@ class FewShotClassifier(Shell):
     def restore(self, backbones: Any, adapted: Any, decider: Any, examples: Any) -> Self:
         """Take on the state that `fitted_state` gave. `belieftorch.load` calls this."""
         self._embedder, self._adapted = Embedder.unpack(backbones), adapted
+        self.precision = default_precision(backbones, self.precision)
         self._remember_parameters()
         return self if decider is None else self._keep(ExampleSet(**examples), decider)
 
@@ -298,7 +308,13 @@ class FewShotClassifier(Shell):
             yield Encoded(part.features, sorted(set(positions).difference(part.kept)))
 
     def _read(
-        self, embedder: Embedder, X: Any, y: Any, sources: Any, groups: Any = None
+        self,
+        embedder: Embedder,
+        X: Any,
+        y: Any,
+        sources: Any,
+        groups: Any = None,
+        anew: bool = False,
     ) -> tuple[ExampleSet, np.ndarray]:
         """The labelled inputs that can be read, and their positions."""
         inputs, y = embedder.labelled(X, y)
@@ -310,9 +326,14 @@ class FewShotClassifier(Shell):
             raise ValueError(
                 f"There are {len(codes)} inputs, but {len(sources)} names in examples."
             )
+        whites = embedder.whites
+        embedder.learn_scale(inputs, anew=anew)
+        if anew and embedder.whites != whites:
+            self.__dict__.pop("decider_", None)  # It was fitted on another scale.
         found = joined(self._readable(embedder, inputs))
         if lost := sorted(set(codes) - set(codes[found.kept])):
-            warn(f"No example of {_some(classes[lost].tolist())} could be read.")
+            names = _some(classes[lost].tolist())
+            raise ValueError(f"No example of {names} could be read. {found.unreadable[0]}")
         labels, sources = classes[codes[found.kept]], [sources[i] for i in found.kept]
         groups = (
             None if groups is None else torch.tensor(group_codes(groups, len(codes)))[found.kept]
@@ -343,7 +364,7 @@ class FewShotClassifier(Shell):
     def _readable(self, embedder: Embedder, inputs: Any) -> Iterator[Embedded]:
         """The features of the inputs. At the end, the unreadable ones are named."""
         faults: list[str] = []
-        for part in embedder.stream(inputs, self.batch_size, self.progress):
+        for part in embedder.stream(inputs, self.batch_size, self.progress, self.precision):
             faults += part.unreadable
             yield part
         if not faults:

@@ -1,6 +1,7 @@
 """What a backbone's name stands for, and the folder that its features are kept in."""
 
 import hashlib
+import os
 import re
 from pathlib import Path
 
@@ -23,7 +24,7 @@ _SAW_IMAGENET = re.compile(
 
 def is_model_folder(name: str) -> bool:
     """Whether `name` is the path of a model that timm or transformers saved."""
-    return name not in ALIASES and (Path(name).expanduser() / "config.json").is_file()
+    return name not in ALIASES and Path(os.path.expanduser(name), "config.json").is_file()  # noqa: PTH111
 
 
 def cache_name(name: str) -> str:

@@ -30,6 +30,8 @@ class Backbone(nn.Module):
             of sentences to a dict of the model's keyword arguments. SigLIP 2's NaFlex models take
             such a dict for an image.
         name: What `load_backbone` loads it by.
+        whites: What is white in images of more than 8 bits. `embed_images` sets it from the first
+            such images that it is given.
 
     Example:
         >>> from torchvision.transforms import ToTensor
@@ -46,6 +48,7 @@ class Backbone(nn.Module):
         self.model = model
         self.preprocess = preprocess
         self.name = name
+        self.whites: dict[str, float] = {}
 
     @property
     def takes_text(self) -> bool:
@@ -95,6 +98,7 @@ def load_backbone(
         device: Where to put it; `"auto"` is CUDA when present.
         crop: By default a whole photo is squeezed to the model's size. With True, the model's own
             preprocessing applies, which usually keeps only the centre, as benchmarks do.
+            Likewise a long text is read whole by default, and with True is cut.
         revision: A commit of the model's repository on the Hub. The default is the latest.
     """
     name, target = full_name(name), resolve_device(device)

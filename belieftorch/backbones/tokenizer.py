@@ -18,7 +18,7 @@ class Tokenizer:
 
     Args:
         definition: The content of a `tokenizer.json`.
-        max_length: The most tokens of a sentence. A longer one is cut.
+        max_length: The most tokens of a sentence. Calling the tokenizer cuts a longer one.
         cut_from: The end that is cut off, `"right"` or `"left"`.
         padding_id: The token that fills up shorter sentences.
         with_type_ids: Whether the model takes `token_type_ids`.
@@ -45,17 +45,29 @@ class Tokenizer:
         self._read = slice(most) if cut_from == "right" else slice(-most, None)
         self.max_length, self.padding_id, self.with_type_ids = max_length, padding_id, with_type_ids
         self.lower_case, self.prompt = lower_case, prompt
+        self._unknown = {self._tokenizer.token_to_id(token) for token in ("[UNK]", "<unk>")}
 
     def __call__(self, sentences: str | Sequence[str]) -> dict[str, Tensor]:
         """`input_ids`, `attention_mask` and maybe `token_type_ids`, each `(B, T)`."""
         return self.pad(self.encode([sentences] if isinstance(sentences, str) else sentences))
 
-    def encode(self, sentences: Sequence[str]) -> list[Any]:
-        """Each sentence's `Encoding`, whose `overflowing` is not empty if the sentence was cut."""
-        texts = [self.prompt + sentence[self._read] for sentence in sentences]
+    def encode(self, sentences: Sequence[str], *, whole: bool = False) -> list[Any]:
+        """Each sentence's `Encoding`. With `whole`, its `overflowing` has all that was cut off."""
+        texts = [self.prompt + (one if whole else one[self._read]) for one in sentences]
         return self._tokenizer.encode_batch(
             [t.lower() for t in texts] if self.lower_case else texts
         )
+
+    def knows(self, encoding: Any) -> bool:
+        """Whether the vocabulary covers at least half of the characters of a sentence."""
+        if self._unknown.isdisjoint(encoding.ids):
+            return True
+        balance = sum(
+            (start - stop) if token in self._unknown else (stop - start)
+            for token, (start, stop) in zip(encoding.ids, encoding.offsets, strict=True)
+            if stop > len(self.prompt)
+        )
+        return balance >= 0
 
     def pad(self, encodings: Sequence[Any]) -> dict[str, Tensor]:
         """Encodings as one batch, padded on the right."""

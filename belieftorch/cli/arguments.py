@@ -194,6 +194,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="resnet18 or dinov2 for images, minilm for text, or another model's name or folder",
     )
+    group.add_argument(
+        "--precision",
+        choices=("auto", "float32"),
+        help="auto runs the backbone in bfloat16 where that is native (default: auto, or as saved)",
+    )
+    group.add_argument("--pattern", metavar="GLOB", help="which images of a folder, as in '*.jpg'")
     group.add_argument("--text", metavar="COLUMN", help="the sentences (default: the most words)")
     group.add_argument(
         "--images", metavar="COLUMN", help="the images' paths, from the table's folder"

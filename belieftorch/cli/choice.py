@@ -121,6 +121,7 @@ def _few_shot(args: Namespace, name: str) -> Any:
         backbones if len(backbones) > 1 else args.backbone,
         head=heads[name](),
         device=args.device,
+        precision=args.precision or "auto",
         include_weights=args.include_weights,
         progress=not args.quiet,
     )

@@ -33,6 +33,8 @@ class Recipe:
         calibrate: Whether a temperature is fitted. None if the file does not say.
         listing: The columns of paths and of labels, if a table listed the images.
         pinned: That backbone's weight hash and settings, unless the estimator holds them itself.
+            It is empty for a model of a feature file.
+        precision: What that backbone runs in, unless ``--precision`` says otherwise.
     """
 
     schema: Schema | None = None
@@ -42,6 +44,7 @@ class Recipe:
     calibrate: bool | None = None
     listing: Sequence[str] = ()
     pinned: list[dict[str, Any]] | None = None
+    precision: str = "float32"
 
     @property
     def target(self) -> str | None:
@@ -173,7 +176,7 @@ def labelled_features(args: Namespace) -> Labelled:
         except ValueError:
             raise error from None
         raise ValueError(f"{args.data} is a saved model. Give the labelled data itself.") from None
-    recipe = Recipe(backbone=args.backbone)
+    recipe = Recipe(backbone=args.backbone, pinned=[])
     return Labelled(features.numpy(), np.array(known)[labels.numpy()], recipe)
 
 
@@ -181,6 +184,7 @@ def labelled_texts(args: Namespace, embedding: BackboneInputs, known: Recipe) ->
     """The embedded sentences of a table. Its columns may be named as in the ``known`` one."""
     texts = _labelled_column(args, known, images=False)
     features, kept = embedding.sentences(texts.sentences, texts.rows.tolist())
+    _check_classes_read(texts.labels, kept, "sentence")
     recipe = Recipe(texts.schema, args.missing, embedding.name, texts.rows[kept].tolist())
     return Labelled(features, texts.labels[kept], recipe, [texts.sentences[i] for i in kept])
 
@@ -190,7 +194,7 @@ def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: 
     from belieftorch.io import ImageFolder
 
     if args.data.is_dir():
-        folder, listing = ImageFolder(args.data), []
+        folder, listing = ImageFolder(args.data, pattern=args.pattern), []
         labels = np.array(folder.classes, object)[folder.labels]
         files = [path.relative_to(args.data).as_posix() for path in folder.paths]
     elif kind_of(args.data) == "table":
@@ -208,10 +212,15 @@ def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: 
     if not kept:
         raise ValueError(f"no image of {args.data} could be read.")
     files = [files[i] for i in kept]
-    recipe = Recipe(
-        None, args.missing, embedding.name, files, listing=listing, pinned=embedding.pin()
-    )
+    _check_classes_read(labels, kept, "image")
+    recipe = Recipe(None, args.missing, embedding.name, files, listing=listing)
+    recipe = replace(recipe, pinned=embedding.pin(), precision=args.precision or "auto")
     return Labelled(features, labels[kept], recipe, files)
+
+
+def _check_classes_read(labels: np.ndarray, kept: list[int], what: str) -> None:
+    if lost := sorted({*map(str, labels)} - {*map(str, labels[kept])}):
+        raise ValueError(f"no {what} of the class {quote_some(lost)} could be read.")
 
 
 def image_paths(args: Namespace, files: list[str]) -> list[Path]:

@@ -2,15 +2,18 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from belieftorch.cli.terminal import note
 from belieftorch.runtime.devices import resolve_device
-from belieftorch.runtime.notices import warn, withheld
+from belieftorch.runtime.notices import warn
+
+if TYPE_CHECKING:
+    from belieftorch.cli.data import Recipe
 
 _BATCH_SIZE = 32
 
@@ -22,43 +25,42 @@ class BackboneInputs:
         args: The command's options.
         estimator: A `FewShotClassifier` brings its own backbone.
         name: For the other estimators, which take features, the backbone to load.
-        pinned: For such an estimator that is fitted, what it kept of that backbone. It is empty if
-            the estimator was fitted on features, and then the images are cropped as theirs were.
+        embedder: That backbone, if the estimator is fitted.
     """
 
     def __init__(
-        self,
-        args: Namespace,
-        estimator: Any,
-        name: str | None,
-        pinned: Sequence[dict[str, Any]] | None = None,
+        self, args: Namespace, estimator: Any, name: str | None, embedder: Any = None
     ) -> None:
-        from belieftorch.backbones import load_backbone
         from belieftorch.backbones.embedder import Embedder
-        from belieftorch.backbones.embedding import joined
 
         if name is None:
             raise ValueError(
                 f"{args.data} holds images, which need a backbone: --backbone resnet18."
             )
-        self._embed: Callable[[Sequence[Any]], Any]
-        self._embedder = None
+        self._args, self._embedder, self._fitting = args, None, embedder is None
         if hasattr(estimator, "embed"):
+            estimator.precision = args.precision or estimator.precision
             self._embed, self.name, takes_text = estimator.embed, name, estimator.takes_text
         else:
-            if pinned:
-                embedder = Embedder.unpack([one | {"name": name} for one in pinned])
-            else:
-                embedder = Embedder.of(name if pinned is None else load_backbone(name, crop=True))
-            self._embedder = embedder.to(resolve_device(args.device))
-            self._embed = lambda paths: joined(embedder.stream(paths, _BATCH_SIZE, not args.quiet))
-            self.name, takes_text = embedder.backbones[0].name, embedder.takes_text
+            self._embedder = (embedder or Embedder.of(name)).to(resolve_device(args.device))
+            self._embed, self.name = self._own_embed, self._embedder.backbones[0].name
+            takes_text = self._embedder.takes_text
         self._mismatch = takes_text and f"{args.data} holds images, but {name} reads sentences."
 
     def pin(self) -> list[dict[str, Any]] | None:
         """What a model keeps of the backbone. None for a `FewShotClassifier`, which has its own."""
-        by_name = self._embedder is not None and all(self._embedder.by_name)
-        return self._embedder.pack(include_weights=False) if self._embedder and by_name else None
+        return (
+            self._embedder.pack(include_weights=False) if self._embedder and self._fitting else None
+        )
+
+    def _own_embed(self, paths: Sequence[Any]) -> Any:
+        from belieftorch.backbones.embedding import joined
+
+        assert self._embedder is not None
+        if self._fitting:
+            self._embedder.learn_scale(paths)
+        progress, precision = not self._args.quiet, self._args.precision or "auto"
+        return joined(self._embedder.stream(paths, _BATCH_SIZE, progress, precision))
 
     def images(self, paths: Sequence[Path]) -> tuple[np.ndarray, list[int]]:
         """The features of the images that can be read, and their positions. Others are named."""
@@ -71,28 +73,33 @@ class BackboneInputs:
 
     def sentences(self, sentences: list[str], rows: Sequence[int]) -> tuple[np.ndarray, list[int]]:
         """The same for sentences. A warning names a sentence by its row in the file."""
-        with withheld() as held:
-            features, kept, unreadable = self._embed(sentences)
+        features, kept, unreadable = self._embed(sentences)
         if unreadable:
-            more = f" So are {len(unreadable) - 1:,} more." * (len(unreadable) > 1)
-            held.append(UserWarning(unreadable[0] + more))
-        for warning in held:
-            warn(re.sub(r"at position (\d+)", lambda m: f"in row {rows[int(m[1])]}", str(warning)))
+            first = re.sub(
+                r"at position (\d+)", lambda m: f"in row {rows[int(m[1])]}", unreadable[0]
+            )
+            warn(first + f" {len(unreadable) - 1:,} more cannot be read." * (len(unreadable) > 1))
         return features.numpy(), kept
 
 
-def saved_backbone(
-    args: Namespace, estimator: Any, name: str | None, pinned: list[dict[str, Any]] | None
-) -> BackboneInputs:
+def saved_backbone(args: Namespace, estimator: Any, recipe: "Recipe") -> BackboneInputs:
     """The backbone of a fitted estimator of features. ``--backbone`` may say where it is now."""
-    from belieftorch.backbones.pretrained import full_name
+    from belieftorch.backbones.embedder import Embedder
+    from belieftorch.backbones.pretrained import full_name, load_backbone
 
-    # Without a hash to compare, only a folder that is gone can have another name now.
-    if name and args.backbone and not pinned:
-        moved = Path(name).is_absolute() and not Path(name).exists()
-        if not moved and full_name(args.backbone) != full_name(name):
+    fitted, name, embedder = recipe.backbone, args.backbone or recipe.backbone, None
+    if recipe.pinned:
+        embedder = Embedder.unpack([one | {"name": name} for one in recipe.pinned])
+    elif name:
+        # Without a hash to compare, only a folder that is gone can have another name now.
+        moved = fitted and Path(fitted).is_absolute() and not Path(fitted).exists()
+        if fitted and not moved and full_name(name) != full_name(fitted):
             raise ValueError(
-                f"the model was fitted with the backbone {name}, not {args.backbone}. Leave "
-                "--backbone out, or fit the model again."
+                f"the model was fitted with the backbone {fitted}, not {name}. Leave --backbone "
+                "out, or fit the model again."
             )
-    return BackboneInputs(args, estimator, args.backbone or name, pinned or [])
+        # Feature files hold centre crops, and so do the photo models of 0.1.0.
+        embedder = Embedder.of(load_backbone(name, crop=True))
+        embedder.whites = None if recipe.pinned is None else {}
+    args.precision = args.precision or recipe.precision
+    return BackboneInputs(args, estimator, name, embedder)

@@ -164,7 +164,7 @@ class Model:
                 raise ValueError(f"the model has its own backbone, {own}. Leave --backbone out.")
             self.estimator.progress = not args.quiet
             return BackboneInputs(args, self.estimator, own)
-        return saved_backbone(args, self.estimator, self.recipe.backbone, self.recipe.pinned)
+        return saved_backbone(args, self.estimator, self.recipe)
 
     def example_name(self, row: int) -> str:
         """What to call a training sample: its file, its sentence or its row."""

@@ -9,7 +9,7 @@ from typing import Any
 from belieftorch.cli.data import dialect_of, image_paths, inform
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.model import Model
-from belieftorch.io.images import find_images
+from belieftorch.io.images import find_examples, find_images
 from belieftorch.io.tables import Schema, read_chunks
 from belieftorch.io.tables.records import count
 from belieftorch.io.tables.texts import read_image_names, read_sentences
@@ -120,7 +120,8 @@ def _sentences(args: Namespace, model: Model, only: int | None) -> Iterator[Chun
 def _image_names(args: Namespace, model: Model) -> list[str] | None:
     """One image, all those under a folder, or those that a table lists."""
     if args.data.is_dir():
-        return [path.relative_to(args.data).as_posix() for path in find_images(args.data)]
+        find = find_examples if args.command == "add" else find_images
+        return [path.relative_to(args.data).as_posix() for path in find(args.data, args.pattern)]
     if kind_of(args.data) == "images":
         return [args.data.name]
     known = next(iter(model.recipe.listing), None)

@@ -9,7 +9,7 @@ from .features import (
     read_splits,
     write_features,
 )
-from .images import ImageFolder, is_image, read_image, subfolders
+from .images import ImageFolder, find_whites, is_image, read_image, subfolders
 from .locations import cache_dir, data_roots, file_lock, find_data
 from .tables import read_table
 
@@ -26,6 +26,7 @@ __all__ = [
     "fetch_data",
     "file_lock",
     "find_data",
+    "find_whites",
     "is_image",
     "read_arrays",
     "read_features",

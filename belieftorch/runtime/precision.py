@@ -52,6 +52,13 @@ def requested_precision(module: nn.Module) -> AbstractContextManager[Any]:
     return nullcontext() if _backends.cuda.matmul.fp32_precision == "tf32" else _CUDNN
 
 
+def has_native_bfloat16(device: torch.device) -> bool:
+    """Whether the device multiplies in bfloat16. Elsewhere it is emulated, and slower."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device) >= (8, 0)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
 @contextmanager
 def _without_autocast(kind: str, flags: AbstractContextManager[Any]) -> Iterator[None]:
     with torch.autocast(kind, enabled=False), flags:

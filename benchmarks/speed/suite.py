@@ -19,6 +19,7 @@ SUITES = (
     "mixtures",
     "tables",
     "search",
+    "backbones",
     "launches",
 )
 _DEFAULTS = {"device": "cpu", "repeats": "5", "quick": "false", "output": "results/speed"}

@@ -102,8 +102,10 @@ def test_labels_cannot_fall_out_of_step(model, images):
         model.fit(iter(pairs), LABELS)
     assert torch.equal(model.fit(loader(images), 2 - LABELS).predict(images), 2 - LABELS)
     assert torch.equal(model.fit(pairs).predict(images), LABELS)
-    with pytest.warns(UserWarning, match="not in the order"):
+    with pytest.raises(ValueError, match="not be in the order"):
         model.predict(pairs)
+    with pytest.raises(ValueError, match="may reorder"):
+        model.fit(DataLoader(images, batch_size=5, sampler=reversed(range(12))), LABELS)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +126,7 @@ def test_features_of_an_older_backbone_are_refused(model, images, change):
             stale.predict(images)
         with pytest.raises(ValueError, match="Call fit again"):
             stale.add(images, LABELS)
-        with pytest.warns(UserWarning, match="Call fit again"):
+        with pytest.raises(ValueError, match="Call fit again"):
             stale.eval()(images)
     assert model.fit(images, LABELS).predict(images).shape == (12,)
 
@@ -137,11 +139,11 @@ def test_a_head_that_is_refitted_directly_is_fresh(model, images):
     )
 
 
-def test_half_precision_is_no_change_and_training_against_the_support_only_warns(model, images):
+def test_half_precision_is_no_change_but_training_against_the_support_is(model, images):
     assert torch.equal(model.fit(images, LABELS).bfloat16().float().predict(images), LABELS)
     nn.functional.nll_loss(model(images + 0.1), LABELS).backward()
     torch.optim.SGD(model.parameters(), lr=0.01).step()
-    with pytest.warns(UserWarning, match="Call fit again"):
+    with pytest.raises(ValueError, match="Call fit again"):
         model.predict(images)
 
 

@@ -50,14 +50,18 @@ def test_a_pretraining_classifier_is_skipped_and_left_in_place():
     check(resnet, input_of(resnet.fc, resnet))
 
 
-def test_a_last_layer_of_the_user_s_own_is_kept_with_a_warning():
+def test_a_fine_tuned_classifier_is_skipped_too():
     model = timm.create_model("test_resnet", num_classes=7).eval()
-    with pytest.warns(UserWarning, match="7 outputs"):
-        check(model, model(IMAGES))
+    check(model, input_of(model.fc, model))
+    check(nn.Sequential(model), model(IMAGES))
+    net = torchvision.models.shufflenet_v2_x0_5()
+    net.fc = nn.Sequential(nn.Linear(1024, 7), nn.LogSoftmax(1))
+    check(net, input_of(net.fc, net))
 
 
-def test_a_model_that_was_fitted_on_logits_loads_with_the_same_answers():
-    backbone = timm.create_model("test_resnet").eval()
+@pytest.mark.parametrize("outputs", [1000, 7, 96])
+def test_a_model_that_was_fitted_on_logits_loads_with_the_same_answers(outputs):
+    backbone = timm.create_model("test_resnet", num_classes=outputs).eval()
     head = BEKNN().fit(backbone(IMAGES), torch.arange(4))
     model = BackboneClassifier(backbone, BEKNN())
     model.load_state_dict(nn.ModuleDict({"backbone": backbone, "head": head}).state_dict())
@@ -102,5 +106,5 @@ def test_random_features_are_refused():
 
     with pytest.raises(ValueError, match="different features for the same input"):
         BackboneClassifier(Noisy(), BEKNN()).fit(IMAGES, [0, 0, 1, 1])
-    with pytest.warns(UserWarning, match="other samples in its batch"):
+    with pytest.raises(ValueError, match="other samples in its batch"):
         BackboneClassifier(nn.BatchNorm2d(3, track_running_stats=False), BEKNN()).embed(IMAGES)

@@ -16,7 +16,7 @@ from belieftorch import BEKNN, FewShotClassifier, Prototype
 from belieftorch.backbones import embed_images, load_backbone
 from tests.backbones.tiny import write_text_model
 
-SENTENCES = ["My card is LOST", "rate", "  what is the  rate of my card today? ", "é 日本"]
+SENTENCES = ["My card is LOST", "rate", "  what is the  rate of my card today? ", "pin é 日 lost"]
 
 
 def check(name):
@@ -30,6 +30,8 @@ def check(name):
 def test_minilm():
     backbone, _ = check("sentence-transformers/all-MiniLM-L6-v2")
     assert backbone.preprocess("word " * 999)["input_ids"].shape == (1, 256)
+    texts = ["thanks 👍", "👍 🎉!", "บัตรของฉันหาย?", "où est ma carte?", "~5 days", "."]
+    assert embed_images(backbone, texts).kept == [0, 3, 4, 5]
 
 
 def write_sentence_model(root, include_prompt=True):
@@ -145,13 +147,40 @@ def test_a_folder_cannot_ask_for_its_weights_to_be_unpickled(tmp_path):
 
 def test_what_is_no_sentence_is_named(tmp_path):
     backbone = load_backbone(write_text_model(tmp_path))
-    with pytest.warns(UserWarning, match="position 4 is longer than the 32 tokens"):
-        found = embed_images(backbone, ["card", " ", float("nan"), "\udcff", "card " * 10**6])
-    assert found.kept == [0, 4]
-    for message, word in zip(found.unreadable, ["empty", "missing", "encoding"], strict=True):
+    found = embed_images(backbone, ["card", " ", float("nan"), "\udcff", "my 👍👍👍"])
+    assert found.kept == [0]
+    causes = ["empty", "missing", "encoding", "multilingual"]
+    for message, word in zip(found.unreadable, causes, strict=True):
         assert word in message
     image = Image.new("RGB", (8, 8))
     image.save(tmp_path / "a.png")
     for given in image, tmp_path / "a.png", str(tmp_path / "a.png"), torch.zeros(3, 8, 8):
         with pytest.raises(ValueError, match="this backbone takes text"):
             embed_images(backbone, [given])
+
+
+def test_a_class_that_the_vocabulary_cannot_read_is_refused(tmp_path):
+    model = FewShotClassifier(write_text_model(tmp_path), head=BEKNN())
+    skipped = pytest.warns(UserWarning, match="Skipped 2 of 4")
+    with skipped, pytest.raises(ValueError, match=r"'glad'.*multilingual"):
+        model.fit(["my card", "my pin", "🎉", "👍"], ["card", "card", "glad", "glad"])
+
+
+def test_a_sentence_is_never_a_folder(tmp_path, monkeypatch):
+    model = FewShotClassifier(write_text_model(tmp_path), head=BEKNN()).fit(SENTENCES, [0, 0, 1, 1])
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "card").mkdir()
+    for sentence in "~5 my card is lost", "card":
+        assert model.predict(sentence).tolist() == model.predict([sentence]).tolist()
+
+
+def test_a_long_text_is_read_to_its_end(tmp_path):
+    name, start, end = write_text_model(tmp_path), "my card is lost today " * 6, "the rate"
+    first, last, short = SentenceTransformer(name).encode(
+        [start, end, "pin"], convert_to_tensor=True
+    )
+    mean, norm = 32 * first + 4 * last, (32 * first.norm() + 4 * last.norm()) / 36
+    found = embed_images(load_backbone(name), ["pin", start + end, "pin"]).features
+    torch.testing.assert_close(found, torch.stack([short, mean / mean.norm() * norm, short]))
+    cut = embed_images(load_backbone(name, crop=True), [start + end]).features
+    torch.testing.assert_close(cut[0], first)

@@ -53,7 +53,6 @@ def test_sentences(cli, text_backbone):
     Path("new.txt").write_text("my card, lost\n\n" + "rate " * 40 + "\n")
     result = cli("predict", "m", "new.txt")
     assert "text in row 2 is empty" in result.err
-    assert "text in row 3 is longer" in result.err
     assert result.table.prediction.isna().tolist() == [False, True, False]
     expected = belieftorch.load("m").predict_proba(["my card, lost"])
     np.testing.assert_allclose(result.table[["p_card", "p_rate"]][:1], expected, rtol=1e-4)

@@ -11,6 +11,7 @@ from PIL import Image
 import belieftorch
 from belieftorch.backbones import embed_images, load_backbone
 from belieftorch.io import csv_cell
+from belieftorch.runtime import precision
 from belieftorch.runtime.compiling import wants_compiling
 from tests.backbones.tiny import write_colour_model
 
@@ -155,12 +156,32 @@ def test_images(cli):
     assert "red/2.png" in cli("explain", "m", "photos/red/0.png").out
     assert "is an input" in cli("predict", "m", "photos", "-o", "photos/red/0.png").error
 
+    Image.new("L", (4, 4)).save("photos/red/0_mask.png")
+    assert "--pattern" in cli("fit", "photos", "--backbone", "colour", "-o", "m").error
+    assert "--pattern" in cli("add", "m", "photos/red", "--label", "red").error
+    assert len(cli("predict", "m", "photos", "--pattern", "?.png").table) == 6
+    Path("photos/red/0_mask.png").unlink()
+
     Path("colour").rename("moved")
     assert "nor a folder" in cli("predict", "m", "photos").error
     again = cli("predict", "m", "photos", "--backbone", "moved").table
     assert again.astype(object).fillna("").equals(table)
     write_colour_model("colour", seed=1)
     assert "other weights" in cli("predict", "m", "photos").error
+
+
+def test_a_model_of_photos_keeps_their_scale_and_its_precision(cli, monkeypatch):
+    for name, shade in ("bright", 3200), ("dark", 800):
+        Path("photos", name).mkdir(parents=True)
+        for i in range(3):
+            Image.new("I;16", (8, 8), shade + 50 * i).save(f"photos/{name}/{i}.tif")
+    backbone, asked = write_colour_model("colour"), []
+    monkeypatch.setattr(precision, "has_native_bfloat16", lambda _: asked.append(True))
+    cli("fit", "photos", "--backbone", backbone, "--precision", "float32", "-o", "m")
+    assert cli("predict", "m", "photos/dark").table["prediction"].tolist() == ["dark"] * 3
+    assert not asked
+    cli("predict", "m", "photos/dark", "--precision", "auto")
+    assert asked
 
 
 def test_a_model_of_photos_sees_their_edges_unless_it_was_fitted_without(cli):

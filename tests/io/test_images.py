@@ -1,10 +1,12 @@
 import io
+import struct
 import tarfile
 import zipfile
+import zlib
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from belieftorch.io import ImageFolder, archives, images, read_image
 
@@ -42,6 +44,78 @@ def test_a_phone_photo_is_found_and_upright(tmp_path):
     image, label = ImageFolder(tmp_path)[0]
     assert (image.size, label) == ((16, 32), 0)
     assert np.argmax(image.getpixel((8, 4))) == 0
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_an_odd_tag_does_not_stop_a_photo_being_turned_once(tmp_path, orientation):
+    def exif(*entries):
+        tags = [struct.pack("<HHI4s", *entry) for entry in entries]
+        return b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags)) + b"".join(tags) + bytes(4)
+
+    turn, resolution = (0x0112, 3, 1, bytes([orientation])), (0x011A, 2, 3, b"72")
+    noise = Image.effect_noise((16, 8), 50).convert("RGB")
+    plain = ImageOps.exif_transpose(Image.open(save(tmp_path / "a.jpg", noise, exif=exif(turn))))
+    found = read_image(save(tmp_path / "b.jpg", noise, exif=exif(turn, resolution)))
+    assert np.array_equal(found, plain)
+    assert np.array_equal(images.as_image(found, "again"), plain)
+
+
+RAMP = np.linspace(0, 1, 1024).reshape(32, 32)
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14, 16])
+def test_any_depth_in_sixteen_bits_gives_the_picture(tmp_path, bits):
+    values = (RAMP * (2**bits - 1)).astype(np.uint16)
+    values[-1, -1] = 65535  # a hot pixel
+    for source in save(tmp_path / "a.tif", Image.fromarray(values)), np.dstack([values] * 3):
+        assert np.allclose(np.array(images.as_image(source, ""))[..., 0], 255 * RAMP, atol=1)
+
+
+def test_twelve_bit_colour_keeps_its_shades():
+    def chunk(kind, data):
+        return (
+            struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        )
+
+    colours = np.dstack([RAMP, RAMP.T, 1 - RAMP])
+    rows = b"".join(b"\0" + row.tobytes() for row in (4095 * colours).astype(">u2"))
+    header = chunk(b"IHDR", struct.pack(">2I5B", 32, 32, 16, 2, 0, 0, 0))
+    png = b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    assert np.allclose(read_image(png), 255 * colours, atol=1)
+
+
+@pytest.mark.parametrize("odd", [1.02, 40, np.nan, np.inf])
+def test_floats_give_the_picture_or_are_refused(tmp_path, odd):
+    values = RAMP.astype(np.float32)
+    values[0, 0] = odd
+    found = read_image(save(tmp_path / "a.tif", Image.fromarray(values)))
+    assert np.allclose(np.array(found)[1:, :, 0], 255 * RAMP[1:], atol=1)
+    with pytest.raises(ValueError, match=r"b\.tif.*negative.*rescale"):
+        read_image(save(tmp_path / "b.tif", Image.fromarray(80 * values - 80)))
+
+
+def test_a_folder_s_images_share_one_scale(tmp_path):
+    for name, shade in ("bright", 3276), ("dark", 819):
+        save(tmp_path / name / "1.tif", Image.new("I;16", (8, 6), shade))
+    assert [image.getpixel((0, 0))[0] for image, _ in ImageFolder(tmp_path)] == [204, 51]
+    assert read_image(tmp_path / "dark/1.tif", white=4095).getpixel((0, 0))[0] == 51
+
+
+@pytest.mark.parametrize("colour", ["white", "black", "grey"])
+def test_a_shape_on_a_transparent_ground_shows(tmp_path, colour):
+    icon = Image.new("RGBA", (8, 8))
+    icon.paste(colour, (2, 2, 6, 6))
+    found = read_image(save(tmp_path / "a.png", icon)).convert("L")
+    assert abs(found.getpixel((4, 4)) - found.getpixel((0, 0))) > 120
+
+
+@pytest.mark.parametrize("mask", ["a.png", "a_mask.png", "masks/a.png"])
+def test_a_mask_is_no_example(tmp_path, mask):
+    photo, _ = save(tmp_path / "cat/a.JPG"), save(tmp_path / "cat" / mask)
+    with pytest.raises(ValueError, match=r"a photo and its mask.*pattern="):
+        ImageFolder(tmp_path)
+    assert ImageFolder(tmp_path, pattern="*.jpg").paths == [photo]
+    assert len(ImageFolder(tmp_path, pattern="*")) == 2
 
 
 def test_what_systems_leave_behind_is_ignored(tmp_path):
