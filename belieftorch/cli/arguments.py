@@ -217,6 +217,12 @@ def _add_rates(parser: argparse.ArgumentParser, *, novelty: bool = True) -> None
     parser.add_argument(
         "--per-class", action="store_true", help="reach that rate for each class, not on average"
     )
+    parser.add_argument(
+        "--max-error",
+        metavar="RATE",
+        type=_rate,
+        help="accept the surest answers, so that about this share of them at most is wrong",
+    )
     if novelty:
         parser.add_argument(
             "--false-rate",

@@ -12,9 +12,10 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from belieftorch import __version__
 from belieftorch.cli.choice import prepare
 from belieftorch.cli.data import Labelled
-from belieftorch.cli.model import Model, natural_order
+from belieftorch.cli.model import Model
 from belieftorch.cli.terminal import say, say_json, tabulate, working
 from belieftorch.decision import expected_calibration_error, reliability_bins
+from belieftorch.decision.assessment import natural_order
 
 _MAX_MATRIX = 20
 

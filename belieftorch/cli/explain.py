@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from belieftorch.cli.model import Model, natural_order
+from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
-from belieftorch.cli.spreadsheet import spell_set
 from belieftorch.cli.terminal import say, say_json, tabulate
 from belieftorch.decision import Explanation
+from belieftorch.decision.assessment import natural_order, spell_set
 from belieftorch.estimators import BEKNNClassifier
 from belieftorch.heads import SourceReport
 
@@ -39,6 +39,7 @@ def run(args: Namespace) -> None:
         "set": [classes[i] for i in order if found.sets[0, i]],
         "weight_of_conflict": float(found.weight_of_conflict[0]) + 0.0,
         "novel": bool(found.novel[0]),
+        **({} if found.accepted is None else {"accepted": bool(found.accepted[0])}),
         "classes": [classes[i] for i in order],
         "probability": found.probabilities[0, order].tolist(),
         "belief": belief[0, order].tolist(),
@@ -166,6 +167,8 @@ def _verdict(report: dict[str, Any]) -> list[str]:
         ("weight of conflict", f"{report['weight_of_conflict']:.3g}"),
         ("novel", "yes: unlike the training data" if report["novel"] else "no"),
     ]
+    if "accepted" in report:
+        rows.append(("accepted", "yes" if report["accepted"] else "no"))
     file = f", {report['file']}" if report["file"] else ""
     file = f": {_short(report['text'])}" if report["text"] else file
     return [f"Row {report['row']}{file}", "", *tabulate(rows, "<<")]

@@ -1,6 +1,5 @@
 """A model as the command fits it, asks it, and keeps it in a file."""
 
-import re
 import warnings
 from argparse import Namespace
 from dataclasses import asdict, dataclass, replace
@@ -27,16 +26,6 @@ if TYPE_CHECKING:
     from belieftorch.backbones.examples import ExampleSet
 
 _KEY, _VERSION = "belieftorch.cli", 1
-
-
-def natural_order(labels: list[Any]) -> list[int]:
-    """Positions that put the labels as a reader expects them: 2 before 10."""
-
-    def key(position: int) -> list[Any]:
-        parts = re.split(r"(^-?[0-9]{1,18}|[0-9]{1,18})", str(labels[position]))
-        return [int(part) if i % 2 else part for i, part in enumerate(parts)]
-
-    return sorted(range(len(labels)), key=key)
 
 
 @dataclass(frozen=True)
@@ -215,4 +204,5 @@ class Model:
             coverage=args.coverage,
             false_rate=args.false_rate,
             per_class=args.per_class,
+            max_error=args.max_error,
         )

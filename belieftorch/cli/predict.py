@@ -8,11 +8,12 @@ import numpy as np
 
 from belieftorch.cli.data import inform
 from belieftorch.cli.files import check_not_read
-from belieftorch.cli.model import Model, natural_order
+from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
-from belieftorch.cli.spreadsheet import csv_output, opened, spell_set
+from belieftorch.cli.spreadsheet import csv_output, opened
 from belieftorch.cli.terminal import working
 from belieftorch.decision import Assessment
+from belieftorch.decision.assessment import natural_order, spell_set
 from belieftorch.io.escaping import csv_cell
 from belieftorch.io.tables.records import count
 from belieftorch.runtime.chunks import spans
@@ -25,7 +26,7 @@ def run(args: Namespace) -> None:
     model = Model.load(args.model, args.device)
     if output:
         check_not_read(args, model.recipe.backbone)
-    layout = _Layout(model)
+    layout = _Layout(model, accepts=args.max_error is not None)
     step = max(1, _CHUNK_CELLS // len(model.classes))
     rows = novel = 0
     quiet = args.quiet or (output is None and sys.stdout.isatty())
@@ -56,17 +57,24 @@ def run(args: Namespace) -> None:
 class _Layout:
     """The lines of the CSV file."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, accepts: bool) -> None:
         classes = model.classes
         self.order = natural_order(classes)
         self.classes = np.array(classes, object)[self.order]
         self.cells = {label: csv_cell(label) for label in classes}
         names = [csv_cell(f"p_{label}") for label in self.classes]
-        self.names = ["prediction", *names, "set", "weight_of_conflict", "novel"]
+        self.names = [
+            "prediction",
+            *names,
+            "set",
+            "weight_of_conflict",
+            "novel",
+            *["accepted"] * accepts,
+        ]
         self.sources: tuple[str, ...] = ()
         self.says = np.array([*self.cells.values(), ""], object)
-        self.blank = "," * (len(classes) + 3) + "\n"
-        self.template = "%s," + "%.7g," * len(classes) + "%s,%.7g,%s"
+        self.blank = "," * (len(classes) + 3) + ",False" * accepts + "\n"
+        self.template = "%s," + "%.7g," * len(classes) + "%s,%.7g,%s" + ",%s" * accepts
 
     def header(self) -> str:
         """The columns' names. Those of the sources are known once `lines` has seen a report."""
@@ -95,6 +103,7 @@ class _Layout:
             sets[which].tolist(),
             (found.weight_of_conflict + 0.0).tolist(),  # Adding 0 turns -0 into 0.
             found.novel.tolist(),
+            *([] if found.accepted is None else [found.accepted.tolist()]),
             *by_source,
             strict=True,
         )

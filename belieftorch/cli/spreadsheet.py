@@ -1,10 +1,8 @@
 """Where the command's CSV output goes, and how it spells a set of classes."""
 
-import json
-import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -34,10 +32,3 @@ def opened(path: Path | None) -> Iterator[BinaryIO]:
     else:
         with atomic_path(path) as temporary, temporary.open("wb") as stream:
             yield stream
-
-
-def spell_set(labels: Iterable[object]) -> str:
-    """``{a, b}``, with JSON's quotes around a label that holds a comma, a brace or a quote."""
-    texts = map(str, labels)
-    spelled = (json.dumps(t, ensure_ascii=False) if re.search('[,{}"]', t) else t for t in texts)
-    return "{" + ", ".join(spelled) + "}"

@@ -5,11 +5,13 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
+from belieftorch.decision.acceptance import doubt_of
+from belieftorch.decision.assessment import Assessment
 from belieftorch.decision.attribution import column_contributions
 from belieftorch.decision.checks import refuse_infinity, refuse_nan
 from belieftorch.decision.class_factors import as_class_weights, with_factors
@@ -19,12 +21,13 @@ from belieftorch.decision.extremes import constants_of, strays, without_wild_row
 from belieftorch.decision.fitting import fit_calibration
 from belieftorch.decision.held_out import HeldOut, has_many_copies, held_out, with_known_class
 from belieftorch.decision.record import Record, independent_weights
-from belieftorch.decision.sets import as_rate, undominated
+from belieftorch.decision.sets import as_rate, undominated, within
 from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.fusion import as_head
 from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
 from belieftorch.migrations.shell import upgrade_decider
+from belieftorch.runtime.notices import warn
 from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
 from belieftorch.runtime.state import Stateful, one_of, switch
 from belieftorch.runtime.streaming import constant, moved
@@ -34,8 +37,6 @@ from belieftorch.sources import Source
 from belieftorch.sources.possibility import log_scores
 from belieftorch.support import Support, as_support
 
-Array = TypeVar("Array")
-
 # Cross-validation scores heads that have a tenth or a fifth fewer rows than the real one. Its
 # scores are about as good for a head that has this share more.
 _TOLERATED_GROWTH = 0.05
@@ -43,32 +44,6 @@ _TOLERATED_GROWTH = 0.05
 _ALLOWED_IGNORANCE = 0.03
 # The first use of the novelty scores computes them, and several threads may be first at once.
 _SCORING = threading.RLock()
-
-
-class Assessment(NamedTuple, Generic[Array]):
-    """The answers about n samples: tensors from a decider, arrays from an estimator.
-
-    Attributes:
-        prediction: `(n,)`: the most probable class.
-        probabilities: `(n, C)`, pignistic.
-        sets: `(n, C)`, boolean: the conformal sets.
-        weight_of_conflict: `(n,)`: how much the sources disagree, `-log(1 - K)`.
-        novel: `(n,)`, boolean: whether the sample is unlike every class.
-
-    Example:
-        >>> from belieftorch import BEKNN
-        >>> x, y = torch.arange(40.0)[:, None], torch.arange(40) // 20
-        >>> decider = Decider(BEKNN()).fit_calibrated(x, y)
-        >>> found = decider.assess(torch.tensor([[3.0], [100.0]]))
-        >>> found.prediction, found.novel
-        (tensor([0, 1]), tensor([False,  True]))
-    """
-
-    prediction: Array
-    probabilities: Array
-    sets: Array
-    weight_of_conflict: Array
-    novel: Array
 
 
 class Decider(Stateful):
@@ -384,11 +359,17 @@ class Decider(Stateful):
         false_rate: float = 0.05,
         allow_empty: bool = False,
         per_class: bool = False,
+        max_error: float | None = None,
     ) -> Assessment[Tensor]:
-        """The prediction, its probabilities, its set, its conflict and its novelty at once."""
+        """The prediction, its probabilities, its set, its conflict and its novelty at once.
+
+        With `max_error`, `accepted` marks the surest answers, as many as leaves about that share of
+        them wrong on rows drawn as the held-out ones were. A novel row is never accepted. The other
+        arguments are those of `predict_set` and `is_novel`.
+        """
         own, novelty = self._ask(query, novelty=True)
         options = coverage, allow_empty, per_class
-        mass, logs, typicality, sets = self._answers(query, own, novelty, *options)
+        mass, logs, typicality, unknown, sets = self._answers(query, own, novelty, *options)
         refuse_nan(logs, "queries")
         probabilities = logs.exp()
         if typicality is not None:
@@ -396,7 +377,14 @@ class Decider(Stateful):
         elif self.reliability != 1:
             probabilities = self._discounted(mass, None).pignistic()
         novel = self._is_novel(novelty, query, false_rate)
-        return Assessment(mass.argmax(), probabilities, sets, mass.weight_of_conflict(), novel)
+        found = Assessment(mass.argmax(), probabilities, sets, mass.weight_of_conflict(), novel)
+        if max_error is None:
+            return found
+        rule = self.record.acceptance(max_error, false_rate)
+        if rule.labels_needed:
+            warn(rule.shortfall(max_error))
+        accepted = within(doubt_of(logs), rule.threshold) & ~(novel | unknown)
+        return found._replace(accepted=accepted, labels_needed=rule.labels_needed)
 
     @property
     def explains_by_column(self) -> bool:
@@ -523,8 +511,8 @@ class Decider(Stateful):
         coverage: float,
         allow_empty: bool,
         per_class: bool,
-    ) -> tuple[Mass, Tensor, Tensor | None, Tensor]:
-        """The undiscounted mass functions, their log-probabilities, typicalities and sets."""
+    ) -> tuple[Mass, Tensor, Tensor | None, Tensor, Tensor]:
+        """The undiscounted masses, log-probabilities, typicalities, rows unknown, and sets."""
         if self._drop_outdated() or len((record := self.record).surprise) == 0:
             raise ValueError(
                 "Conformal sets need conformalize first, and again after calibrate or any change "
@@ -544,7 +532,7 @@ class Decider(Stateful):
         sets = record.sets(logs, coverage, per_class=per_class) | unknown[..., None]
         if not switch("allow_empty", allow_empty):
             sets = sets.scatter(-1, mass.argmax()[..., None], True)
-        return mass, logs, typicality, sets
+        return mass, logs, typicality, unknown, sets
 
     # Measuring on held-out rows.
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from belieftorch.decision.acceptance import doubt_of
 from belieftorch.decision.checks import refuse_nan
 from belieftorch.decision.record import Record, independent_weights
 from belieftorch.heads.base import Head
@@ -46,12 +47,18 @@ class HeldOut(NamedTuple):
         labels, logs = self.rows.labels.expand(self.novelty.shape), self.evidence
         logs, real = logs_of(logs) if isinstance(logs, Mass) else logs, labels >= 0
         weights = self.weights(logs)
+        doubt, wrong = doubt_of(logs)[real], (logs.argmax(-1) != labels)[real]
         if self.cross_validated:  # as `held_out` does for the novelty
             logs = logs.minimum(logs_of(head.evidence(self.rows.features)))
         surprise = -logs.gather(-1, labels.clamp_min(0)[..., None])[..., 0][real]
         refuse_nan(torch.stack([surprise, self.novelty[real]]), "held-out samples")
         return Record(
-            surprise=surprise, labels=labels[real], novelty=self.novelty[real], weights=weights
+            surprise=surprise,
+            labels=labels[real],
+            novelty=self.novelty[real],
+            doubt=doubt,
+            wrong=wrong,
+            weights=weights,
         )
 
 

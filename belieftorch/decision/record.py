@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.decision.acceptance import Acceptance, acceptance
 from belieftorch.decision.sets import as_rate, conformal_rank, within
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
 from belieftorch.selection.reliability import ordinary_range
+
+Found = TypeVar("Found")
 
 
 class Record(Stateful):
@@ -22,12 +25,16 @@ class Record(Stateful):
         surprise: `(n,)`: minus the log-probability of each row's class.
         labels: `(n,)`: those classes.
         novelty: `(n,)`: the rows' novelty scores.
+        doubt: `(n,)`: the log-odds against each row's prediction.
+        wrong: `(n,)`, boolean: whether that prediction was wrong.
         weights: `(n,)`: how many independent rows each is worth. Empty stands for 1.
     """
 
     surprise: Tensor
     labels: Tensor
     novelty: Tensor
+    doubt: Tensor
+    wrong: Tensor
     weights: Tensor
 
     def __init__(self, **fields: Tensor | None) -> None:
@@ -35,7 +42,7 @@ class Record(Stateful):
         for name in Record.__annotations__:
             given = fields.get(name)
             self.register_buffer(name, torch.empty(0) if given is None else given)
-        self._read: dict[Any, Tensor] = {}
+        self._read: dict[Any, Any] = {}
 
     @property
     def log_loss(self) -> float:
@@ -68,6 +75,22 @@ class Record(Stateful):
         threshold = self._threshold("novelty", 1 - as_rate("false_rate", false_rate))
         return ~(within(novelty, threshold) & novelty.isfinite())
 
+    def acceptance(self, max_error: float, false_rate: float) -> Acceptance:
+        """The threshold of doubt for an error rate among the rows that are not novel."""
+        as_rate("max_error", max_error)
+        if not len(self.doubt):
+            raise ValueError(
+                "max_error needs to know which held-out answers were wrong, and the release that "
+                "stored this model did not record that. Fit it again."
+            )
+
+        def find() -> Acceptance:
+            ordinary = ~self.is_novel(self.novelty, false_rate).numpy(force=True)
+            weights = self._weights(len(ordinary)) * ordinary
+            return acceptance(self.doubt, self.wrong, weights, float(max_error))
+
+        return self._once(("doubt", max_error, false_rate), find)
+
     def ordinary_range(self) -> Tensor:
         """Where the novelty of ordinary rows ends, and the unit for going past that."""
         return self._once("ordinary", lambda: ordinary_range(self.novelty))
@@ -93,7 +116,7 @@ class Record(Stateful):
     def _weights(self, count: int) -> np.ndarray:
         return self.weights.cpu().double().numpy() if len(self.weights) else np.ones(count)
 
-    def _once(self, key: Any, find: Callable[[], Tensor]) -> Tensor:
+    def _once(self, key: Any, find: Callable[[], Found]) -> Found:
         if (found := self._read.get(key)) is None:
             with torch.inference_mode(False):
                 found = self._read[key] = find()

@@ -67,13 +67,13 @@ def u80(sets: Any, labels: Any, *, classes: Any = None) -> float:
 
 
 def _utility(sets: Any, labels: Any, classes: Any, slope: float) -> float:
-    sets, labels = _on_host(sets), _on_host(labels)
+    sets, labels = as_array(sets), as_array(labels)
     if sets.dtype != bool or sets.size == 0 or sets.shape[:-1] != labels.shape:
         raise ValueError(
             f"sets must be a boolean (rows, classes) with one label for each row, but it is "
             f"{sets.dtype} {sets.shape} with labels {labels.shape}."
         )
-    names = np.arange(sets.shape[-1]) if classes is None else _on_host(classes)
+    names = np.arange(sets.shape[-1]) if classes is None else as_array(classes)
     if names.shape != sets.shape[-1:]:
         raise ValueError(f"There are {sets.shape[-1]} classes, but {names.size} names for them.")
     truth = labels[..., None] == names
@@ -86,5 +86,6 @@ def _utility(sets: Any, labels: Any, classes: Any, slope: float) -> float:
     return float(np.mean(slope * share - (slope - 1) * share**2))
 
 
-def _on_host(values: Any) -> np.ndarray:
+def as_array(values: Any) -> np.ndarray:
+    """A tensor on any device, or anything else, as an array."""
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)

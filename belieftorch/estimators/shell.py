@@ -4,9 +4,11 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
@@ -18,7 +20,7 @@ from belieftorch.estimators.rows import LabelledRows
 from belieftorch.heads.base import Head
 from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
-from belieftorch.runtime.chunks import chunk_bytes, in_chunks, join_each
+from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.streaming import moved
 from belieftorch.support import Support
@@ -212,19 +214,31 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         false_rate: float = 0.05,
         allow_empty: bool = False,
         per_class: bool = False,
+        max_error: float | None = None,
     ) -> Assessment[np.ndarray]:
-        """Labels, probabilities, conformal sets, conflict and novelty, in one pass over `X`."""
+        """Labels, probabilities, conformal sets, conflict and novelty, in one pass over `X`.
+
+        With `max_error`, `accepted` marks the answers of which about that share at most is wrong;
+        see `Decider.assess`.
+        """
         assess = partial(
             self._decider().assess,
             coverage=coverage,
             false_rate=false_rate,
             allow_empty=allow_empty,
             per_class=per_class,
+            max_error=max_error,
         )
-        parts, unreadable = self._in_chunks(assess, X, partial(join_each, dim=0))
-        fields = zip(zip(*parts, strict=True), _NO_ANSWER, strict=True)
-        found = Assessment(*(_with_blanks(field, unreadable, blank) for field, blank in fields))
-        return found._replace(prediction=self._labels(found.prediction))
+        chunks, unreadable = self._in_chunks(lambda rows: [assess(rows)], X, chain.from_iterable)
+        parts = [*chain.from_iterable(chunks)]
+        blanks = _NO_ANSWER._asdict() | ({} if max_error is None else {"accepted": False})
+        found = {
+            name: _with_blanks([getattr(part, name) for part in parts], unreadable, blank)
+            for name, blank in blanks.items()
+        }
+        found["prediction"] = self._labels(found["prediction"])
+        index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+        return parts[0]._replace(**found, classes=self.classes_, row_index=index)
 
     # From the user's inputs and labels to tensors, and back.
 

@@ -14,7 +14,7 @@ _MOVED = {
     "rows_per_class": "ignorance",
 }
 _ADDED = (
-    *("class_offsets", "constants", "record.weights"),
+    *("class_offsets", "constants", "record.weights", "record.doubt", "record.wrong"),
     *("training_rows.keys", "training_rows.groups", "training_rows.weights"),
 )
 _ESTIMATORS = ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier", "FusionClassifier")
@@ -24,12 +24,13 @@ _FEWEST_CALIBRATED = 20
 
 def upgrade_decider(state_dict: dict[str, Any], prefix: str) -> None:
     """Move a decider's buffers, and add those that it lacks. An empty one stands for unknown."""
-    if prefix + "set_scores" not in state_dict:
-        return
-    for old, new in _MOVED.items():
-        state_dict[prefix + new] = state_dict.pop(prefix + old, torch.empty(0))
-    state_dict[prefix + "ignorance"] = 1 / (1 + state_dict[prefix + "ignorance"])
-    state_dict.update({prefix + name: torch.empty(0) for name in _ADDED})
+    if prefix + "set_scores" in state_dict:
+        for old, new in _MOVED.items():
+            state_dict[prefix + new] = state_dict.pop(prefix + old, torch.empty(0))
+        state_dict[prefix + "ignorance"] = 1 / (1 + state_dict[prefix + "ignorance"])
+    if prefix + "record.surprise" in state_dict:
+        for name in _ADDED:
+            state_dict.setdefault(prefix + name, torch.empty(0))
 
 
 def upgraded_options(name: str, options: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,77 @@
+"""Which answers may go through unchecked, so that at most a stated share of them is wrong.
+
+The held-out rows are put in order, the surest first. The threshold is the last place where
+
+    (wrong + 1) / (rows + 1) <= max_error
+
+The 1 stands for the new row, which may be wrong too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from belieftorch.decision.sets import within
+
+
+class Acceptance(NamedTuple):
+    """What the held-out rows say about one error rate.
+
+    Attributes:
+        threshold: `(1,)`: the most doubt that an accepted answer has, or NaN to accept none.
+        labels_needed: See `Assessment`.
+        lowest_rate: The lowest rate at which any answer is accepted.
+    """
+
+    threshold: Tensor
+    labels_needed: float
+    lowest_rate: float
+
+    def shortfall(self, max_error: float) -> str:
+        """Why nothing is accepted, and what would help."""
+        cure = (
+            f"It would take about {self.labels_needed:,} more labelled rows like them"
+            if math.isfinite(self.labels_needed)
+            else "Even their surest answers are wrong more often, so it takes a better model"
+        )
+        lowest = math.ceil(1000 * self.lowest_rate) / 10
+        return (
+            f"No answer is accepted, since the held-out rows cannot support an error rate of "
+            f"{100 * max_error:g}%. {cure}" + f", or a rate of {lowest:g}%" * (lowest < 100) + "."
+        )
+
+
+def doubt_of(log_probabilities: Tensor) -> Tensor:
+    """`(...)`: the log-odds against the most probable class, `log((1 - p) / p)`, from `(..., C)`.
+
+    Unlike p, it still tells rows apart where p rounds to 1.
+    """
+    best, place = log_probabilities.max(-1, keepdim=True)
+    return (log_probabilities - best).scatter(-1, place, -math.inf).logsumexp(-1)
+
+
+def acceptance(doubt: Tensor, wrong: Tensor, weights: np.ndarray, max_error: float) -> Acceptance:
+    """The threshold for an error rate.
+
+    Args:
+        doubt: `(n,)`, about each held-out row's answer.
+        wrong: `(n,)`: whether that answer was wrong.
+        weights: `(n,)`: how many independent rows each is worth, or 0 if it would not be accepted.
+        max_error: The rate.
+    """
+    ordered, order = doubt.cpu().sort()
+    counted, is_wrong = weights[order.numpy()], wrong.numpy(force=True)[order.numpy()]
+    # A threshold cannot part rows that are tied.
+    ends = np.flatnonzero(np.append(~within(ordered[1:], ordered[:-1]).numpy(), True))
+    rows, errors = counted.cumsum()[ends], (counted * is_wrong).cumsum()[ends]
+    rates = (errors + 1) / (rows + 1)
+    if len(supported := ends[rates <= max_error + 1e-12]):
+        return Acceptance(doubt.new_full((1,), float(ordered[supported[-1]])), 0, rates.min())
+    # With s times the rows and the errors, the rule holds once s · spare reaches 1 - max_error.
+    spare = (max_error * rows - errors).max()
+    more = len(doubt) * ((1 - max_error) / spare - 1) if spare > 1e-9 else None
+    needed = math.inf if more is None else max(1, math.ceil(more - 1e-6))
+    return Acceptance(torch.full_like(doubt[:1], math.nan), needed, rates.min())
