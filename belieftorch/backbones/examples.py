@@ -24,7 +24,8 @@ class Example(NamedTuple):
     Attributes:
         row: Its position among the classifier's examples.
         label: Its class.
-        source: Its path or its sentence. None if it was given as pixels or features.
+        source: Its path or its sentence. None if it was given as pixels or features, or if the
+            model was saved without `include_examples`.
         similarity: The cosine between its features and the input's.
 
     Example:
@@ -93,6 +94,10 @@ class ExampleSet(NamedTuple):
         """The examples as a head takes them."""
         return as_support(self.features, self.codes, len(self.classes), groups=self.groups)
 
+    def state(self, with_sources: bool) -> dict[str, Any]:
+        """The fields for a saved file."""
+        return self._asdict() | ({} if with_sources else {"sources": [None] * len(self.sources)})
+
     def plus(self, new: "ExampleSet") -> "ExampleSet":
         """These examples and then the new ones."""
         if isinstance(self.classes[0], str) != isinstance(new.classes[0], str):
@@ -135,6 +140,26 @@ class ExampleSet(NamedTuple):
                 pairs = [pair for pair in zip(rows, values, strict=True) if pair[0] >= 0]
                 found.append([Example(row, labels[row], self.sources[row], v) for row, v in pairs])
         return found
+
+
+def refuse_unlabelled(labels: list[Any], known: Iterable[Any]) -> None:
+    """Refuse a new label -1, unless the other classes show that it is one: 1 alone, or -2 too."""
+    before = set(map(_as_number, known))
+    others = {*before, *map(_as_number, labels)}
+    if -1 in before or -1 not in others or others == {-1, 1} or -2 in others:
+        return
+    raise ValueError(
+        "The label -1 usually means that an input has no label, so it is not taken for a class. "
+        "Give those inputs as unlabelled= (--unlabelled), or give the class another label."
+    )
+
+
+def _as_number(label: Any) -> Any:
+    """A table's labels are text, even where they spell numbers."""
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return label
 
 
 def _listed(given: Any) -> list[Any]:

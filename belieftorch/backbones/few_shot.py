@@ -13,7 +13,7 @@ from belieftorch.backbones import few_shot_heads as heads
 from belieftorch.backbones.classifier import BackboneClassifier
 from belieftorch.backbones.embedder import Embedder, count
 from belieftorch.backbones.embedding import Embedded, joined
-from belieftorch.backbones.examples import ExampleExplanation, ExampleSet
+from belieftorch.backbones.examples import ExampleExplanation, ExampleSet, refuse_unlabelled
 from belieftorch.backbones.export import export_onnx
 from belieftorch.decision import Decider
 from belieftorch.estimators.labels import learn_labels
@@ -21,6 +21,7 @@ from belieftorch.estimators.rows import group_codes
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
 from belieftorch.heads import Audit, BestHead
 from belieftorch.heads.base import Head
+from belieftorch.io.portable import marked
 from belieftorch.migrations.backbones import default_precision
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.notices import warn
@@ -51,11 +52,13 @@ class FewShotClassifier(Shell):
             `"float32"` is exact. A model that was fitted under one answers under the other.
         include_weights: Whether `belieftorch.save` puts the backbone's weights in the file, for a
             machine that is offline. A backbone that was given as an object always brings them.
+        include_examples: Whether it puts each example's sentence or path in the file. Without
+            them, a loaded model names its examples by number. Their features are always saved.
         progress: Whether long jobs show a progress bar on a terminal.
 
     Attributes:
         classes_: `(C,)`: the labels, sorted. Probabilities and sets follow this order.
-        examples_: Each example's path or sentence, or None if it had neither.
+        examples_: Each example's path or sentence, or None if it had neither or was not saved.
         labels_: Each example's label.
         decider_: The `Decider` around the fitted head, which takes features.
 
@@ -84,6 +87,7 @@ class FewShotClassifier(Shell):
         batch_size: int = 32,
         precision: str = "auto",
         include_weights: bool = False,
+        include_examples: bool = False,
         progress: bool = True,
     ) -> None:
         self.backbone = backbone
@@ -92,6 +96,7 @@ class FewShotClassifier(Shell):
         self.batch_size = batch_size
         self.precision = precision
         self.include_weights = include_weights
+        self.include_examples = include_examples
         self.progress = progress
 
     def fit(
@@ -119,7 +124,7 @@ class FewShotClassifier(Shell):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, groups=groups, examples=examples)
-        new, _ = self._read(self._fitted(), X, y, examples, groups)
+        new, _ = self._read(self._fitted(), X, y, examples, groups, known=self.classes_)
         self._check_width(new.features)
         return self._train(self._examples.plus(new), self.decider_)
 
@@ -227,11 +232,8 @@ class FewShotClassifier(Shell):
         def name(backbone: Any) -> Any:
             if isinstance(backbone, list | tuple):
                 return [name(one) for one in backbone]
-            return (
-                os.fspath(backbone)
-                if isinstance(backbone, os.PathLike)
-                else getattr(backbone, "name", backbone)
-            )
+            given = os.fspath(backbone) if isinstance(backbone, os.PathLike) else backbone
+            return given and marked(getattr(given, "name", given))
 
         return self.get_params(deep=False) | {"backbone": name(self.backbone)}
 
@@ -239,11 +241,12 @@ class FewShotClassifier(Shell):
         """What `belieftorch.save` stores, as the arguments of `restore`."""
         if not (fitted := self.__sklearn_is_fitted__()) and self._adapted is None:
             return {}
+        named = switch("include_examples", self.include_examples)
         return {
             "backbones": self._backbones().pack(switch("include_weights", self.include_weights)),
             "adapted": self._adapted,
             "decider": self.decider_ if fitted else None,
-            "examples": self._examples._asdict() if fitted else None,
+            "examples": self._examples.state(named) if fitted else None,
         }
 
     def restore(self, backbones: Any, adapted: Any, decider: Any, examples: Any) -> Self:
@@ -315,12 +318,14 @@ class FewShotClassifier(Shell):
         sources: Any,
         groups: Any = None,
         anew: bool = False,
+        known: Any = (),
     ) -> tuple[ExampleSet, np.ndarray]:
         """The labelled inputs that can be read, and their positions."""
         inputs, y = embedder.labelled(X, y)
         if count(inputs) == 0:
             raise ValueError("There are no examples.")
         classes, codes = learn_labels(y, count(inputs))
+        refuse_unlabelled(classes.tolist(), known)
         sources = embedder.sources(inputs) if sources is None else list(map(str, sources))
         if len(sources) != len(codes):
             raise ValueError(

@@ -10,6 +10,7 @@ from belieftorch.backbones.embedder import Embedder
 from belieftorch.backbones.examples import ExampleSet
 from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
+from belieftorch.io.portable import without_folders
 from belieftorch.sources import Kernel, Source
 
 _CENTRES = 4096
@@ -27,7 +28,7 @@ def unfitted(given: Any, adapted: list[Head[Any]] | None, embedder: Embedder) ->
     ]
     if len(each) == 1:
         return each[0]
-    names = [backbone.name for backbone in embedder.backbones]
+    names = [without_folders(backbone.name) for backbone in embedder.backbones]
     if len(set(names)) < len(names):
         names = [f"{name} {number}" for number, name in enumerate(names, 1)]
     edges = pairwise(accumulate(embedder.widths, initial=0))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from belieftorch.backbones.libraries import library
 from belieftorch.backbones.pooling import frozen_features
 from belieftorch.backbones.pretrained import Backbone, assemble, load_backbone
+from belieftorch.io.portable import marked
 
 
 class BackboneError(OSError, ValueError):
@@ -40,7 +41,7 @@ def pack(backbone: Backbone, *, include_weights: bool) -> dict[str, Any]:
             "and load it from there, or fit FewShotClassifier(None) on the features and save that."
         )
     packed = {
-        "name": backbone.name,
+        "name": marked(backbone.name),
         "weight_hash": weight_hash(backbone.model),
         "blueprint": backbone.blueprint,
         "weights": dict(backbone.model.state_dict()) if include_weights else None,

@@ -42,6 +42,8 @@ def run(args: Namespace) -> None:
         _point_out_repeats(model, new)
         with working("Fitting", quiet=args.quiet):
             model = _extended(args, model, new)
+        if args.include_examples is not None:
+            model = model.disclosing(args.include_examples)
         model.save(temporary, metadata)
         if _stamp(args) != before:
             raise ValueError(f"{args.model} was changed by another program. Run the command again.")
@@ -140,7 +142,8 @@ def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
         features = pd.DataFrame(features, columns=columns)
     if (calibrate := model.recipe.calibrate) is None:
         calibrate = asked_for_calibration(len(old.codes), estimator.head_.temperature)
-    recipe = replace(model.recipe, origins=[*old.sources, *names], calibrate=calibrate)
+    origins = [*(model.recipe.origins or [None] * len(old.codes)), *names]
+    recipe = replace(model.recipe, origins=origins, calibrate=calibrate)
     model = Model(estimator, recipe)
     model.fit(features, np.concatenate([old.labels, new.labels]))
     return model

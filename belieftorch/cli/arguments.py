@@ -25,6 +25,7 @@ _DATA = (
     "a table (CSV and the like, ARFF, libsvm, Parquet, xlsx, .mat), a feature file, or a folder "
     "or table of images"
 )
+_INCLUDE_EXAMPLES = "store the examples' sentences or file names, for explain to show"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -75,9 +76,15 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="store the backbone in the file, for a machine that is offline (with --model best)",
     )
+    fit.add_argument("--include-examples", action="store_true", help=_INCLUDE_EXAMPLES)
 
     add = command("add", "put new examples or classes into a saved model", trains=False)
     add.add_argument("-o", "--output", metavar="NEW", type=_path, help="(default: replace MODEL)")
+    add.add_argument(
+        "--include-examples",
+        action=argparse.BooleanOptionalAction,
+        help=f"{_INCLUDE_EXAMPLES} (default: as MODEL does)",
+    )
     labels = add.add_mutually_exclusive_group()
     labels.add_argument("--target", metavar="COLUMN", help="the labels (default: as in training)")
     labels.add_argument(

@@ -35,6 +35,7 @@ class Recipe:
         pinned: That backbone's weight hash and settings, unless the estimator holds them itself.
             It is empty for a model of a feature file.
         precision: What that backbone runs in, unless ``--precision`` says otherwise.
+        include_examples: Whether a neighbour model's file keeps the origins that are names.
     """
 
     schema: Schema | None = None
@@ -45,6 +46,7 @@ class Recipe:
     listing: Sequence[str] = ()
     pinned: list[dict[str, Any]] | None = None
     precision: str = "float32"
+    include_examples: bool = True
 
     @property
     def target(self) -> str | None:

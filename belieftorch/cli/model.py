@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -18,6 +19,7 @@ from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassi
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import RowNumberWarning
 from belieftorch.estimators.shell import Shell
+from belieftorch.io.portable import located, portable
 from belieftorch.io.tables import Schema
 from belieftorch.io.tables.records import quote, quote_some
 from belieftorch.runtime.devices import resolve_device
@@ -52,7 +54,11 @@ class Model:
             self.estimator.fit(features, labels)
 
     def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
-        recipe = self.recipe if self.uses_neighbors else replace(self.recipe, origins=None)
+        recipe = _with_backbone(self.recipe, portable, path)
+        origins = recipe.origins if self.uses_neighbors else None
+        if origins and not recipe.include_examples:
+            origins = [None if isinstance(origin, str) else origin for origin in origins]
+        recipe = replace(recipe, origins=origins)
         metadata = {**(metadata or {}), _KEY: {"version": _VERSION, **asdict(recipe)}}
         if recipe.missing and not self.is_few_shot:
             # So that Python, given the same file by pandas, takes the same values as missing.
@@ -84,12 +90,19 @@ class Model:
             raise ValueError(f"{path} was written by a later belieftorch. Upgrade to use it.")
         try:
             schema = stored.pop("schema", None)
-            return cls(estimator, Recipe(schema=schema and Schema(**schema), **stored))
+            recipe = Recipe(schema=schema and Schema(**schema), **stored)
         except TypeError:
             raise ValueError(
                 f"{path} describes its columns in a way that this release does not know. If a "
                 "newer release saved it, upgrade belieftorch."
             ) from None
+        return cls(estimator, _with_backbone(recipe, located, path))
+
+    def disclosing(self, include_examples: bool) -> Self:
+        """The model, to be saved with or without the sentences and file names of its examples."""
+        if self.is_few_shot:
+            self.estimator.include_examples = include_examples
+        return replace(self, recipe=replace(self.recipe, include_examples=include_examples))
 
     @property
     def is_few_shot(self) -> bool:
@@ -206,3 +219,10 @@ class Model:
             per_class=args.per_class,
             max_error=args.max_error,
         )
+
+
+def _with_backbone(recipe: Recipe, change: Callable[[str, Path], str], file: Path) -> Recipe:
+    """The recipe with the names of its backbones changed to or from their form in the file."""
+    names = recipe.backbone and ",".join(change(n, file) for n in recipe.backbone.split(","))
+    pinned = recipe.pinned and [one | {"name": change(one["name"], file)} for one in recipe.pinned]
+    return replace(recipe, backbone=names, pinned=pinned)

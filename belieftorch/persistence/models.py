@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from belieftorch.io.portable import FolderName, located, portable
 from belieftorch.migrations.shell import upgraded_options
 from belieftorch.persistence import classes, container, values
 from belieftorch.persistence.container import FilePath
@@ -25,7 +26,7 @@ def save(model: Any, path: FilePath, *, metadata: dict[str, Any] | None = None) 
     if isinstance(model, str | os.PathLike):
         raise ValueError("save takes the model first and the path second.")
     metadata = _checked_metadata({} if metadata is None else metadata)
-    writer = _Writer()
+    writer = _Writer(path)
     document = {"model": writer.model(model), "metadata": metadata}
     container.write(path, document, writer.tensors)
 
@@ -43,7 +44,7 @@ def load(path: FilePath, *, device: str | torch.device = "cpu") -> Any:
     target = resolve_device(device)
     document, tensors = container.read(path)
     try:
-        model = _Reader(tensors).model(document["model"]["model"])
+        model = _Reader(tensors, path).model(document["model"]["model"])
     except _UnknownError as error:
         raise ValueError(
             f"{path} holds {error}, which this release does not know. If that is a class of your "
@@ -76,7 +77,8 @@ class _UnknownError(Exception):
 
 
 class _Writer:
-    def __init__(self) -> None:
+    def __init__(self, path: FilePath) -> None:
+        self._path = path
         self.tensors: dict[str, Tensor] = {}
         # A module's state repeats its children's. The originals are held, so no address is reused.
         self._seen: dict[tuple[Any, ...], tuple[str, Tensor]] = {}
@@ -112,6 +114,8 @@ class _Writer:
         if isinstance(value, torch.Generator | np.random.RandomState):
             # It has done its work: only another fit would draw from it.
             return None
+        if isinstance(value, FolderName):
+            return {"folder": portable(value, self._path)}
         if isinstance(value, torch.device):
             return str(value)
         if type(value).__name__ in ("Index", "Series"):
@@ -131,8 +135,8 @@ class _Writer:
 
 
 class _Reader:
-    def __init__(self, tensors: dict[str, Tensor]) -> None:
-        self._tensors = tensors
+    def __init__(self, tensors: dict[str, Tensor], path: FilePath) -> None:
+        self._tensors, self._path = tensors, path
 
     def model(self, node: dict[str, Any]) -> Any:
         kind = classes.named(node["class"])
@@ -152,6 +156,8 @@ class _Reader:
     def _other(self, tag: str, content: Any) -> Any:
         if tag == "tensor":
             return self._tensors[content]
+        if tag == "folder":
+            return located(content, self._path)
         if tag == "model":
             return self.model(content)
         raise _UnknownError(f"a value of the type {tag!r:.60}")

@@ -185,6 +185,14 @@ def test_one_file_holds_the_model_and_knows_its_weights(tmp_path):
     loaded = belieftorch.load(tmp_path / "whole")
     assert (loaded.predict_proba(SENTENCES) == expected).all()
     belieftorch.save(loaded.add(["pin", "my pin"], "pin"), tmp_path / "whole")
+    assert belieftorch.load(tmp_path / "whole").explain("pin").examples[0][0][:3] == (
+        6,
+        "pin",
+        None,
+    )
+    for secret in "my pin", "card is lost", tmp_path.name:
+        assert secret.encode() not in (tmp_path / "whole").read_bytes()
+    belieftorch.save(loaded.set_params(include_examples=True), tmp_path / "whole")
     why = belieftorch.load(tmp_path / "whole").explain("pin")
     assert why.examples[0][0][:3] == (6, "pin", "pin")
 
@@ -274,6 +282,27 @@ def test_it_makes_the_decisions_of_any_estimator(model, photos, tmp_path):
         1,
         2,
     ]
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2], ["cat", "dog", "fox"], ["0", "1", "2"]])
+def test_the_label_of_an_unlabelled_input_is_no_class(labels):
+    X, model = np.eye(8), FewShotClassifier(None, head=Prototype())
+    none = "-1" if labels[0] == "0" else -1
+    with pytest.raises(ValueError, match="unlabelled="):
+        model.fit(X, [*labels, none] * 2)
+    with pytest.raises(ValueError, match="unlabelled="):
+        model.fit(X[:6], labels * 2).add(X[6:], [none] * 2)
+    assert model.fit(X[:4], [-1, 1] * 2).add(X[4:5], [-1]).classes_.tolist() == [-1, 1]
+
+
+def test_folders_with_numbers_for_names_are_not_scored_against_integers(quick, photos, tmp_path):
+    for number, name in enumerate(COLOURS, 1):
+        shutil.copytree(photos.root / name, tmp_path / str(number))
+    numbers = np.repeat([1, 2, 3], 8)
+    with pytest.raises(ValueError, match="as fit had it"):
+        quick.fit(tmp_path).score(photos.paths, numbers)
+    with pytest.raises(ValueError, match="as fit had it"):
+        quick.fit(photos.paths, numbers).score(tmp_path)
 
 
 def overlapping(n, rng):

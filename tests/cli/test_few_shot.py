@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -49,7 +50,8 @@ def photos(cli):
 
 def test_sentences(cli, text_backbone):
     TEXTS.to_csv("train.csv", index=False)
-    assert "best" in cli("fit", "train.csv", "--backbone", text_backbone, "-o", "m").out
+    options = "--backbone", text_backbone, "--include-examples"
+    assert "best" in cli("fit", "train.csv", *options, "-o", "m").out
     Path("new.txt").write_text("my card, lost\n\n" + "rate " * 40 + "\n")
     result = cli("predict", "m", "new.txt")
     assert "text in row 2 is empty" in result.err
@@ -73,7 +75,7 @@ def test_sentences(cli, text_backbone):
 
 @pytest.mark.parametrize("name", ["best", "beknn"])
 def test_photos(cli, photos, name):
-    cli("fit", "photos", "--backbone", "tiny", "--model", name, "-o", "m")
+    cli("fit", "photos", "--backbone", "tiny", "--model", name, "--include-examples", "-o", "m")
     assert "--label" in cli("add", "m", "green").error
     assert "New classes: 'green'" in cli("add", "m", "green", "--label", "green").out
     assert cli("predict", "m", "green").table.prediction.tolist() == ["green"] * 3
@@ -84,6 +86,16 @@ def test_photos(cli, photos, name):
     assert "6 examples of the same name" in cli("add", "m", "photos", "-o", "twice").err
     assert "is an input" in cli("add", "m", "photos", "-o", "photos/red/0.png").error
     assert "is an input" in cli("predict", "m", "green", "-o", "tiny/model.safetensors").error
+
+
+@pytest.mark.parametrize("name", ["best", "beknn"])
+def test_a_model_names_no_file_or_folder_unless_asked(cli, photos, name, tmp_path):
+    backbones = ",".join([str(tmp_path / "tiny")] * (2 if name == "best" else 1))
+    cli("fit", tmp_path / "photos", "--backbone", backbones, "--model", name, "-o", "out/m")
+    cli("add", "out/m", "green", "--label", "green")
+    assert not re.search(rb"\.png|" + tmp_path.name.encode(), Path("out/m").read_bytes())
+    report = json.loads(cli("explain", "out/m", "green/1.png", "--json").out)
+    assert report["examples"][0]["name"] == "training row 8"
 
 
 def test_each_of_a_model_s_backbones_is_an_input(tmp_path):
