@@ -19,7 +19,7 @@ from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.explanation import Explanation, explanation_of
 from belieftorch.decision.extremes import constants_of, strays, without_wild_rows
 from belieftorch.decision.fitting import fit_calibration
-from belieftorch.decision.held_out import HeldOut, has_many_copies, held_out, with_known_class
+from belieftorch.decision.held_out import HeldOut, held_out, share_of_copies, with_known_class
 from belieftorch.decision.record import Record, independent_weights
 from belieftorch.decision.sets import as_rate, undominated, within
 from belieftorch.decision.training_rows import TrainingRows
@@ -42,6 +42,7 @@ from belieftorch.support import Support, as_support
 _TOLERATED_GROWTH = 0.05
 # However many rows there are, calibration may put this much of the mass down to ignorance.
 _ALLOWED_IGNORANCE = 0.03
+_MANY_COPIES = 0.2
 # The first use of the novelty scores computes them, and several threads may be first at once.
 _SCORING = threading.RLock()
 
@@ -595,7 +596,7 @@ class Decider(Stateful):
 
     def _record_of(self, rows: Support, cv: int | None, found: HeldOut) -> Record:
         record = found.record(self.head, self._logs)
-        if cv is not None and rows.groups is None and has_many_copies(rows):
+        if cv is not None and rows.groups is None and share_of_copies(rows) > _MANY_COPIES:
             # Equal rows are either one observation repeated, or separate ones in a coarse table.
             # The folds assumed the first. Try the second too, and keep the more cautious sets.
             apart = replace(rows, groups=torch.arange(len(rows.labels), device=self.device))

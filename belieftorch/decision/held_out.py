@@ -17,6 +17,8 @@ from belieftorch.selection.copies import groups_of, row_hashes
 from belieftorch.selection.folds import MOST_FOR_A_RATE, can_be_split, cross_fitted
 from belieftorch.support import Support
 
+_FEW_COPIES = 0.01
+
 
 class HeldOut(NamedTuple):
     """Held-out rows with a head's answers.
@@ -25,13 +27,13 @@ class HeldOut(NamedTuple):
         rows: `(*batch, n)` of them, with the groups that shared a fold.
         evidence: Their mass functions; or only their log-probabilities, which can be far smaller.
         novelty: `(*batch, n)`, or None if it was not asked for.
-        cross_validated: Whether each row was held out only from a copy of the head.
+        repeats: Whether these are training rows of a kind that new rows will often equal.
     """
 
     rows: Support
     evidence: Any
     novelty: Tensor | None
-    cross_validated: bool
+    repeats: bool
 
     def weights(self, logs: Tensor) -> Tensor | None:
         """How many independent rows each is worth, given the log-scores `(n, C)` of its classes."""
@@ -48,7 +50,7 @@ class HeldOut(NamedTuple):
         logs, real = logs_of(logs) if isinstance(logs, Mass) else logs, labels >= 0
         weights = self.weights(logs)
         doubt, wrong = doubt_of(logs)[real], (logs.argmax(-1) != labels)[real]
-        if self.cross_validated:  # as `held_out` does for the novelty
+        if self.repeats:  # as `held_out` does for the novelty
             logs = logs.minimum(logs_of(head.evidence(self.rows.features)))
         surprise = -logs.gather(-1, labels.clamp_min(0)[..., None])[..., 0][real]
         refuse_nan(torch.stack([surprise, self.novelty[real]]), "held-out samples")
@@ -99,8 +101,10 @@ def held_out(
     join: Any = Mass.cat if isinstance(found[0], Mass) else torch.cat
     # A new row that equals a training row gets the whole head's score. In discrete data many do,
     # and a threshold between the two scores would turn all of them away.
-    far = torch.cat(scores).maximum(head.novelty_score(scored.features)) if novelty else None
-    return HeldOut(scored, evidence and join(found, 0), far, True)
+    far, repeats = torch.cat(scores) if novelty else None, share_of_copies(rows) > _FEW_COPIES
+    if far is not None and repeats:
+        far = far.maximum(head.novelty_score(scored.features))
+    return HeldOut(scored, evidence and join(found, 0), far, repeats)
 
 
 def with_known_class(rows: Support) -> Support | None:
@@ -114,9 +118,9 @@ def with_known_class(rows: Support) -> Support | None:
     return rows.relabelled(rows.labels).only(known) if known.any() else None
 
 
-def has_many_copies(rows: Support) -> bool:
-    """Whether over a fifth of the rows of one table repeat an earlier row."""
-    return len(row_hashes(rows.features).unique()) < 0.8 * len(rows.labels)
+def share_of_copies(rows: Support) -> float:
+    """The share of the rows of one table that repeat an earlier row."""
+    return 1 - len(row_hashes(rows.features).unique()) / len(rows.labels)
 
 
 def _most_scored(rows: Support, *, for_thresholds: bool) -> int:

@@ -7,6 +7,7 @@ fitting, a quarter for conformalizing and a quarter for testing, the same for ev
 import argparse
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ FALSE_RATES = (0.05, 0.1)
 OURS: dict[str, Callable[[], Any]] = {
     "attribute fusion": AttributeFusionClassifier,
     "attribute fusion, tuned": lambda: AttributeFusionClassifier(tune=True),
-    "BEKNN": BEKNNClassifier,
+    "BEKNN": partial(BEKNNClassifier, standardize=False),
     "EKNN": EKNNClassifier,
 }
 PEERS: dict[str, Callable[[], Any]] = {
@@ -84,15 +85,14 @@ def measure(table: Table, *, seed: int, rows: int, peers: bool = True) -> Iterat
         for rate in FALSE_RATES:
             flagged = 100 * model.is_novel(query, rate).mean()
             yield Measurement("rejection", name, f"false rejections at {rate:.0%}", flagged)
-        if not model.tune:
-            model.calibrate(X.iloc[fit], y[fit], cv=10)
-            model.conformalize(X.iloc[fit], y[fit], cv=10)
-            yield from score(f"{name}, cv=10", [model.predict_set(query, c) for c in COVERAGES])
+        sets = partial(model.predict_set, query, allow_empty=True)
+        yield from score(name, [sets(c) for c in COVERAGES])
         model.conformalize(X.iloc[held], y[held])
-        yield from score(name, [model.predict_set(query, c) for c in COVERAGES])
+        yield from score(f"{name}, held-out rows", [sets(c) for c in COVERAGES])
         if model.tune:
-            each = [model.predict_set(query, c, per_class=True) for c in COVERAGES]
-            yield from score(f"{name}, per_class=True", each)
+            yield from score(
+                f"{name}, per_class=True", [sets(c, per_class=True) for c in COVERAGES]
+            )
         if peers and model.tune:
             yield from score(f"MAPIE on {name}", mapie(model, X))
         if len(table.classes) > 2:

@@ -1,4 +1,4 @@
-"""Whether the interval from belief to plausibility measures ignorance, under `reliability="auto"`.
+"""Whether the interval from belief to plausibility measures ignorance.
 
 Run as `python -m benchmarks.accuracy.ignorance`. The width of a row is its largest `Pl - Bel` over
 the classes. The far rows are the test rows moved by 10 standard deviations, up or down at random,
@@ -30,29 +30,28 @@ MODELS: dict[str, Callable[..., Any]] = {
 
 
 def measure(table: Table, make: Callable[..., Any], *, rows: int = 1500) -> dict[str, float]:
-    """Mean widths, and the points of accuracy that `"auto"` gains over a reliability of 1."""
+    """The mean widths of a default model's intervals."""
     numbers = table.frame.select_dtypes("number").dropna()
     X, y = numbers.to_numpy(), table.labels[numbers.index]
     size = min(rows, len(y)) // 3
-    X, test, y, truth = train_test_split(
+    X, test, y, _ = train_test_split(
         X, y, train_size=2 * size, test_size=size, stratify=y, random_state=0
     )
     far = test + 10 * X.std(0) * np.random.default_rng(0).choice([-1, 1], test.shape)
 
     def fitted(per_class: int) -> Any:
         kept = pd.Series(y).groupby(y).head(per_class).index
-        return make(reliability="auto").fit(X[kept], y[kept])
+        return make().fit(X[kept], y[kept])
 
     def width(model: Any, queries: np.ndarray) -> float:
         belief, plausibility = model.predict_mass(queries).intervals()
         return float((plausibility - belief).amax(-1).mean())
 
-    model, plain = fitted(len(y)), make(reliability=1).fit(X, y)
+    model = fitted(len(y))
     return {
         "ordinary rows": width(model, test),
         "far rows": width(model, far),
         "3 rows a class less 100": width(fitted(3), test) - width(fitted(100), test),
-        "accuracy gained": 100 * (model.score(test, truth) - plain.score(test, truth)),
     }
 
 

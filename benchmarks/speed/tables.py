@@ -1,5 +1,7 @@
 """The attribute-fusion classifier on tables: the paper's protocol, and prediction on many rows."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -15,6 +17,7 @@ def run(settings: Settings) -> list[Row]:
     rows = []
     for name in protocols:
         rows += _protocol(name, settings)
+    rows += _prediction(1, settings, bare=False)
     return rows + _prediction(1, settings) + _prediction(3, settings) + _tuned(settings)
 
 
@@ -52,7 +55,7 @@ def _protocol(name: str, settings: Settings) -> list[Row]:
     )
 
 
-def _prediction(n_components: int, settings: Settings) -> list[Row]:
+def _prediction(n_components: int, settings: Settings, *, bare: bool = True) -> list[Row]:
     from sklearn.naive_bayes import GaussianNB
 
     from belieftorch import AttributeFusionClassifier
@@ -62,7 +65,9 @@ def _prediction(n_components: int, settings: Settings) -> list[Row]:
     labels = np.arange(count) % classes
     features = rng.normal(size=(count, width)) + rng.normal(size=(classes, width))[labels]
     train = features[:30_000], labels[:30_000]
-    ours = AttributeFusionClassifier(n_components=n_components, device=settings.device).fit(*train)
+    options: dict[str, Any] = {"calibration": None, "reliability": 1} if bare else {}
+    ours = AttributeFusionClassifier(n_components=n_components, device=settings.device, **options)
+    ours.fit(*train)
     theirs = GaussianNB().fit(*train)
     side = Side(
         "scikit-learn GaussianNB",
@@ -70,7 +75,8 @@ def _prediction(n_components: int, settings: Settings) -> list[Row]:
         check=lambda a, b: agree(a.argmax(1), b.argmax(1)),
     )
     work = f"predict_proba, {count:,} × {width}, {classes} classes, n_components={n_components}"
-    return compare(work, lambda: ours.predict_proba(features), [side], settings, compiling=True)
+    work += ", the paper's method" if bare else ""
+    return compare(work, lambda: ours.predict_proba(features), [side], settings, compiling=bare)
 
 
 def _tuned(settings: Settings) -> list[Row]:
