@@ -355,7 +355,8 @@ class FewShotClassifier(Shell):
                 "flagged less often. Add a second example."
             )
         device = self._device()
-        decider = Decider(heads.unfitted(self.head, self._adapted, self._embedder).to(device))
+        head = heads.unfitted(self.head, self._adapted, self._embedder, examples)
+        decider = Decider(head.to(device))
         rows = examples.support().to(device)
         decider.fit_calibrated(rows, fewest=_FEWEST_TO_CALIBRATE, earlier=earlier)
         return self._keep(examples, decider)

@@ -5,20 +5,28 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from belieftorch.backbones.embedder import Embedder
 from belieftorch.backbones.examples import ExampleSet
 from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
+from belieftorch.heads.neighbor import on_sphere
 from belieftorch.io.portable import without_folders
 from belieftorch.sources import Kernel, Source
+from belieftorch.sources.soft_means import soft_mean_cosines
+from belieftorch.support import Support
 
 _CENTRES = 4096
 # About a third of the weight that BestHead gives its own evidence.
 _SHARPNESS = 10.0
+# A backbone that separates the classes half as well as the best one counts an eighth as much.
+_SEPARATION_POWER, _LEAST_WEIGHT = 3, 1e-3
 
 
-def unfitted(given: Any, adapted: list[Head[Any]] | None, embedder: Embedder) -> Head[Any]:
+def unfitted(
+    given: Any, adapted: list[Head[Any]] | None, embedder: Embedder, examples: ExampleSet
+) -> Head[Any]:
     """A new head for the joined features: one for each backbone, fused if there are several."""
     if given is not None and not isinstance(given, Source):
         raise TypeError(f"head must be a head such as BEKNN(), or None, not {given!r}.")
@@ -33,6 +41,8 @@ def unfitted(given: Any, adapted: list[Head[Any]] | None, embedder: Embedder) ->
         names = [f"{name} {number}" for number, name in enumerate(names, 1)]
     edges = pairwise(accumulate(embedder.widths, initial=0))
     columns = {name: slice(*span) for name, span in zip(names, edges, strict=True)}
+    for head, weight in zip(each, _weights(examples.support(), embedder.widths), strict=True):
+        head.temperature /= weight
     return Fusion(dict(zip(names, each, strict=True)), columns=columns, reliability=1)
 
 
@@ -50,6 +60,28 @@ def adapted(
         raise ValueError("adapt needs at least 4 other classes, with at least 2 examples each.")
     parts = other.features.to(device).split(widths or other.features.shape[1], 1)
     return [copy.deepcopy(head).adapt((part, other.codes)) for part in parts]
+
+
+def _weights(rows: Support, widths: list[int]) -> list[float]:
+    """How much each backbone's evidence counts: 1 for the best, or for all if nothing tells."""
+    if rows.num_classes < 2 or max(rows.sizes) < 2:
+        return [1.0] * len(widths)
+    found = torch.stack([_separation(part, rows) for part in rows.features.split(widths, 1)])
+    found = found.nan_to_num(0).clamp_min(1e-6)
+    return (found / found.max()).pow(_SEPARATION_POWER).clamp_min(_LEAST_WEIGHT).tolist()
+
+
+def _separation(features: Tensor, rows: Support) -> Tensor:
+    """By how many standard deviations a row is nearer to the rest of its class than to others.
+
+    Nearness is the cosine with a class's mean. Unlike held-out accuracy, this still tells
+    backbones apart when each gets all of a few examples right.
+    """
+    points = on_sphere(features.float())
+    member = rows.membership(torch.bool).mT
+    cosines = soft_mean_cosines(member.float(), on_sphere(points - points.mean(0)))
+    own, others = cosines[member & (rows.counts > 1)[:, None]], cosines[~member]
+    return (own.mean() - others.mean()) / others.std().clamp_min(1e-3)
 
 
 def _default() -> Head[Any]:

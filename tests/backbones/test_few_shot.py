@@ -2,6 +2,7 @@ import copy
 import json
 import shutil
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,8 @@ from sklearn.exceptions import NotFittedError
 
 import belieftorch
 from belieftorch import BEKNN, Prototype
-from belieftorch.backbones import Backbone, FewShotClassifier, embedder
+from belieftorch.backbones import Backbone, FewShotClassifier, embedder, few_shot_heads
+from belieftorch.backbones.examples import ExampleSet
 from belieftorch.io import ImageFolder
 from tests.backbones.tiny import tiny_backbone, write_text_model
 
@@ -262,6 +264,23 @@ def test_each_backbone_is_a_source_of_its_own(photos):
         both.head_.sources["colour"].predict(features), alone.head_.predict(features)
     )
     assert both.score(photos.root) == 1
+
+
+def test_a_weak_backbone_does_not_drag_a_strong_one_down():
+    labels = torch.arange(600) % 10
+    views = [gap * torch.eye(32)[labels] + torch.randn(600, 32) for gap in (4.5, 0.5)]
+    backbones = [Backbone(torch.nn.Identity(), torch.as_tensor, name) for name in "ab"]
+    features, embedder = torch.cat(views, 1), SimpleNamespace(widths=[32, 32], backbones=backbones)
+    examples = ExampleSet.of(features[:50], labels[:50].numpy(), [None] * 50, None)
+    both = few_shot_heads.unfitted(None, None, embedder, examples).fit(examples.support())
+
+    def accuracy(head, queries):
+        return (head.predict(queries[50:]) == labels[50:]).float().mean()
+
+    alone = accuracy(both.sources["a"], views[0])
+    assert accuracy(both, features) > alone - 0.003
+    both.sources["b"].temperature = 1
+    assert accuracy(both, features) < alone - 0.01
 
 
 def test_the_audit_finds_a_wrong_label(model, photos, tmp_path):
