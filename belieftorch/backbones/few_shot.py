@@ -16,6 +16,7 @@ from belieftorch.backbones.embedding import Embedded, joined
 from belieftorch.backbones.examples import ExampleExplanation, ExampleSet, refuse_unlabelled
 from belieftorch.backbones.export import export_onnx
 from belieftorch.decision import Decider
+from belieftorch.estimators.columns import Columns
 from belieftorch.estimators.labels import learn_labels
 from belieftorch.estimators.rows import group_codes
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
@@ -44,7 +45,8 @@ class FewShotClassifier(Shell):
 
     Args:
         backbone: A name that `load_backbone` takes, or a `Backbone`. With a list of them, each is
-            a source of evidence in a `Fusion`. With None, `X` is features `(N, D)`.
+            a source of evidence in a `Fusion`. With None, `X` is features `(N, D)`, and a data
+            frame is read as the table estimators read it.
         head: The head to fit a copy of. The default fuses `BestHead` and a Gaussian `Kernel`.
         device: Where to work; `"auto"` is CUDA when present.
         batch_size: The number of inputs that the backbone takes at once.
@@ -75,6 +77,7 @@ class FewShotClassifier(Shell):
     """
 
     _embedder: Embedder | None = None
+    _columns: Columns | None = None
     _adapted: list[Head[Any]] | None = None
     _moved: tuple[Any, torch.device] | None = None
 
@@ -111,8 +114,11 @@ class FewShotClassifier(Shell):
                 are held out together. Without groups, near copies are.
             examples: What explanations call each input. The default is its path or its sentence.
         """
-        found, _ = self._read(self._loaded(), X, y, examples, groups, anew=self._adapted is None)
-        return self._train(found)
+        embedder, anew = self._loaded(), self._adapted is None
+        columns = (None if anew else self._columns) or _columns_of(embedder, X)
+        self._train(self._read(embedder, _numbers(X, columns), y, examples, groups, anew=anew)[0])
+        self._columns = columns
+        return self
 
     def add(
         self, X: Any, y: Any = None, *, groups: Any = None, examples: Sequence[str] | None = None
@@ -124,6 +130,7 @@ class FewShotClassifier(Shell):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, groups=groups, examples=examples)
+        X = _numbers(X, self._columns)
         new, _ = self._read(self._fitted(), X, y, examples, groups, known=self.classes_)
         self._check_width(new.features)
         return self._train(self._examples.plus(new), self.decider_)
@@ -140,14 +147,16 @@ class FewShotClassifier(Shell):
         your own classes have few examples. Call it before or after `fit`; it lasts for later fits.
         """
         embedder = self._backbones()
-        other, _ = self._read(embedder, X, y, None)
+        if not self.__sklearn_is_fitted__():
+            self._columns = _columns_of(embedder, X)
+        other, _ = self._read(embedder, _numbers(X, self._columns), y, None)
         self._adapted = heads.adapted(self.head, embedder.widths, other, self._device())
         return self._train(self._examples) if self.__sklearn_is_fitted__() else self
 
     def embed(self, X: Any) -> Embedded:
         """The features of the inputs that can be read, with a message for each of the others."""
         embedder = self._backbones()
-        inputs = embedder.inputs(X)
+        inputs = embedder.inputs(_numbers(X, self._columns))
         if not self.__sklearn_is_fitted__():
             embedder.learn_scale(inputs)
         return joined(embedder.stream(inputs, self.batch_size, self.progress, self.precision))
@@ -181,6 +190,7 @@ class FewShotClassifier(Shell):
             threshold: List those whose label is wrong with at least this probability.
         """
         embedder = self._fitted() if X is None else self._backbones()
+        X = _numbers(X, _columns_of(embedder, X))
         examples, kept = (
             (self._examples, None) if X is None else self._read(embedder, X, y, None, groups)
         )
@@ -206,6 +216,13 @@ class FewShotClassifier(Shell):
     def takes_text(self) -> bool:
         """Whether the inputs are sentences. This loads the backbone."""
         return (self._embedder or self._loaded()).takes_text
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The columns' names, if the features came in a data frame that had some."""
+        if not (self._columns and self._columns.names):
+            raise AttributeError("feature_names_in_")
+        return np.array(self._columns.names, object)
 
     @property
     def backbones_(self) -> list[Any]:
@@ -247,12 +264,16 @@ class FewShotClassifier(Shell):
             "adapted": self._adapted,
             "decider": self.decider_ if fitted else None,
             "examples": self._examples.state(named) if fitted else None,
+            "columns": self._columns and self._columns.state(),
         }
 
-    def restore(self, backbones: Any, adapted: Any, decider: Any, examples: Any) -> Self:
+    def restore(
+        self, backbones: Any, adapted: Any, decider: Any, examples: Any, columns: Any = None
+    ) -> Self:
         """Take on the state that `fitted_state` gave. `belieftorch.load` calls this."""
         self._embedder, self._adapted = Embedder.unpack(backbones), adapted
         self.precision = default_precision(backbones, self.precision)
+        self._columns = columns and Columns(type(self).__name__, mixed=False, **columns)
         self._remember_parameters()
         return self if decider is None else self._keep(ExampleSet(**examples), decider)
 
@@ -279,7 +300,7 @@ class FewShotClassifier(Shell):
         elif embedder.has_changed():
             embedder = embedder.retrained()
         if embedder is not self._embedder or "head" in changed:
-            for name in ("decider_", "_adapted"):
+            for name in ("decider_", "_adapted", "_columns"):
                 self.__dict__.pop(name, None)
         self._embedder = embedder
         self._move(self._device())
@@ -298,11 +319,11 @@ class FewShotClassifier(Shell):
         return self._fitted() if self.__sklearn_is_fitted__() else self._loaded()
 
     def _with_labels(self, X: Any, y: Any) -> tuple[Any, Any]:
-        return self._fitted().labelled(X, y)
+        return self._fitted().labelled(_numbers(X, self._columns), y)
 
     def _encode(self, X: Any) -> Iterator[Encoded]:
         embedder, done = self._fitted(), 0
-        inputs = embedder.inputs(X)
+        inputs = embedder.inputs(_numbers(X, self._columns))
         if count(inputs) == 0:
             raise ValueError("There are no inputs. A folder must have images in it or below it.")
         for part in self._readable(embedder, inputs):
@@ -392,6 +413,17 @@ class FewShotClassifier(Shell):
                 f"The model was fitted on {self.n_features_in_} features an input, but these have "
                 f"{features.shape[1]}. Embed them with the same backbone."
             )
+
+
+def _columns_of(embedder: Embedder, X: Any) -> Columns | None:
+    """The columns of `X`, if it is a data frame of features."""
+    if embedder.backbones or not hasattr(X, "columns"):
+        return None
+    return Columns.learn(X, owner="FewShotClassifier", mixed=False)
+
+
+def _numbers(X: Any, columns: Columns | None) -> Any:
+    return X if columns is None or isinstance(X, Embedded) else columns.matrix(X)
 
 
 def _some(labels: list[Any]) -> str:

@@ -125,10 +125,11 @@ def _point_out_repeats(model: Model, new: Labelled) -> None:
 
 def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
     estimator = model.estimator
-    if (width := new.features.shape[1]) != estimator.n_features_in_:
+    columns = model.columns
+    if (width := new.features.shape[1]) != len(columns.kept):
         raise ValueError(
             f"{args.data} gives {count(width, 'feature')} a row, but the model was fitted on "
-            f"{estimator.n_features_in_:,}."
+            f"{len(columns.kept):,}."
         )
     names = new.names or [f"{args.data.name}, row {row}" for row in new.rows()]
     model.check_complete(args, new.features)
@@ -136,10 +137,13 @@ def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
         estimator.add(model.inputs(new.features), new.labels, examples=names)
         return model
     old = model.examples()
-    features: Any = np.concatenate([old.features.numpy(), np.asarray(new.features)])
+    features: Any = np.concatenate(
+        [old.features.numpy()[:, columns.kept], np.asarray(new.features)]
+    )
     features = features.astype(old.features.numpy().dtype)
-    if (columns := getattr(estimator, "feature_names_in_", None)) is not None:
-        features = pd.DataFrame(features, columns=columns)
+    if columns.names:
+        features = pd.DataFrame(features, columns=[columns.names[j] for j in columns.kept])
+        features.attrs["keep_columns"] = True
     if (calibrate := model.recipe.calibrate) is None:
         calibrate = asked_for_calibration(len(old.codes), estimator.head_.temperature)
     origins = [*(model.recipe.origins or [None] * len(old.codes)), *names]

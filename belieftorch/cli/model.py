@@ -1,6 +1,5 @@
 """A model as the command fits it, asks it, and keeps it in a file."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -17,7 +16,7 @@ from belieftorch.cli.files import Kind, kind_of
 from belieftorch.decision import Assessment
 from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassifier
 from belieftorch.estimators.base import EvidentialClassifier
-from belieftorch.estimators.columns import RowNumberWarning
+from belieftorch.estimators.columns import Columns
 from belieftorch.estimators.shell import Shell
 from belieftorch.io.portable import located, portable
 from belieftorch.io.tables import Schema
@@ -43,15 +42,9 @@ class Model:
             self.estimator.fit(self.inputs(features), labels, examples=names)
             return
         self.estimator.calibration = "auto" if self.recipe.calibrate else None
-        self.fit_rows(features, labels)
+        self.estimator.fit(features, labels)
         if not self.recipe.calibrate and len(labels) > 1:
             self.estimator.conformalize(features, labels, cv=10)
-
-    def fit_rows(self, features: Any, labels: np.ndarray) -> None:
-        """A table estimator's own ``fit``."""
-        # The table reader has left row numbers out, unless the user asked to keep them.
-        with warnings.catch_warnings(action="ignore", category=RowNumberWarning):
-            self.estimator.fit(features, labels)
 
     def save(self, path: Path, metadata: dict[str, Any] | None = None) -> None:
         recipe = _with_backbone(self.recipe, portable, path)
@@ -124,18 +117,22 @@ class Model:
     def classes(self) -> list[Any]:
         return self.estimator.classes_.tolist()
 
+    @property
+    def columns(self) -> Columns:
+        """The columns as the estimator remembers them."""
+        return self.estimator._columns or Columns(
+            "", self.estimator.n_features_in_, None, {}, False
+        )
+
     def schema(self) -> Schema:
         """The training table's columns, or those that the estimator remembers."""
         if self.recipe.schema and not self.is_few_shot:
             return self.recipe.schema
-        known = getattr(self.estimator, "feature_names_in_", None)
-        width = self.estimator.n_features_in_
-        names = [f"column_{i + 1}" for i in range(width)] if known is None else known.tolist()
-        categories = {
-            names[position]: [str(value) for value in values]
-            for position, values in getattr(self.estimator, "categories_", {}).items()
-        }
-        return Schema([*names, "(target)"], "(target)", names, categories, known is not None)
+        columns = self.columns
+        names = columns.names or [f"column_{j + 1}" for j in range(columns.width)]
+        categories = {names[j]: [*map(str, values)] for j, values in columns.categories.items()}
+        attributes = [names[j] for j in columns.kept]
+        return Schema([*names, "(target)"], "(target)", attributes, categories, bool(columns.names))
 
     def kind_of(self, args: Namespace) -> Kind:
         """The kind of DATA, if the fitted model can take it with these options."""
@@ -189,6 +186,8 @@ class Model:
             return features
         from belieftorch.backbones.embedding import Embedded
 
+        if getattr(self.estimator, "_columns", None):
+            return features
         rows = torch.tensor(np.asarray(features), dtype=torch.float32)
         return Embedded(rows, list(range(len(rows))), [])
 

@@ -10,7 +10,7 @@ from sklearn.utils import Tags, check_random_state
 from torch import Tensor
 
 from belieftorch.decision import Decider, Explanation
-from belieftorch.estimators.columns import Category, Columns, Matrix
+from belieftorch.estimators.columns import Columns, Matrix
 from belieftorch.estimators.rows import LabelledRows
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
 from belieftorch.estimators.weights import as_repeats, as_sample_weight, class_weights
@@ -31,6 +31,7 @@ class EvidentialClassifier(Shell):
         classes_: `(C,)`: the labels, sorted, in the type that they came in.
         n_features_in_: D.
         feature_names_in_: `(D,)`, when the training columns had names.
+        left_out_: Why a column such as an identifier says nothing, by its position.
         decider_: The `Decider` around the fitted head.
 
     Example:
@@ -134,35 +135,25 @@ class EvidentialClassifier(Shell):
         """What `belieftorch.save` writes beside the parameters: the arguments of `restore`."""
         if not self.__sklearn_is_fitted__():
             return {}
-        state = {
-            "decider": self._decider(),
-            "classes": self.classes_,
-            "width": self._columns.width,
-            "names": self._columns.names,
-            "categories": self._columns.categories,
-        }
-        if self._columns.missing:
-            state["missing"] = self._columns.missing
+        state = {"decider": self._decider(), "classes": self.classes_, **self._columns.state()}
         return state if self._rows is None else state | {"rows": self._rows}
 
     def restore(
         self,
         decider: Decider,
         classes: np.ndarray,
-        width: int,
-        names: tuple[str, ...] | None,
-        categories: dict[int, list[Category]],
         rows: Tensor | None = None,
-        missing: tuple[str, ...] = (),
+        **columns: Any,
     ) -> Self:
         """Take on a `fitted_state`. The argument names are part of the saved format."""
         self.decider_ = decider
         self.classes_ = classes
-        self._columns = Columns(type(self).__name__, width, names, categories, self._mixed, missing)
+        self._columns = Columns(type(self).__name__, mixed=self._mixed, **columns)
         # The user's row behind each row of the head's support, unless they are the same.
         self._rows = rows
         self._remember_parameters()
-        self.n_features_in_ = width
+        self.n_features_in_, names = self._columns.width, self._columns.names
+        self.left_out_ = dict(self._columns.left_out)
         if names is None:
             self.__dict__.pop("feature_names_in_", None)
         else:
@@ -193,9 +184,7 @@ class EvidentialClassifier(Shell):
         )
         rows, classes, origins = self._weighted_rows(columns, X, y, sample_weight, groups, classes)
         decider = self._trained(columns, classes, rows)
-        return self.restore(
-            decider, classes, columns.width, columns.names, columns.categories, origins
-        )
+        return self.restore(decider, classes, origins, **columns.state())
 
     def _weighted_rows(
         self, columns: Columns, X: Any, y: Any, sample_weight: Any, groups: Any, classes: Any

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from belieftorch.io.tables.cells import trim
 from belieftorch.io.tables.columns import Spellings
 from belieftorch.runtime.notices import warn
 
@@ -15,8 +16,9 @@ _LOST_BY_PANDAS = ("None", "NA", "N/A", "n/a", "NULL", "null")
 
 
 def find_categories(column: pd.Series) -> list[Category]:
-    """The column's distinct values, sorted, with numbers before text."""
+    """The column's distinct values, sorted, with numbers before text. Empty text is missing."""
     values = {plain(value) for value in column.dropna().unique()}
+    values = {trim(value) if isinstance(value, str) else value for value in values} - {""}
     return sorted(values, key=lambda value: (isinstance(value, str), value))
 
 
@@ -25,7 +27,7 @@ def category_codes(column: pd.Series, categories: list[Category], name: str) -> 
 
     One file gives different types to different readers: the cell ``TRUE`` is text to the command
     and ``True`` to pandas, and ``01`` becomes ``1``. So a value that equals no category is matched
-    by its spelling. Where the reader has lost what would tell the categories apart, this warns.
+    by its spelling. Where the reader has lost what would tell two categories apart, it is refused.
 
     Args:
         column: ``(n,)``.
@@ -44,7 +46,7 @@ def category_codes(column: pd.Series, categories: list[Category], name: str) -> 
             vague := next((v for v in parsed if len(spellings.alike(str(v))) > 1), None)
         ) is not None:
             alike = [categories[i] for i in spellings.alike(str(vague))]
-            warn(
+            raise ValueError(
                 f"The {name} holds {vague!r}, which could be any of the categories {alike}. Read "
                 "the column as text, as pandas.read_csv(..., dtype=str) does."
             )

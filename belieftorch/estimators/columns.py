@@ -1,10 +1,10 @@
 """Arrays, tensors and data frames, to the matrix of numbers that a head takes."""
 
 import math
-import warnings
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Self, TypeAlias
 
@@ -16,9 +16,12 @@ from sklearn.utils.validation import check_array
 from torch import Tensor
 
 from belieftorch.estimators.categories import Category, category_codes, find_categories
-from belieftorch.io.tables.columns import Notation, holds_text, is_identifier
+from belieftorch.io.tables import columns as rules
+from belieftorch.io.tables.cells import MISSING, infer_decimal, is_number
+from belieftorch.io.tables.columns import Notation
 from belieftorch.io.tables.records import quote_some
 from belieftorch.io.tables.schema import match_names
+from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import widened
 
 Matrix = np.ndarray | Tensor
@@ -26,26 +29,28 @@ Tabular: TypeAlias = Matrix | pd.DataFrame
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
-#: What a frame may hold as text in a column of numbers, and the command reads as missing.
-_GAPS = ("?", "nan", "NaN")
-
-
-class RowNumberWarning(UserWarning):
-    """A column seems to number the rows, and so says nothing about new ones."""
+#: The decimal mark is inferred from this many rows, as a file's is.
+_SAMPLE_ROWS = 1000
 
 
 @dataclass(frozen=True)
 class Columns:
     """What the training table's columns were, so that later tables are read in the same way.
 
+    The rules are those of table files, in `belieftorch.io.tables.columns`.
+
     Attributes:
         owner: The estimator's name, for messages.
         width: The number of columns.
-        names: Their names, if all of them were text.
+        names: Their names as text, if any of them was text.
         categories: The values of each categorical column, by its position. A value's code is its
             place in that list.
         mixed: Whether categories and missing values are allowed.
         missing: Marks of a missing value in a numeric column, such as ``"-999"``.
+        left_out: The reason why a column says nothing, by its position. It keeps its place in the
+            matrix, as NaN, or as 0 where that is not allowed.
+        keys: A frame's column labels as text, if they were not names but, say, years.
+        decimal: The mark of the numbers that were text, if they showed one.
     """
 
     owner: str
@@ -54,6 +59,9 @@ class Columns:
     categories: dict[int, list[Category]]
     mixed: bool
     missing: tuple[str, ...] = ()
+    left_out: dict[int, str] = field(default_factory=dict)
+    keys: tuple[str, ...] = ()
+    decimal: str | None = None
 
     @classmethod
     def learn(cls, X: Any, *, owner: str, mixed: bool, categorical: Any = None) -> Self:
@@ -67,116 +75,185 @@ class Columns:
                 they hold numbers.
         """
         table = _as_table(X)
-        names = _names(table)
-        _check_distinct(names or ())
-        columns = cls(owner, table.shape[1], names, {}, mixed)
+        keys, is_named = _labels(table)
+        _check_distinct(keys if is_named else ())
+        columns = cls(owner, table.shape[1], keys if is_named else None, {}, mixed)
+        if not is_named and len(set(keys)) == len(keys):
+            columns = replace(columns, keys=keys)
         declared = columns._positions(categorical)
-        if names and isinstance(table, pd.DataFrame):
-            _warn_of_row_numbers(table)
-        if not declared and _is_numeric(table):
+        if isinstance(table, Tensor) and _is_numeric(table) and not declared:
             return columns
         frame = _as_frame(table)
-        categories, doubtful = {}, []
-        for j in range(columns.width):
-            column = frame.iloc[:, j]
-            if j in declared or columns._is_categorical(column, j):
-                categories[j] = find_categories(column)
-                if j not in declared and infer_dtype(column) == "string":
-                    values = np.array(categories[j], object)
-                    doubtful += [j] * (
-                        not holds_text(values, *Notation().numbers(values), typed=True)
-                    )
-        if doubtful:
-            others = f" So are {len(doubtful) - 1:,} more." * (len(doubtful) > 1)
-            warnings.warn(
-                f"The {columns.describe(doubtful[0])} is text that mostly looks like numbers, and "
-                f"is taken as categories.{others} Convert it with pandas.to_numeric, or list it "
-                "in categorical=.",
-                stacklevel=3,
+        doubtful = [j for j in _doubtful(table) if j not in declared]
+        columns = replace(columns, decimal=_decimal(frame, doubtful))
+        texts = {j for j in doubtful if columns._holds_text(frame.iloc[:, j], j)}
+        keeps_all = frame.attrs.get("keep_columns")
+        left_out = {} if keeps_all else columns._useless(frame, doubtful, texts)
+        categorical = declared | (texts - left_out.keys())
+        if categorical and not mixed:
+            raise ValueError(
+                f"{owner} measures distances, but {columns.describe(min(categorical))} holds text "
+                "or categories. Encode it as numbers, leave it out, or use "
+                "AttributeFusionClassifier."
             )
-        return replace(columns, categories=categories)
+        categories = {j: find_categories(frame.iloc[:, j]) for j in sorted(categorical)}
+        return replace(columns, categories=categories, left_out=left_out)
+
+    def state(self) -> dict[str, Any]:
+        """The attributes that a saved model holds: all but ``owner`` and ``mixed``."""
+        state = {one.name: getattr(self, one.name) for one in fields(self)}
+        del state["owner"], state["mixed"]
+        return state
+
+    @cached_property
+    def kept(self) -> list[int]:
+        """The positions of the columns that are not left out."""
+        return [j for j in range(self.width) if j not in self.left_out]
 
     def encode(self, X: Any) -> Matrix:
         """``(n, D)`` in float32 or float64, with NaN for a missing value or an unseen category.
 
         An array or tensor that is already so is checked and returned, not copied.
         """
+        matrix = self.matrix(X)
+        self._check_finite(matrix)
+        return matrix
+
+    def matrix(self, X: Any) -> Matrix:
+        """As `encode`, but NaN and infinity are not refused."""
         table = self._aligned(_as_table(X))
         if self.categories or self.missing or not _is_numeric(table):
-            frame = _as_frame(table)
-            matrix: Matrix = np.stack(
-                [self._encode_column(frame.iloc[:, j], j) for j in range(self.width)], axis=1
-            )
+            frame, kept = _as_frame(table), list(enumerate(self.kept))
+            decimal = _decimal(frame, [i for i, j in kept if j not in self.categories])
+            encoded = [self._encode_column(frame.iloc[:, i], j, decimal) for i, j in kept]
+            matrix: Any = np.stack(encoded, axis=1)
         elif isinstance(table, Tensor):
             matrix = table if table.dtype == torch.float32 else widened(table)
         else:
             matrix = table if isinstance(table, np.ndarray) else table.to_numpy()
             matrix = matrix if matrix.dtype in _FLOATS else matrix.astype(np.float64)
-        self._check_finite(matrix)
-        return matrix
+        if not self.left_out:
+            return matrix
+        whole = matrix[:, [0] * self.width]
+        whole[:] = np.nan if self.mixed else 0
+        whole[:, self.kept] = matrix
+        return whole
 
     def describe(self, j: int) -> str:
         """Column j as a message names it."""
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
 
+    def position(self, column: Any) -> int | None:
+        """The position of a column that is given by name or by position, if there is one."""
+        if isinstance(column, str):
+            if column in self._places:
+                return self._places[column]
+            return match_names([column], self.names or ()).get(column)
+        whole = isinstance(column, Integral) and not isinstance(column, bool)
+        return int(column) % self.width if whole and -self.width <= column < self.width else None
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names or ())}
+
     def _positions(self, chosen: Any) -> set[int]:
         if chosen is None:
             return set()
         chosen = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
-        flags = [isinstance(column, bool | np.bool_) for column in chosen]
-        if len(chosen) == self.width and all(flags):
+        if len(chosen) == self.width and all(isinstance(flag, bool | np.bool_) for flag in chosen):
             return set(np.flatnonzero(chosen).tolist())
         positions = set()
-        for column, flag in zip(chosen, flags, strict=True):
-            if self.names and isinstance(column, str) and column in self.names:
-                positions.add(self.names.index(column))
-            elif isinstance(column, Integral) and not flag and 0 <= int(column) < self.width:
-                positions.add(int(column))
-            else:
+        for column in chosen:
+            if (position := self.position(column)) is None:
                 raise ValueError(
                     f"categorical holds {column!r}, which is not the name or position of one of "
                     f"the {self.width} columns."
                 )
+            positions.add(position)
         return positions
 
-    def _is_categorical(self, column: pd.Series, j: int) -> bool:
+    def _holds_text(self, column: pd.Series, j: int) -> bool:
         kind = infer_dtype(column)
-        if kind not in ("string", "categorical"):
-            # A column of nothing but None may turn out to hold text later.
-            return self.mixed and (
-                kind == "boolean" or (column.dtype == object and kind == "empty")
-            )
-        if kind == "string" and _is_numbers_with_gaps(column):
-            return False
-        if not self.mixed:
+        if kind not in ("string", "mixed", "mixed-integer"):
+            return kind == "categorical" or (kind == "boolean" and self.mixed)
+        cells, values, is_word = self._parse(column, j, None)
+        is_text = rules.holds_text(cells, values, is_word, typed=True)
+        if is_text and rules.are_quantities(cells[is_word]):
             raise ValueError(
-                f"{self.owner} measures distances, but {self.describe(j)} holds text or "
-                "categories. Encode it as numbers, leave it out, or use AttributeFusionClassifier."
+                f"The {self.describe(j)} holds numbers with a unit, such as {cells[is_word][0]!r}. "
+                "Remove the units, or list the column in categorical=."
             )
-        return True
+        return is_text
+
+    def _useless(self, frame: pd.DataFrame, doubtful: list[int], texts: set[int]) -> dict[int, str]:
+        """Why each column is left out. A warning names those whose names do not give it away."""
+        # After a shuffle or a split, the index still shows which column counted the rows.
+        index = frame.index
+        orders = [np.arange(len(frame)), *([index.to_numpy(float)] if index.dtype == int else [])]
+        reasons, unexpected = {}, []
+        for j in doubtful:
+            column, name = frame.iloc[:, j], self.names[j] if self.names else None
+            if infer_dtype(column) == "boolean":
+                continue
+            if j in texts:
+                values = Notation(typed=True).texts(column.to_numpy(object, na_value=""))
+            else:
+                values = self._encode_column(column, j, None)
+            if reason := rules.why_useless(name, values, *orders):
+                reasons[j] = reason
+                if reason == rules.ROW_NUMBERS and not (name and rules.is_identifier(name, values)):
+                    unexpected.append(name or str(j))
+        if not rules.may_leave_out([*reasons.values()], self.width, len(frame)):
+            return {}
+        if unexpected:
+            warn(
+                f"Left out {quote_some(unexpected)} of X, as row numbers. To learn from every "
+                "column of a frame, set X.attrs['keep_columns'] = True."
+            )
+        return reasons
 
     def _aligned(self, table: Tabular) -> Tabular:
-        if self.names and isinstance(table, pd.DataFrame):
-            given = table.columns.tolist()
-            if tuple(given) != self.names and any(isinstance(name, str) for name in given):
-                _check_distinct(filter(set(self.names).__contains__, given))
-                found = match_names(self.names, [n if isinstance(n, str) else "" for n in given])
-                if absent := sorted(set(self.names).difference(found)):
-                    raise ValueError(
-                        f"X lacks the columns {absent}, which {self.owner} was fitted on. Columns "
-                        "are matched by name."
-                    )
-                return table.iloc[:, [found[name] for name in self.names]]
-        if table.shape[1] != self.width:
+        """The columns that are kept, in their order. The others need not be there."""
+        (given, is_named), known = _labels(table), self.names or self.keys
+        if known and given and given != known:
+            assert isinstance(table, pd.DataFrame)
+            needed = [known[j] for j in self.kept]
+            _check_distinct(filter(set(needed).__contains__, given))
+            found = match_names(known, given)
+            if not (absent := sorted(set(needed).difference(found))):
+                return table.iloc[:, [found[name] for name in needed]]
+            if self.names and is_named:
+                raise ValueError(
+                    f"X lacks the columns {absent}, which {self.owner} was fitted on. Columns are "
+                    "matched by name."
+                )
+        if table.shape[1] not in (self.width, self.width - len(self.left_out)):
             raise ValueError(
                 f"X has {table.shape[1]} features, but {self.owner} is expecting {self.width} "
                 "features as input."
             )
+        if self.left_out and table.shape[1] == self.width:
+            return getattr(table, "iloc", table)[:, self.kept]
         return table
 
-    def _encode_column(self, column: pd.Series, j: int) -> np.ndarray:
+    def _encode_column(self, column: pd.Series, j: int, decimal: str | None) -> np.ndarray:
         if j in self.categories:
             return category_codes(column, self.categories[j], self.describe(j))
+        cells, values, is_word = self._parse(column, j, decimal)
+        if is_word.any():
+            row = int(is_word.argmax())
+            cure = (
+                "Its decimal mark is unclear: convert the column to numbers"
+                if is_number(cells[row])
+                else "Correct it, or mark it as missing with NaN"
+            )
+            raise ValueError(
+                f"The {self.describe(j)} is numeric, but row {row} holds {cells[row]!r}. {cure}."
+            )
+        return values
+
+    def _parse(self, column: pd.Series, j: int, decimal: str | None) -> tuple[np.ndarray, ...]:
+        """The cells, and what `Notation.numbers` gives for them."""
         kind = infer_dtype(column)
         if column.dtype.kind in "mMc" or kind in _TIMES:
             raise ValueError(
@@ -189,18 +266,11 @@ class Columns:
             cells = np.where(column.isna(), np.nan, column.to_numpy(object))
             if kind in ("floating", "integer", "mixed-integer-float"):
                 cells = cells.astype(np.float64)
-        marks = (*self.missing, *_GAPS) if cells.dtype == object else self.missing
+        marks = (*self.missing, *MISSING) if self.missing else None
         try:
-            values, is_word = Notation(missing=marks).numbers(cells)
+            return cells, *Notation(decimal or self.decimal, marks).numbers(cells)
         except TypeError as error:
             raise TypeError(f"The {self.describe(j)} must hold numbers or text: {error}.") from None
-        if is_word.any():
-            row = int(is_word.argmax())
-            raise ValueError(
-                f"The {self.describe(j)} is numeric, but row {row} holds {cells[row]!r}. Correct "
-                "it, or mark it as missing with NaN."
-            )
-        return values
 
     def _check_finite(self, matrix: Matrix) -> None:
         # A finite sum proves that every value is finite, and needs no temporary array.
@@ -283,10 +353,10 @@ def _is_numeric(table: Tabular) -> bool:
     return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in dtypes)
 
 
-def _names(table: Tabular) -> tuple[str, ...] | None:
-    if isinstance(table, pd.DataFrame) and all(isinstance(name, str) for name in table.columns):
-        return tuple(map(str, table.columns))
-    return None
+def _labels(table: Tabular) -> tuple[tuple[str, ...], bool]:
+    """A frame's column labels as text, and whether any of them was text already."""
+    labels = table.columns.tolist() if isinstance(table, pd.DataFrame) else []
+    return tuple(map(str, labels)), any(isinstance(label, str) for label in labels)
 
 
 def _check_distinct(names: Iterable[str]) -> None:
@@ -294,21 +364,20 @@ def _check_distinct(names: Iterable[str]) -> None:
         raise ValueError(f"X has several columns named {repeated[0]!r}. Give each its own name.")
 
 
-def _is_numbers_with_gaps(column: pd.Series) -> bool:
-    """Whether only marks such as ``?`` keep a column of text from being numbers."""
-    values, is_word = Notation(missing=_GAPS).numbers(np.asarray(column.dropna().unique(), object))
-    return not is_word.any() and 0 < np.isnan(values).sum() < len(values)
+def _doubtful(table: Tabular) -> Sequence[int]:
+    """The columns that may not be measurements. The first row clears most of a wide table's.
+
+    An array of numbers is taken to be features, among which no column numbers the rows.
+    """
+    if not _is_numeric(table):
+        return range(table.shape[1])
+    first = _as_frame(table[:1]).to_numpy(np.float64)[0]
+    is_whole = isinstance(table, pd.DataFrame) & (first == first.round())
+    return np.flatnonzero(np.isnan(first) | is_whole).tolist()
 
 
-def _warn_of_row_numbers(frame: pd.DataFrame) -> None:
-    whole = (name for name, dtype in frame.dtypes.items() if dtype.kind in "iu")
-    found = [
-        name for name in whole if is_identifier(name, frame[name].to_numpy(float, na_value=np.nan))
-    ]
-    if found:
-        warnings.warn(
-            f"X has row numbers in {quote_some(found)}. They are used like any attribute, which "
-            "makes later rows look novel. Leave such a column out of X.",
-            RowNumberWarning,
-            stacklevel=4,
-        )
+def _decimal(frame: pd.DataFrame, positions: Sequence[int]) -> str | None:
+    """The decimal mark that the text in these columns shows."""
+    kinds = [dtype.kind for dtype in frame.dtypes]
+    heads = (frame.iloc[:_SAMPLE_ROWS, j] for j in positions if kinds[j] in "OU")
+    return infer_decimal(cell for head in heads for cell in head.tolist())

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,8 @@ from belieftorch.estimators.shell import Encoded
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.report import SourceReport
+from belieftorch.io.tables.records import quote_some
+from belieftorch.io.tables.schema import match_names
 from belieftorch.runtime.notices import warn
 from belieftorch.sources import DiscriminantSource, EstimatorSource, Source
 from belieftorch.sources.adapters import as_source
@@ -126,13 +127,21 @@ class FusionClassifier(EvidentialClassifier):
 
     def _encode(self, X: Any) -> list[Encoded]:
         """A data frame may lack all the columns of some sources, which then say nothing."""
-        names = self._columns.names
-        if names and isinstance(X, pd.DataFrame) and 0 < X.columns.isin(names).sum() < len(names):
-            for source, (_, given) in self._specifications().items():
-                own = [names[j] for j in _positions(source, given, self._columns)]
-                if not X.columns.isin(own).any():
-                    warn(f"X has no column of the source {source!r}, so that is taken as missing.")
-                    X = X.reindex(columns=[*X.columns, *own])
+        columns = self._columns
+        if columns.names and isinstance(X, pd.DataFrame) and tuple(X.columns) != columns.names:
+            found = match_names(columns.names, [*map(str, X.columns)])
+            absent = [columns.names[j] for j in columns.kept if columns.names[j] not in found]
+            groups = {
+                source: [columns.names[j] for j in _positions(source, given, columns)]
+                for source, (_, given) in self._specifications().items()
+            }
+            lacking = [name for name, own in groups.items() if found.keys().isdisjoint(own)]
+            if 0 < len(lacking) < len(groups) and absent:
+                warn(
+                    f"X has no column of the source {quote_some(lacking)}, which counts as missing."
+                )
+                added = dict.fromkeys(column for name in lacking for column in groups[name])
+                X = X.reindex(columns=[*X.columns, *added])
         return super()._encode(X)
 
     def _specifications(self) -> dict[str, tuple[Any, Any]]:
@@ -221,21 +230,18 @@ def _subset(columns: Columns, chosen: list[int]) -> Columns:
 
 def _positions(name: str, given: Any, columns: Columns) -> list[int]:
     """The positions of a source's columns. As in pandas, a slice of names includes its end."""
-    width, places = columns.width, {known: j for j, known in enumerate(columns.names or ())}
+    width = columns.width
 
     def refuse(what: Any) -> ValueError:
-        hint = f"such as {next(iter(places))!r}" if places else "and no column names"
+        hint = f"such as {columns.names[0]!r}" if columns.names else "and no column names"
         return ValueError(
             f"The source {name!r} is to read {what!r}, but X has {width} feature(s), {hint}."
         )
 
     def position(column: Any) -> int:
-        if isinstance(column, str) and column in places:
-            return places[column]
-        whole = isinstance(column, Integral) and not isinstance(column, bool)
-        if whole and -width <= column < width:
-            return int(column) % width
-        raise refuse(column)
+        if (found := columns.position(column)) is None:
+            raise refuse(column)
+        return found
 
     if isinstance(given, slice):
         start = position(given.start) if isinstance(given.start, str) else given.start
@@ -249,4 +255,9 @@ def _positions(name: str, given: Any, columns: Columns) -> list[int]:
         chosen = list(dict.fromkeys(map(position, listed)))
     if not chosen:
         raise refuse(given)
-    return chosen
+    if not (kept := [j for j in chosen if j not in columns.left_out]):
+        raise ValueError(
+            f"The source {name!r} has nothing to learn from: its {columns.describe(chosen[0])} "
+            f"holds {columns.left_out[chosen[0]]}. Leave the source out."
+        )
+    return kept

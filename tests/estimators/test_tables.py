@@ -7,7 +7,10 @@ import pytest
 import torch
 from sklearn.datasets import load_iris
 
-from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+import belieftorch
+from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier, FusionClassifier
+from belieftorch.backbones import FewShotClassifier
+from belieftorch.heads import BEKNN
 
 FRAME, Y = load_iris(return_X_y=True, as_frame=True)
 FRAME.columns, Y = list("abcd"), Y.to_numpy()
@@ -158,12 +161,14 @@ def test_every_mark_of_a_missing_value_is_nan():
 
 def test_a_stray_word_is_reported_and_never_silently_a_category():
     table = FRAME.astype(object)
-    table.loc[12, "c"] = "n/a"
-    for call in (lambda: probabilities(table), lambda: probabilities(FRAME, table)):
-        with pytest.raises(ValueError, match="column 'c' is numeric, but row 12 holds 'n/a'"):
-            call()
-    with pytest.warns(UserWarning, match="column 'c' is text that mostly looks like numbers"):
-        probabilities(FRAME.assign(c=table.c.astype(str)))
+    table.loc[12, "c"] = "long"
+    for train, test in (table, None), (table.astype(str), None), (FRAME, table):
+        with pytest.raises(ValueError, match="column 'c' is numeric, but row 12 holds 'long'"):
+            probabilities(train, test)
+    with pytest.raises(ValueError, match="column 'c' holds numbers with a unit"):
+        probabilities(FRAME.assign(c=FRAME.c.astype(str) + " mm"))
+    with pytest.raises(ValueError, match="Its decimal mark is unclear"):
+        probabilities(FRAME.assign(c="1,234"))
 
 
 def test_dates_are_refused_by_name():
@@ -324,6 +329,80 @@ def test_big_endian_arrays_read_like_others(kind, form):
     assert model.classes_.dtype.isnative
 
 
-def test_row_numbers_are_pointed_out():
-    with pytest.warns(UserWarning, match="row numbers in 'sample_no'"):
-        BEKNNClassifier().fit(FRAME.assign(sample_no=np.arange(150)), Y)
+# Each third row, so that the fits are quick. The rows are sorted by class, as exports often are.
+FEW, FEW_Y = FRAME[::3].reset_index(drop=True), Y[::3]
+NEW = FRAME[1::6] + 0.01
+MODELS = {
+    "attributes": lambda: AttributeFusionClassifier(1),
+    "beknn": BEKNNClassifier,
+    "eknn": EKNNClassifier,
+    "sources": lambda: FusionClassifier({"first": slice(0, 2), "rest": slice(2, None)}),
+    "few-shot": lambda: FewShotClassifier(None, head=BEKNN()),
+}
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def make_and_expected(request):
+    make = MODELS[request.param]
+    return make, make().fit(FEW, FEW_Y).assess(NEW)
+
+
+def assert_answers(model, new, expected):
+    found = model.assess(new)
+    np.testing.assert_allclose(found.probabilities, expected.probabilities, atol=1e-4)
+    np.testing.assert_array_equal(found.novel, expected.novel)
+
+
+def test_an_exported_frame_answers_as_the_clean_one(make_and_expected, tmp_path):
+    def exported(frame, first):
+        count = np.arange(first, first + len(frame))
+        text = {name: frame[name].astype(str).str.replace(".", ",") for name in "ab"}
+        extra = {"id": 7 * count, "name": [f"plant {i}" for i in count], "spare": np.nan}
+        return frame.assign(**text, **extra).rename(columns={"d": 2024})
+
+    make, expected = make_and_expected
+    model = make().fit(exported(FEW, 0), FEW_Y)
+    assert model.n_features_in_ == 7
+    assert model.feature_names_in_.tolist() == [*"abc", "2024", "id", "name", "spare"]
+    new = exported(NEW, 9000).assign(spare="a remark")
+    belieftorch.save(model, tmp_path / "m")
+    assert_answers(belieftorch.load(tmp_path / "m"), new.to_numpy(), expected)
+    assert_answers(model, new.rename(columns={"c": " c"}).iloc[:, ::-1], expected)
+    assert_answers(model, new[[2024, *"cba"]], expected)
+    assert model.is_novel(NEW.set_axis([*"abc", "2024"], axis=1) + 50).all()
+
+
+@pytest.mark.parametrize("labels", [range(4), range(2021, 2025)])
+def test_columns_that_are_labelled_by_numbers_are_matched_by_them(labels):
+    train, new = FEW.set_axis(labels, axis=1), NEW.set_axis(labels, axis=1)
+    model = BEKNNClassifier().fit(train, FEW_Y)
+    assert not hasattr(model, "feature_names_in_")
+    for given in new.iloc[:, ::-1], NEW:
+        np.testing.assert_allclose(model.predict_proba(given), model.predict_proba(NEW.to_numpy()))
+
+
+def test_a_source_and_its_columns_may_differ_by_spaces():
+    model = FusionClassifier({"sepal": ["a", "b"], "petal": ["c"]}, calibration=None)
+    expected = model.fit(FEW, FEW_Y).predict_proba(NEW)
+    spaced = {"c": " c"}
+    np.testing.assert_allclose(model.predict_proba(NEW.rename(columns=spaced)), expected)
+    model.fit(FEW.rename(columns=spaced), FEW_Y)
+    np.testing.assert_allclose(model.predict_proba(NEW), expected)
+    with pytest.raises(ValueError, match="'petal' has nothing to learn from"):
+        model.fit(FEW.assign(c=np.nan), FEW_Y)
+
+
+def test_row_numbers_under_any_name_are_left_out_unless_asked_for():
+    table = FEW.assign(probe=np.arange(1001, 1051)).sample(40, random_state=0)
+    with pytest.warns(UserWarning, match="Left out 'probe' of X"):
+        assert BEKNNClassifier().fit(table, FEW_Y[table.index]).left_out_ == {4: "row numbers"}
+    table.attrs["keep_columns"] = True
+    assert BEKNNClassifier().fit(table, FEW_Y[table.index]).left_out_ == {}
+
+
+def test_codes_with_leading_zeros_are_categories():
+    table = FEW.assign(zip=np.where(FEW_Y, "90210", "01234"), site=np.where(FEW_Y, "a ", " a"))
+    assert AttributeFusionClassifier(1).fit(table, FEW_Y).categories_ == {
+        4: ["01234", "90210"],
+        5: ["a"],
+    }

@@ -15,7 +15,7 @@ from belieftorch.io.tables.file import TableFile
 from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
-from belieftorch.io.tables.schema import Schema, are_whole_groups, match_names
+from belieftorch.io.tables.schema import Schema, match_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,7 +101,8 @@ def _positions(
     if file.named or not file.inferred:
         found = match_names(schema.columns, file.names)
         absent = [name for name in schema.attributes if name not in found]
-        if len(absent) < len(schema.attributes) and are_whole_groups(absent, optional):
+        lacking = {name for group in optional if found.keys().isdisjoint(group) for name in group}
+        if absent and len(absent) < len(schema.attributes) and lacking.issuperset(absent):
             warnings.warn(
                 f"The table lacks {quote_some(absent, 3)}, whose values count as missing.",
                 stacklevel=3,

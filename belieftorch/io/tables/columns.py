@@ -180,13 +180,13 @@ def is_identifier(name: str, values: np.ndarray) -> bool:
     return named and bool((values == values.round()).all()) and _distinct(values)
 
 
-def why_useless(name: str | None, values: np.ndarray, rows: np.ndarray) -> str | None:
+def why_useless(name: str | None, values: np.ndarray, *rows: np.ndarray) -> str | None:
     """The reason to leave a column out, or None if it may help to classify new rows.
 
     Args:
         name: As the header has it, or None without a header.
         values: ``(n,)``: floats, or strings and None.
-        rows: ``(n,)``: each value's row in the table.
+        rows: ``(n,)``: each value's row in the table, in any number of ways to count them.
     """
     if values.dtype != object:
         numbered = (name is not None and is_identifier(name, values)) or _counts_rows(values, rows)
@@ -209,12 +209,12 @@ def may_leave_out(reasons: Sequence[str], columns: int, rows: int) -> bool:
     return len(reasons) < columns
 
 
-def _counts_rows(values: np.ndarray, rows: np.ndarray) -> bool:
+def _counts_rows(values: np.ndarray, rows: Sequence[np.ndarray]) -> bool:
     """Whether the values step by one with ``rows``, or are 1 to n or 0 to n - 1 in any order."""
     if len(values) < _LEAST_ROWS or not (values == values.round()).all():
         return False
     shuffled = values.min() in (0, 1) and np.ptp(values) == len(values) - 1
-    steps = np.ptp(values - rows) == 0 or np.ptp(values + rows) == 0
+    steps = any(np.ptp(values - row) == 0 or np.ptp(values + row) == 0 for row in rows)
     return bool(shuffled or steps) and _distinct(values)
 
 

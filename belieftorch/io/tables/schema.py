@@ -72,12 +72,6 @@ def match_names(wanted: Sequence[str], names: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def are_whole_groups(absent: Sequence[str], groups: Sequence[Sequence[str]]) -> bool:
-    """Whether some columns are absent, and they are exactly those of some of the groups."""
-    lacking = set(absent)
-    return bool(lacking) and lacking == set().union(*filter(lacking.issuperset, groups))
-
-
 def find_columns(columns: Sequence[str | int], names: Sequence[str]) -> list[int]:
     """The positions of several columns.
 
