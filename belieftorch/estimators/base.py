@@ -74,7 +74,8 @@ class EvidentialClassifier(Shell):
         Args:
             X: `(n, D)`.
             y: `(n,)`, of any type. Labels that say "one of these" are a boolean `(n, C)`, whose
-                columns may name the classes, and soft labels are a `Mass`.
+                columns may name the classes, and soft labels are a `Mass` or a data frame of class
+                probabilities.
             sample_weight: `(n,)`: how many times each row counts. Weights that are not whole
                 numbers are divided by their median.
             groups: `(n,)`, such as each row's patient. The rows of a group share a fold in every
@@ -202,7 +203,7 @@ class EvidentialClassifier(Shell):
     def _trained(self, columns: Columns, classes: np.ndarray, rows: Support) -> Decider:
         """A decider that is fitted on the rows, around the best of the candidate heads."""
         weights = class_weights(self.class_weight, classes, rows.totals)
-        deciders = [self._new_decider(head, weights) for head in self._candidates(columns)]
+        deciders = [self._new_decider(head, weights) for head in self._candidates(columns, classes)]
         if self.calibration is None:
             return deciders[0].fit(rows)
         for decider in deciders:
@@ -211,7 +212,7 @@ class EvidentialClassifier(Shell):
             return deciders[0]
         return min(deciders, key=lambda decider: decider.record.log_loss)
 
-    def _candidates(self, columns: Columns) -> list[Head]:
+    def _candidates(self, columns: Columns, classes: np.ndarray) -> list[Head]:
         """The unfitted heads that held-out rows choose from. The first is the default."""
         return [self._head(columns)]
 

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from sklearn.utils.metaestimators import available_if
 
@@ -81,7 +82,7 @@ class _NeighborClassifier(EvidentialClassifier):
         super()._remember_parameters()
         self._has_grown = False
 
-    def _candidates(self, columns: Columns) -> list[Head]:
+    def _candidates(self, columns: Columns, classes: np.ndarray) -> list[Head]:
         heads = [self._head(columns)]
         if self._chooses_scaling:
             heads.append(self._head(columns))

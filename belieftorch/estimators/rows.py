@@ -10,7 +10,7 @@ from torch import Tensor
 
 from belieftorch.estimators.categories import plain
 from belieftorch.estimators.labels import encode_labels, learn_labels
-from belieftorch.mass import Mass, ProductMass
+from belieftorch.mass import Mass, ProductMass, SingletonMass
 from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support, as_support
 
@@ -35,7 +35,7 @@ class LabelledRows(NamedTuple):
     @classmethod
     def of(cls, y: Any, groups: Any, count: int, classes: np.ndarray | None) -> Self:
         """Read `y` and `groups` for `count` rows. Without `classes`, those are found in `y`."""
-        soft = None
+        soft, y = None, _from_probabilities(y)
         if _is_soft(y):
             classes, soft = _soft_labels(y, count, classes)
             codes = soft.argmax(1).numpy()
@@ -63,6 +63,20 @@ class LabelledRows(NamedTuple):
         if not np.isin(self.weights, (0, 1)).all():
             rows = replace(rows, weights=weights.where(weights > 0, 1))
         return rows.leaving_out(weights == 0)
+
+
+def _from_probabilities(y: Any) -> Any:
+    """A data frame of class probabilities as a mass function, and any other `y` as it is."""
+    is_table = isinstance(y, pd.DataFrame) and y.shape[1] > 1
+    if not is_table or not all(dtype.kind in "iuf" for dtype in y.dtypes):
+        return y
+    values = y.to_numpy(np.float64, na_value=np.nan)
+    if not np.allclose(values.sum(1), 1, atol=0.02):  # Two decimals leave this much rounding.
+        raise ValueError(
+            f"y has {y.shape[1]} columns of numbers whose rows do not sum to 1. Give one label for "
+            "each row, each class's probability, or booleans for 'one of these classes'."
+        )
+    return SingletonMass.from_weights(values, frame=y.columns)
 
 
 def _is_soft(y: Any) -> bool:

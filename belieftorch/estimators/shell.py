@@ -113,7 +113,7 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
             rows = _with_blanks([torch.arange(len(found.features))], found.unreadable, -1)
             index = torch.from_numpy(rows).to(mass.device)
             mass = mass[index].temper((index >= 0).to(mass.dtype), approximate=True)
-        return mass.with_frame(self.classes_, prefer_indices=True)
+        return mass.with_frame(self.classes_)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy of `predict`. An input that cannot be read counts as wrong."""

@@ -125,6 +125,15 @@ class FusionClassifier(EvidentialClassifier):
             trust_labels=self.trust_labels,
         )
 
+    def _candidates(self, columns: Columns, classes: np.ndarray) -> list[Head]:
+        """A source from scikit-learn gets the user's labels, if it takes their type."""
+        head = self._head(columns)
+        if pd.api.types.infer_dtype(classes) in ("string", "integer", "floating", "boolean"):
+            for source in head.modules():
+                if isinstance(source, EstimatorSource):
+                    source.class_names = np.array(classes.tolist())
+        return [head]
+
     def _encode(self, X: Any) -> list[Encoded]:
         """A data frame may lack all the columns of some sources, which then say nothing."""
         columns = self._columns

@@ -13,7 +13,6 @@ from belieftorch.mass.combination import check_rule
 from belieftorch.mixture import Mixtures
 from belieftorch.mixture.starts import STARTS
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import widened, widest_dtype, working_dtype
 from belieftorch.runtime.seeds import draw_seed, seed_of
 from belieftorch.runtime.state import at_least, one_of
@@ -238,13 +237,19 @@ class AttributeFusion(Head[Densities]):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         means, scales = self.means, self.scales
+
+        def would_round() -> bool:
+            return bool(((means.float() - means).abs() > _TOLERATED_ROUNDING * scales).any())
+
+        device = fn(means.new_empty(0, dtype=torch.float32)).device
+        if widest_dtype(device).itemsize < means.dtype.itemsize and would_round():
+            raise ValueError(
+                f"{device} has only float32, which would round away the differences between the "
+                "classes' means. Centre the columns before fitting, or stay on this device."
+            )
         super()._apply(fn, recurse)
-        narrowed = self.means.dtype.itemsize < means.dtype.itemsize
-        if narrowed and ((means.float() - means).abs() > _TOLERATED_ROUNDING * scales).any():
-            if widest_dtype(self.means.device) == means.dtype:
-                self.means = means.to(self.means.device)
-            else:
-                warn("This device's float32 rounds the classes' means. Centre the columns first.")
+        if self.means.dtype.itemsize < means.dtype.itemsize and would_round():
+            self.means = means.to(device)
         return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:  # type: ignore[override]

@@ -22,7 +22,6 @@ from belieftorch.mass import Mass, ProductMass, SingletonMass, combine
 from belieftorch.mass.combination import check_rule
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import join_each
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import widest_dtype
 from belieftorch.runtime.stamps import Stamp
 from belieftorch.runtime.state import at_least, switch
@@ -129,6 +128,12 @@ class Fusion(Head[Any]):
         """Novelty scores of training rows from the folds of `"auto"`, which `Decider` can use."""
         return getattr(self.sources.auto, "held_out_novelty", None) if self._is_auto else None
 
+    @property
+    def revision(self) -> Any:
+        """As for any head. It also changes when a source is refitted, loaded or trained."""
+        changes = self.sources.changes() if isinstance(self.sources, SourceSet) else None
+        return super().revision, changes
+
     @torch.no_grad()
     def report(self, query: Any, *, classes: Sequence[Any] | None = None) -> SourceReport:
         """What each source says about each query, how far it is trusted, and which conflict.
@@ -150,7 +155,7 @@ class Fusion(Head[Any]):
             own, *rest = fixed_parts(plain, masses, reliabilities, has_input)
             return [spread_logs(own, fitted.present, 0), *rest]
 
-        fitted, prediction = self._current_fit(), self.predict(query)
+        fitted, prediction = self._current_fit(), super().predict(query)
         found = self._each(parts, query, fitted, partial(join_each, dim=prediction.ndim - 1))
         count = found[0].shape[-1]
         if classes is not None and len(classes) != count:
@@ -168,14 +173,18 @@ class Fusion(Head[Any]):
         labels: Tensor | None = None,
         num_classes: int | None = None,
     ) -> Tensor:
-        """The most probable class, `(*batch, Q)`; of tied classes, the first."""
+        """The most probable class, `(*batch, Q)`; of tied classes, the first.
+
+        Raises:
+            ValueError: If a row has values, but a missing one for every source.
+        """
         found = super().predict(query, support=support, labels=labels, num_classes=num_classes)
         checkable = support is None and isinstance(self.sources, SourceSet) and has_values(found)
         if checkable and (count := self.sources.count_missing(self.as_features(query))):
-            warn(
+            raise ValueError(
                 f"No source can use {count} of the rows, which have NaN among every source's "
-                "columns, so their predictions mean nothing. Fill in the missing values, or use a "
-                "source that takes them, such as AttributeFusion."
+                "columns. Fill in the missing values, or use a source that takes them, such as "
+                "AttributeFusion."
             )
         return found
 
@@ -304,7 +313,10 @@ class Fusion(Head[Any]):
     def _fit_stamp(self) -> Stamp:
         """As for any head. What `"auto"` has learned holds only for the sources as they were."""
         found = super()._fit_stamp()
-        for name, source in self.sources.items() if self._is_auto else ():
+        if not self._is_auto:
+            return found
+        found.options.update({f"The source {n!r}": k for n, k in self.sources.changes().items()})
+        for name, source in self.sources.items():
             if isinstance(source, Head):
                 with suppress(ValueError):  # A source that refuses to answer has changed too.
                     state = source.revision, round(source.temperature, 4)

@@ -12,9 +12,11 @@ from torch import Tensor, nn
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass, ProductMass
 from belieftorch.runtime.notices import warn
+from belieftorch.runtime.stamps import holdings, still_holds
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.tracing import has_values, is_cheap_to_read, is_tracing, unwrapped_array
 from belieftorch.sources.absent import Present, compacted, spread_mass
+from belieftorch.sources.adapters import EstimatorSource
 from belieftorch.sources.base import Source
 from belieftorch.support import Support, as_support, common_batch, repeated
 
@@ -54,6 +56,7 @@ class SourceSet(Stateful):
         self.auto: Any = None
         # A fitted member carries this, so that another fusion does not fit it over again.
         self._token = object()
+        self._changes: dict[str, int] = {}
         self.register_buffer("counts", torch.empty(0, dtype=torch.int64))
         self.register_buffer("reads", torch.empty(0, dtype=torch.int64))
         self.register_load_state_dict_post_hook(SourceSet._read_buffers)
@@ -130,6 +133,33 @@ class SourceSet(Stateful):
         self._claim()
         super()._load_from_state_dict(*args, **kwargs)
 
+    def changes(self) -> dict[str, int]:
+        """How often each source was found refitted, loaded or trained. A head counts for itself."""
+        for name, then in () if is_tracing() else self._holdings.items():
+            if not still_holds(self[name], then):
+                self._changes = self._changes | {name: self._changes.get(name, 0) + 1}
+                self._holdings[name] = holdings(self[name])
+        return self._changes
+
+    def _note_holdings(self) -> None:
+        self._holdings = {n: holdings(s) for n, s in self.items() if not isinstance(s, Head)}
+
+    # A move or a copy gives the sources other tensors, and is no change to them.
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:  # type: ignore[override]
+        self.changes()
+        super()._apply(fn, recurse)
+        self._note_holdings()
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.changes()
+        return {**super().__getstate__(), "_holdings": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._note_holdings()
+
     def widths(self) -> list[int]:
         """How many columns each source reads."""
         return [len(c) if isinstance(c, list) else c.stop - c.start for c in self._columns]
@@ -186,6 +216,7 @@ class SourceSet(Stateful):
 
     def _read_buffers(self, _: Any = None) -> None:
         """Keep on the host what shapes and branches depend on."""
+        self._note_holdings()
         rows = unwrapped_array(self.reads).tolist() if self.reads.numel() else []
         reads = [sorted((p, c) for c, p in enumerate(row) if p >= 0) for row in rows]
         self._columns = [_simplest([column for _, column in row]) for row in reads]
@@ -270,7 +301,10 @@ def fitted_copy(source: Source, support: Support) -> Source:
     # A source may train itself by gradient descent.
     with torch.enable_grad():
         if not twin.batched:
-            support = compacted(support.without_padding())[0]
+            support = support.without_padding()
+            # A classifier's options may name classes, so for it they keep their numbers.
+            keeps_numbers = isinstance(twin, EstimatorSource) and twin.takes_support
+            support = support if keeps_numbers else compacted(support)[0]
         if twin.takes_support:
             twin.fit(support)  # type: ignore[call-arg, arg-type]
         else:

@@ -33,7 +33,7 @@ class Mass(ABC):
 
     Constructors share three options:
 
-    - ``frame``: the names of the classes.
+    - ``frame``: the names of the classes. By default, those of a data frame's columns.
     - ``dim``: the dimension that runs over the classes, by default the last. Methods that return a
       value for each class take it too, so ``(B, C, H, W)`` goes in and comes out with ``dim=1``.
     - ``validate_args``: by default, values are checked on every device, except while a graph is
@@ -108,24 +108,18 @@ class Mass(ABC):
     @property
     def frame(self) -> tuple[Hashable, ...] | None:
         """The names of the classes, or None if they have only their indices ``0..C-1``."""
-        return None if self._frame is None else self._frame.names
+        return self._frame
 
-    def with_frame(self, frame: Names | None, *, prefer_indices: bool = False) -> Self:
-        """The same mass function with names for its classes. None removes the names.
+    def with_frame(self, frame: Names | None) -> Self:
+        """The same mass function with C distinct names for its classes. None removes the names.
 
-        Args:
-            frame: C distinct, hashable names.
-            prefer_indices: Matters only if names are integers. By default, integers in a query are
-                then names. With True they are indices wherever they can be, with a warning if
-                they could also be names; `mask` always reads them as names.
+        If the names are numbers, the numbers in a query are names, and never indices.
         """
-        checked = as_frame(frame, self.num_classes)
-        return self._labelled(checked and Frame(checked.names, prefer_indices), self._normalized)
+        return self._labelled(as_frame(frame, self.num_classes), self._normalized)
 
     def mask(self, subset: Subset) -> Tensor:
-        """The boolean mask ``(..., C)`` of a set of class names, which any query takes."""
-        frame = self._frame and Frame(self._frame.names)
-        return as_mask(subset, self.num_classes, self.device, frame)
+        """The boolean mask ``(..., C)`` of a set of classes, which any query takes."""
+        return as_mask(subset, self.num_classes, self.device, self._frame)
 
     @property
     def is_normalized(self) -> bool:
@@ -216,7 +210,7 @@ class Mass(ABC):
         For a `ProductMass`, `SingletonMass` or `MixtureMass` it stays finite, and keeps its
         gradient, where the plausibility itself underflows.
         """
-        logs = self._log_plausibility(self._as_mask(subset))
+        logs = self._log_plausibility(self.mask(subset))
         return logs if self._normalized else logs + self._log_agreement()
 
     def commonality(self, subset: Subset) -> Tensor:
@@ -268,7 +262,7 @@ class Mass(ABC):
         Each set's mass moves to its intersection with ``subset``. The mass of the sets that miss
         it adds to the conflict. A `SingletonMass` becomes a `MixtureMass`; other types are kept.
         """
-        return self._condition(self._as_mask(subset))._labelled_like(self)
+        return self._condition(self.mask(subset))._labelled_like(self)
 
     def temper(
         self, w: float | Tensor, *, approximate: bool = False, validate_args: bool | None = None
@@ -364,15 +358,12 @@ class Mass(ABC):
     def _names(self) -> Sequence[Hashable]:
         return self.frame or range(self.num_classes)
 
-    def _as_mask(self, subset: Subset) -> Tensor:
-        return as_mask(subset, self.num_classes, self.device, self._frame)
-
     def _scaled(self, values: Tensor) -> Tensor:
         """``values`` ``(..., k)``, times ``1 - K`` if this mass function is unnormalised."""
         return values if self._normalized else values * self._log_agreement().exp()[..., None]
 
     def _ask(self, query: Query, subset: Subset) -> Tensor:
-        mask = self._as_mask(subset)
+        mask = self.mask(subset)
         answer = self._answer(query, mask)
         if self._normalized:
             return answer

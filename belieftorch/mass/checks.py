@@ -105,7 +105,7 @@ def read_sets(
     """
     frame = as_frame(names, num_classes)
     if frame is not None:
-        num_classes = len(frame.names)
+        num_classes = len(frame)
     if num_classes is None:
         raise ValueError("Say what the classes are: pass their names as frame=, or num_classes=.")
     if not masses or num_classes < 1:

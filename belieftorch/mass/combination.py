@@ -56,7 +56,9 @@ def combine(
         )
     given = [masses] if isinstance(masses, Mass) else list(masses)
     frame = check_compatible(given)
-    if rule in _BUILT_IN:
+    if _has_empty_set(rule, given):
+        given = [mass._labelled(None, mass._normalized) for mass in given]
+    elif rule in _BUILT_IN:
         if FORMULAS[_BUILT_IN[rule]].on_logs is None and not all(m._normalized for m in given):
             raise ValueError(
                 f"The rule {rule!r} takes normalised mass functions. Call normalized() on each."
@@ -125,7 +127,14 @@ def check_rule(rule: str) -> str:
     return rule
 
 
+def _has_empty_set(rule: str, masses: list[Mass]) -> bool:
+    """Whether the rule must treat the empty set as a focal set, and not as conflict."""
+    return rule == "disjunctive" and not all(mass._normalized for mass in masses)
+
+
 def _combine_list(rule: str, masses: list[Mass]) -> Mass:
+    if _has_empty_set(rule, masses):
+        return rules.unnormalized_disjunctive(masses)
     if rule in _BUILT_IN:
         return rules.combine_list(_BUILT_IN[rule], masses)
     shape, size = broadcast_batches(masses), masses[0].num_classes
@@ -145,7 +154,7 @@ def _combine_along(rule: str, mass: Mass, dim: int, where: Tensor | None) -> Mas
         raise ValueError(f"There are no sources along dim={dim}. Give at least one.")
     sources = mass._map(lambda field: field.movedim(dim, -2))
     present = None if where is None else _checked_where(where, mass).movedim(dim, -1)[..., None]
-    formula = _BUILT_IN.get(rule)
+    formula = None if _has_empty_set(rule, [mass]) else _BUILT_IN.get(rule)
     if formula is not None and rules.runs_stacked(formula, sources):
         return rules.combine_stacked(formula, sources, present)
     if present is not None and formula not in ("dempster", "yager"):

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from belieftorch.mass import subsets
 from belieftorch.mass.base import Mass
@@ -19,7 +20,7 @@ from belieftorch.mass.checks import (
     should_validate,
     sum_tolerance,
 )
-from belieftorch.mass.frames import Names, as_frame
+from belieftorch.mass.frames import Names, as_frame, names_of
 from belieftorch.mass.logspace import ignorant_if_empty, log_power, safe_log
 from belieftorch.mass.queries import Query
 from belieftorch.runtime.sums import sum_by_index
@@ -91,6 +92,8 @@ class DenseMass(Mass):
     ) -> Self:
         """Build from the belief of every set, ``(..., 2^C)``, ordered as `masses` is.
 
+        What the belief of X lacks of 1 is mass on the empty set, and becomes conflict.
+
         Raises:
             ValueError: If the values are those of no mass function.
         """
@@ -126,22 +129,57 @@ class DenseMass(Mass):
         values = _as_set_function(kind, given, dim)
         size = values.shape[-1].bit_length() - 1
         wide = subsets.for_inversion(values, size, precise=True)
-        if kind == "plausibility":  # Bel(A) = 1 - Pl(complement of A)
+        # Both become b(A) = Bel(A) + m(empty set), which is 1 - Pl(complement of A).
+        if kind == "plausibility":
             wide = 1 - wide.flip(-1)
+        elif kind == "belief":
+            wide = wide + (1 - wide[..., -1:]).clamp_min(0)
         masses = subsets.moebius(wide, supersets=kind == "commonality")
         if should_validate(values, validate_args):
             tolerance, name = sum_tolerance(given), f"This is no {kind} function:"
-            ends = {0: 1} if kind == "commonality" else {0: 0, -1: 1}
-            for position, value in ends.items():
-                what = f"{name} its value for {'X' if position else 'the empty set'}"
-                bounds = value - tolerance, value + tolerance
-                check_range(what, values[..., position], *bounds, str(value), True)
+            first = int(kind == "commonality")
+            bounds = first - tolerance, first + tolerance
+            what = f"{name} its value for"
+            check_range(f"{what} the empty set", values[..., 0], *bounds, str(first), True)
+            check_range(f"{what} X", values[..., -1], -tolerance, 1 + tolerance, "0 to 1", True)
             # Each mass is a signed sum of up to 2^C rounded values.
             rounding = torch.finfo(given.dtype if given.is_floating_point() else values.dtype).eps
             least = -max(1e-6, 2 * rounding * 2 ** (size / 2))
             what = f"{name} the masses that it implies"
             check_range(what, masses, least, math.inf, "at least 0", True)
         return cls(masses.clamp_min(0).to(values.dtype).to(values.device), validate_args=False)
+
+    @classmethod
+    def from_possibility(
+        cls,
+        possibility: Tensor,
+        *,
+        frame: Names | None = None,
+        dim: int = -1,
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The nested mass function whose contour is ``possibility``, divided by its maximum.
+
+        The set of the r best classes gets the r-th largest value minus the next one. Values that
+        are all 0 give total ignorance.
+
+        Args:
+            possibility: ``(..., C)``, at least 0, on any scale.
+
+        Example:
+            >>> DenseMass.from_possibility([1.0, 0.75, 0.125])
+            DenseMass(classes=3, {0, 1}: 0.625, {0}: 0.25, X: 0.125, conflict=0)
+        """
+        frame = names_of(possibility, frame, dim)
+        values = as_values("possibility", possibility, dim)
+        size = values.shape[-1]
+        subsets.check_size(values.shape[:-1], size)
+        check_weights("possibility", values, validate_args)
+        ordered, order = values.sort(descending=True)
+        positions = subsets.singleton_positions(size, values.device)[order].cumsum(-1)
+        steps = ordered - pad(ordered[..., 1:], (0, 1))
+        table, total = _normalize(sum_by_index(steps, positions, 1 << size, -1))
+        return cls._of(table, torch.zeros_like(total)).with_frame(frame)
 
     @classmethod
     def consonant(
@@ -155,11 +193,13 @@ class DenseMass(Mass):
         """Xu's nested mass function: the r-th largest share goes to the set of the r best classes.
 
         Tied classes give their shares to the set that holds them all, so the order of the classes
-        does not matter. Memberships that are all 0 give total ignorance.
+        does not matter. Memberships that are all 0 give total ignorance. The contour is not
+        the memberships; for that, see `from_possibility`.
 
         Args:
             memberships: ``(..., C)``, at least 0, on any scale.
         """
+        frame = names_of(memberships, frame, dim)
         memberships = as_values("memberships", memberships, dim)
         num_classes = memberships.shape[-1]
         subsets.check_size(memberships.shape[:-1], num_classes)

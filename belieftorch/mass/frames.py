@@ -3,26 +3,20 @@
 import operator
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
-
-from belieftorch.runtime.notices import warn
 
 #: Class indices, class names, or a boolean mask ``(..., C)``.
 Subset = Iterable[Hashable] | Tensor
 #: The name of each class, in order.
 Names = Iterable[Hashable]
+#: Distinct class names, once they are checked.
+Frame = tuple[Hashable, ...]
 
 _SHOWN = 8
-
-
-class Frame(NamedTuple):
-    """Distinct class names, and whether an integer in a query is first read as an index."""
-
-    names: tuple[Hashable, ...]
-    prefer_indices: bool = False
 
 
 def as_frame(names: Names | None, num_classes: int | None = None) -> Frame | None:
@@ -44,14 +38,21 @@ def as_frame(names: Names | None, num_classes: int | None = None) -> Frame | Non
         raise ValueError(
             f"The frame {show(listed)} has {len(listed)} names for {num_classes} classes."
         )
-    return Frame(tuple(listed))
+    return tuple(listed)
+
+
+def names_of(values: Any, frame: Names | None, dim: int) -> Names | None:
+    """``frame``, or else the columns of a data frame, unless those are only their positions."""
+    if frame is not None or not hasattr(values, "columns") or dim not in (-1, 1):
+        return frame
+    names = list(values.columns)
+    return None if names == list(range(len(names))) else names
 
 
 def shared_frame(frames: Iterable[Frame | None]) -> Frame | None:
     """The one frame among ``frames``. A mass function without names takes those of the others."""
     named = [frame for frame in frames if frame is not None]
-    for frame in named[1:]:
-        first, second = named[0].names, frame.names
+    for first, second in pairwise(named):
         if first is second or first == second:
             continue
         if odd := [name for name in (*first, *second) if (name in first) != (name in second)]:
@@ -72,24 +73,17 @@ def show(names: Sequence[Hashable]) -> str:
 
 def class_indices(subsets: Iterable[Any], num_classes: int, frame: Frame | None) -> list[list[int]]:
     """The indices of the members of each subset, given as names or as indices."""
-    places = {} if frame is None else {name: i for i, name in enumerate(frame.names)}
-    prefer_indices = frame is None or frame.prefer_indices
-    # Where integers are names, reading one that is unknown as an index would hide a mistake.
-    takes_indices = prefer_indices or not any(isinstance(name, int) for name in places)
+    places = {name: i for i, name in enumerate(frame or ())}
+    # Where numbers are names, reading one that is unknown as an index would hide a mistake.
+    takes_indices = not any(isinstance(name, (int, float)) for name in places)
     found = []
     for subset in subsets:
         members = _members(subset, places)
         named = [places.get(member, -1) for member in members]
         indices = _as_indices(members) if takes_indices else None
-        in_range = indices is not None and all(0 <= index < num_classes for index in indices)
-        if -1 not in named and not (prefer_indices and in_range):
+        if -1 not in named:
             found.append(named)
-        elif indices is not None and in_range:
-            if -1 not in named and set(named) != set(indices):
-                warn(
-                    f"{members} is read as class indices, but these numbers are also class names. "
-                    f"To mean the names, pass mass.mask({members})."
-                )
+        elif indices is not None and all(0 <= index < num_classes for index in indices):
             found.append(indices)
         else:
             raise _unknown_class(subset, members, num_classes, frame)
@@ -134,14 +128,12 @@ def _check_is_no_mask(members: list[Any], num_classes: int, is_array: bool) -> N
     """Zeros and ones, one for each class, are more likely a mask than a list of indices."""
     if len(members) != num_classes or not all(member in (0, 1) for member in members):
         return
-    if len(set(members)) < num_classes:
+    if len(set(members)) < num_classes or (is_array and num_classes == 2):
         raise ValueError(
             f"{show(members)} is ambiguous: it could be a mask over the {num_classes} classes, or "
-            "class indices. For a mask pass booleans, as in subset.bool(). For indices list each "
-            "class once."
+            "class indices. For a mask pass booleans, as in subset.bool(). For indices give a "
+            "list with each class once."
         )
-    if is_array and num_classes == 2:
-        warn(f"{members} is read as the classes 0 and 1. For a mask, pass subset.bool().")
 
 
 def _members(subset: Any, places: dict[Hashable, int]) -> list[Any]:
@@ -172,8 +164,8 @@ def _unknown_class(
     subset: Any, members: list[Any], num_classes: int, frame: Frame | None
 ) -> ValueError:
     if frame is not None:
-        unknown = next(member for member in members if member not in frame.names)
-        return ValueError(f"There is no class {unknown!r} in the frame {show(frame.names)}.")
+        unknown = next(member for member in members if member not in frame)
+        return ValueError(f"There is no class {unknown!r} in the frame {show(frame)}.")
     for index in _as_indices(members) or ():
         if not 0 <= index < num_classes:
             return ValueError(f"There is no class {index}: the classes are 0 to {num_classes - 1}.")

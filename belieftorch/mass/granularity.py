@@ -45,7 +45,7 @@ def coarsen(mass: Mass, groups: Groups) -> Mass:
     check_compatible([mass])
     frame = as_frame(list(groups)) if isinstance(groups, Mapping) else None
     listed = groups.values() if isinstance(groups, Mapping) else groups
-    members = _partition(listed, mass.num_classes, _by_name(mass))
+    members = _partition(listed, mass.num_classes, mass.frame)
     return _coarsened(mass, members)._labelled(frame, mass.is_normalized)
 
 
@@ -69,14 +69,14 @@ def refine(mass: Mass, groups: Groups, *, frame: Names | None = None) -> SparseM
     """
     check_compatible([mass])
     items = list(groups.items() if isinstance(groups, Mapping) else enumerate(groups))
-    own = _by_name(mass) if isinstance(groups, Mapping) else None
+    own = mass.frame if isinstance(groups, Mapping) else None
     coarse = _partition([[key] for key, _ in items], mass.num_classes, own)
     listed = [_names_in(group) for _, group in items]
     names = list(dict.fromkeys(name for group in listed for name in group))
     if frame is None and set(names) != set(range(len(names))):
         frame = names
     fine = as_frame(frame)
-    size = len(fine.names if fine else names)
+    size = len(fine or names)
     parents = [0] * size
     for (parent,), members in zip(coarse, _partition(listed, size, fine), strict=True):
         for member in members:
@@ -108,7 +108,7 @@ def extend(mass: Mass, frame: Names, axis: int | Sequence[int]) -> SparseMass:
     """
     joint = as_frame(frame)
     groups = _grouped_by(joint, axis)
-    return refine(mass, groups, frame=joint and joint.names)
+    return refine(mass, groups, frame=joint)
 
 
 def marginalize(mass: Mass, axis: int | Sequence[int]) -> Mass:
@@ -117,18 +117,13 @@ def marginalize(mass: Mass, axis: int | Sequence[int]) -> Mass:
     return coarsen(mass, _grouped_by(mass._frame, axis))
 
 
-def _by_name(mass: Mass) -> Frame | None:
-    return None if mass.frame is None else Frame(mass.frame)
-
-
 def _names_in(group: Any) -> tuple[Hashable, ...]:
-    frame = as_frame([group] if isinstance(group, str) else group)
-    return frame.names if frame else ()
+    return as_frame([group] if isinstance(group, str) else group) or ()
 
 
 def _grouped_by(frame: Frame | None, axis: int | Sequence[int]) -> dict[Hashable, list[Hashable]]:
     """The tuples of a joint frame, grouped by their values at ``axis``."""
-    names: tuple[Any, ...] = frame.names if frame else ()
+    names: tuple[Any, ...] = frame or ()
     if not names or not all(isinstance(name, tuple) for name in names):
         raise ValueError(
             "A joint frame needs tuples as class names, with one value for each variable, such as "
@@ -148,7 +143,7 @@ def _partition(groups: Iterable[Any], num_classes: int, frame: Frame | None) -> 
     """The class indices of each group, if every class is in exactly one and no group is empty."""
     members = class_indices(groups, num_classes, frame)
     counts = Counter(index for group in members for index in group)
-    names = frame.names if frame else range(num_classes)
+    names = frame or range(num_classes)
     if missing := [name for index, name in enumerate(names) if not counts[index]]:
         raise ValueError(f"groups must cover every class, but leaves out {show(missing)}.")
     if repeated := [name for index, name in enumerate(names) if counts[index] > 1]:

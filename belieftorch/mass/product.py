@@ -10,7 +10,7 @@ from belieftorch.mass import display, independence, quadrature, subsets
 from belieftorch.mass.base import Mass
 from belieftorch.mass.checks import as_values, check_range, check_weights
 from belieftorch.mass.dense import DenseMass
-from belieftorch.mass.frames import Names, as_frame
+from belieftorch.mass.frames import Names, as_frame, names_of
 from belieftorch.mass.logspace import log1p, log_power, log_ratio, one_minus_exp, safe_log
 from belieftorch.mass.mixture import MixtureMass
 from belieftorch.mass.queries import Query
@@ -44,6 +44,7 @@ class ProductMass(Mass):
         dim: int = -1,
         validate_args: bool | None = None,
     ) -> None:
+        frame = names_of(log_possibility, frame, dim)
         logs = as_values("log_possibility", log_possibility, dim)
         wanted = "at most 0 (for the values themselves, use ProductMass.from_possibility)"
         check_range("log_possibility", logs, -math.inf, 0, wanted, validate_args)
@@ -59,6 +60,7 @@ class ProductMass(Mass):
         validate_args: bool | None = None,
     ) -> Self:
         """Build from values ``(..., C)`` on any scale, which are divided by their maximum."""
+        frame = names_of(possibility, frame, dim)
         possibility = as_values("possibility", possibility, dim)
         check_weights("possibility", possibility, validate_args)
         logs = safe_log(possibility)

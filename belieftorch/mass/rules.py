@@ -27,8 +27,8 @@ class Formula(NamedTuple):
         keeps: The types that the rule leaves as they are, at any size.
         sparse: For a list of `SparseMass`.
         mixed: For a list of any types, with too many classes for a `DenseMass`.
-        on_logs: For log-commonalities ``(..., S, 2^C)``. They include the conflict, so only such a
-            rule takes unnormalised sources.
+        on_logs: For log-commonalities ``(..., S, 2^C)``. They include the conflict, so such a rule
+            takes unnormalised sources.
         max_classes: The most classes in dense form, if that is fewer than a `DenseMass` takes.
         base: The dense form needs ``base ** C`` numbers for each source.
     """
@@ -114,6 +114,18 @@ def combine_list(rule: str, masses: Sequence[Mass]) -> Mass:
     each = [mass._log_commonalities(precise=rule == "cautious") for mass in masses]
     fused = formula.on_logs(torch.stack(torch.broadcast_tensors(*each), -2))
     return DenseMass._from_log_commonalities(fused)._cast_like(masses[0])
+
+
+def unnormalized_disjunctive(masses: Sequence[Mass]) -> Mass:
+    """The disjunctive rule where a source may choose the empty set, which adds no class."""
+    if {mass._form for mass in masses} <= {"sparse", "singleton"}:
+        return sparse_rules.unnormalized_disjunctive([SparseMass.from_mass(m) for m in masses])
+    size = masses[0].num_classes
+    _check_dense_size("disjunctive", (*broadcast_batches(masses), len(masses)), size)
+    tables = torch.stack(torch.broadcast_tensors(*(mass.masses for mass in masses)), -2)
+    sums = subsets.zeta(subsets.for_inversion(tables, size), supersets=False)
+    table = subsets.moebius(sums.prod(-2), supersets=False).clamp_min(0)
+    return DenseMass(table.to(tables.dtype).to(tables.device), validate_args=False).unnormalized()
 
 
 def _mixture_is_smaller(rule: str, masses: Sequence[Mass]) -> bool:

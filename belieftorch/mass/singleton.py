@@ -17,7 +17,7 @@ from belieftorch.mass.checks import (
     sum_tolerance,
 )
 from belieftorch.mass.dense import LOG_LEAST_DOUBT, DenseMass, discounted
-from belieftorch.mass.frames import Names, as_frame
+from belieftorch.mass.frames import Names, as_frame, names_of
 from belieftorch.mass.logspace import (
     doubled_on_cpu,
     log_negligible,
@@ -56,6 +56,7 @@ class SingletonMass(Mass):
         dim: int = -1,
         validate_args: bool | None = None,
     ) -> None:
+        frame = names_of(singletons, frame, dim)
         values = as_values("singletons", singletons, dim)
         total = values.sum(-1, keepdim=True)
         if should_validate(values, validate_args):
@@ -84,6 +85,7 @@ class SingletonMass(Mass):
             ignorance: The weight of X, which broadcasts against the batch. By default 0.
             weight_of_conflict: ``(...)``: conflict to carry over from another mass function.
         """
+        frame = names_of(weights, frame, dim)
         weights = as_values("weights", weights, dim)
         check_weights("weights", weights, validate_args)
         if ignorance is not None:
@@ -113,6 +115,7 @@ class SingletonMass(Mass):
 
         Follow it with `discount` to say how far the classifier can be trusted.
         """
+        frame = names_of(probabilities, frame, dim)
         values = as_values("probabilities", probabilities, dim)
         check_distribution("probabilities", values, sum_tolerance(probabilities), validate_args)
         return cls.from_weights(values, frame=frame, validate_args=False)
@@ -127,6 +130,7 @@ class SingletonMass(Mass):
         validate_args: bool | None = None,
     ) -> Self:
         """`from_probabilities` of the softmax of ``logits`` ``(..., C)``, without underflow."""
+        frame = names_of(logits, frame, dim)
         logs = as_values("logits", logits, dim).log_softmax(-1)
         wanted = "finite or -inf, with a finite one in each row"
         check_range("logits", logs, -math.inf, 0, wanted, validate_args)
@@ -149,6 +153,7 @@ class SingletonMass(Mass):
         Args:
             evidence: ``(..., C)``, at least 0. For concentrations α, pass ``α - 1``.
         """
+        frame = names_of(evidence, frame, dim)
         evidence = as_values("evidence", evidence, dim)
         check_weights("evidence", evidence, validate_args)
         return cls.from_weights(
@@ -173,6 +178,7 @@ class SingletonMass(Mass):
             log_commonality: ``(..., C)``: ``log(m({i}) + m(X))``, at most 0.
             log_ignorance: ``(...)``: ``log m(X)``.
         """
+        frame = names_of(log_commonality, frame, dim)
         classes = as_values("log_commonality", log_commonality, dim)
         shared = torch.as_tensor(log_ignorance, dtype=classes.dtype, device=classes.device)
         shared = shared[..., None].expand(*classes.shape[:-1], 1)
@@ -197,6 +203,7 @@ class SingletonMass(Mass):
             log_doubt: ``(..., C)``: ``log(1 - m_i({i}))``, at most 0. -inf is certainty. Several
                 certain classes share the mass equally, and the conflict is 1.
         """
+        frame = names_of(log_doubt, frame, dim)
         logs = as_values("log_doubt", log_doubt, dim)
         check_range("log_doubt", logs, -math.inf, 0, "at most 0", validate_args)
         # A class's commonality is the product of the other classes' doubts. Relative to the

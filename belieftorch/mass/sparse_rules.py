@@ -44,6 +44,17 @@ def disjunctive(masses: Sequence[SparseMass]) -> SparseMass:
     return _result(masses, *_fold(masses, [mass._sets for mass in masses], union))
 
 
+def unnormalized_disjunctive(masses: Sequence[SparseMass]) -> SparseMass:
+    """Take the union of the focal sets, among which an unnormalised source has the empty one."""
+    size, listed = masses[0].num_classes, []
+    empty = torch.zeros_like(bitsets.whole(size, masses[0].device))
+    for mass in masses:
+        conflict = mass.conflict()[..., None] * (not mass.is_normalized)
+        listed.append(mass._with(torch.cat([conflict, mass._scaled(mass._fields[0])], -1)))
+    lists = [bitsets.concatenate([empty, mass._sets]) for mass in masses]
+    return SparseMass._from_focal(*_fold(listed, lists, torch.bitwise_or), size).unnormalized()
+
+
 def dubois_prade(masses: Sequence[SparseMass]) -> SparseMass:
     """Intersect the focal sets, or take their union where the intersection is empty."""
     # The complement of a union is the intersection of the complements, so one fold finds both.

@@ -80,6 +80,26 @@ def stamp(
     return Stamp(options or {}, values, tensors, versions)
 
 
+def holdings(module: nn.Module) -> dict[tuple[int, str], tuple[Any, int]]:
+    """The tensors and other objects in a module, each with its version. A new fit replaces some."""
+    return {
+        (id(part), name): (value, _version(value) if isinstance(value, Tensor) else 0)
+        for part in module.modules()
+        for held in (part._parameters, part._buffers, vars(part))
+        for name, value in held.items()
+        if name not in _BOOKKEEPING and not isinstance(value, str | int | float | None)
+    }
+
+
+def still_holds(module: nn.Module, then: dict[tuple[int, str], tuple[Any, int]]) -> bool:
+    """Whether the module has these `holdings` as they were. It may have cached more since."""
+    now = holdings(module)
+    return all(
+        key in now and now[key][0] is value and now[key][1] == version
+        for key, (value, version) in then.items()
+    )
+
+
 def _version(tensor: Tensor) -> int:
     """A number that in-place changes raise. Tensors made in inference mode have none."""
     return 0 if tensor.is_inference() else tensor._version

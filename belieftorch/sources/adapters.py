@@ -7,15 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.mass import Mass, ProductMass
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.stamps import in_eval_mode
 from belieftorch.runtime.state import one_of
 from belieftorch.sources.base import Source
 from belieftorch.sources.discriminant import DiscriminantSource
+from belieftorch.support import Support, as_support, repeated
 
 # A forest's probability of 0 means "no tree voted for it", and must not rule the class out.
 _LEAST_PROBABILITY = 1e-6
+# Outputs that are right less than this many times as often as chance are not the classes' logits.
+_GUESS = 1.2
 
 
 class EstimatorSource(Source):
@@ -23,10 +25,14 @@ class EstimatorSource(Source):
 
     A clone is fitted, on the CPU. The plausibilities are in proportion to `predict_proba`, or else
     to the softmax of `decision_function`. Such a source can be pickled, but `belieftorch.save`
-    refuses it, and a `state_dict` does not hold its fit.
+    refuses it, and a `state_dict` does not hold its fit. The rows' weights and groups reach a `fit`
+    that takes `sample_weight` or `groups`; for any other, a weighted row is repeated.
 
     Args:
         estimator: The classifier. To keep an earlier fit, wrap it in `FrozenEstimator`.
+
+    Attributes:
+        class_names: `(C,)`, sorted: the labels that it gets in place of `0..C-1`, or None.
 
     Example:
         >>> from sklearn.naive_bayes import GaussianNB
@@ -34,6 +40,9 @@ class EstimatorSource(Source):
         >>> EstimatorSource(GaussianNB()).fit(x, y).evidence(torch.tensor([[4.0]])).argmax()
         tensor([1])
     """
+
+    takes_support = True
+    class_names: np.ndarray | None = None
 
     def __init__(self, estimator: Any) -> None:
         super().__init__()
@@ -43,17 +52,17 @@ class EstimatorSource(Source):
         self.fitted: Any = None
         self.takes_missing = _takes_missing(estimator)
 
-    def fit(self, support: Tensor, labels: Tensor) -> Self:
-        """Fit a clone on samples `(N, D)` with labels `(N,)`."""
-        from sklearn.base import clone, is_regressor
+    def fit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
+        """Fit a clone on samples `(N, D)` with labels `(N,)`. It knows the classes that occur."""
+        from sklearn.base import is_regressor
 
         name = type(self.estimator).__name__
         if hasattr(self.estimator, "__sklearn_tags__") and is_regressor(self.estimator):
             raise ValueError(f"{name} is a regressor, and a source must be a classifier.")
-        self._num_classes, self.fitted = int(labels.max()) + 1, None
+        rows = as_support(support, labels, None).without_padding()
+        self._num_classes, self.fitted = sum(size > 0 for size in rows.sizes), None
         if self._num_classes > 1:
-            self.fitted = clone(self.estimator, safe=False)
-            self.fitted.fit(self.table(support), labels.numpy(force=True))
+            self.fitted = self._fitted_clone(rows)
             if (count := len(getattr(self.fitted, "classes_", ()))) not in (0, self._num_classes):
                 raise ValueError(
                     f"{name} knows {count} classes, but there are {self._num_classes}."
@@ -76,7 +85,7 @@ class EstimatorSource(Source):
             logs = np.asarray(model.decision_function(table))
             logs = np.stack([np.zeros_like(logs), logs], 1) if logs.ndim == 1 else logs
         else:
-            logs = np.eye(self._num_classes)[model.predict(table)]
+            logs = np.asarray(model.predict(table))[:, None] == self._classes
         if logs.shape != (len(query), self._num_classes):
             raise ValueError(
                 f"{type(model).__name__} gave scores of shape {logs.shape}, and a source needs one "
@@ -88,6 +97,25 @@ class EstimatorSource(Source):
         """The rows as the classifier takes them: an array, unless a subclass says otherwise."""
         return features.to(working_dtype(features)).numpy(force=True)
 
+    def _fitted_clone(self, rows: Support) -> Any:
+        from sklearn.base import clone
+        from sklearn.utils.validation import has_fit_parameter
+
+        model = clone(self.estimator, safe=False)
+        rows = rows if has_fit_parameter(model, "sample_weight") else repeated(rows)
+        names = np.arange(rows.num_classes) if self.class_names is None else self.class_names
+        present = np.array(rows.sizes) > 0
+        self._classes = names[present]
+        if hasattr(model, "set_params") and not present.all():
+            _drop_class_weights(model, names[~present].tolist())
+        extras = {
+            name: values.numpy(force=True)
+            for name, values in (("sample_weight", rows.weights), ("groups", rows.groups))
+            if values is not None and has_fit_parameter(model, name)
+        }
+        model.fit(self.table(rows.features), names[rows.labels.numpy(force=True)], **extras)
+        return model
+
 
 class ModuleSource(Source):
     """A trained PyTorch module as a source. `Fusion` wraps one in this by itself.
@@ -98,7 +126,8 @@ class ModuleSource(Source):
     Args:
         module: Maps rows `(Q, D)` to `(Q, K)`.
         outputs: `"logits"` takes them as the classes' logits or probabilities, and `"features"`
-            fits a `DiscriminantSource` on them. `"auto"` is the first when K equals C.
+            fits a `DiscriminantSource` on them. `"auto"` is the first when K equals C and the
+            outputs beat a guess on the training rows.
 
     Example:
         >>> x, y = torch.tensor([[3.0, 0], [0, 3]]), torch.tensor([0, 1])
@@ -117,15 +146,12 @@ class ModuleSource(Source):
         with torch.no_grad():
             found, classes = self._run(support), int(labels.max()) + 1
         self.discriminant = DiscriminantSource()
-        if self.outputs == "features" or (self.outputs == "auto" and found.shape[1] != classes):
-            self.discriminant.fit(found, labels)
-        elif found.shape[1] != classes:
+        fits = found.shape[1] == classes
+        if self.outputs == "logits" and not fits:
             raise ValueError(f"The module gives {found.shape[1]} logits for {classes} classes.")
-        elif classes > 1 and (found.argmax(1) == labels).float().mean() < 1.2 / classes:
-            warn(
-                f"The logits of the {type(self.module).__name__} are about as good as a guess. A "
-                "module is not trained here: train it first, or use outputs='features'."
-            )
+        guesses = classes > 1 and (found.argmax(1) == labels).float().mean() < _GUESS / classes
+        if self.outputs == "features" or (self.outputs == "auto" and (guesses or not fits)):
+            self.discriminant.fit(found, labels)
         return self
 
     def evidence(self, query: Tensor) -> Mass:
@@ -150,6 +176,13 @@ def as_source(model: Any) -> Source:
     if isinstance(model, Source):
         return model
     return ModuleSource(model) if isinstance(model, nn.Module) else EstimatorSource(model)
+
+
+def _drop_class_weights(estimator: Any, absent: list[Any]) -> None:
+    """scikit-learn refuses the weight of a class that has no row, as may happen in a fold."""
+    for name, weights in estimator.get_params().items():
+        if name.endswith("class_weight") and isinstance(weights, dict):
+            estimator.set_params(**{name: {c: w for c, w in weights.items() if c not in absent}})
 
 
 def _takes_missing(estimator: Any) -> bool:

@@ -42,6 +42,14 @@ def test_sets_and_mass_functions_are_labels(model):
         model.fit(X, exact & [True, False, True])
 
 
+def test_the_columns_of_a_frame_of_probabilities_are_the_classes():
+    table = pd.DataFrame(0.1 + 0.7 * np.eye(3)[CODES], columns=NAMES)
+    for y in (table, bt.SingletonMass.from_probabilities(table)):
+        assert bt.BEKNNClassifier().fit(X, y).score(X, NAMES[CODES]) > 0.9
+    with pytest.raises(ValueError, match="do not sum to 1"):
+        bt.BEKNNClassifier().fit(X, 2 * table)
+
+
 @each
 def test_an_audit_names_the_users_rows_and_labels(model):
     y = NAMES[CODES]

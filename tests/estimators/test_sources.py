@@ -147,6 +147,15 @@ def test_it_saves_and_loads(petal, tmp_path):
     pd.testing.assert_frame_equal(loaded.report(query).to_frame(), model.report(query).to_frame())
 
 
+@pytest.mark.parametrize("names", [np.array([1, 2, 3]), np.array(["z", "m", "a"], object)])
+def test_a_source_and_a_query_speak_of_the_users_labels(names):
+    X, codes = load_iris(return_X_y=True)
+    source, y = LogisticRegression(class_weight={names[1]: 100}, max_iter=500), names[codes]
+    model = FusionClassifier({"all": source}, calibration=None, reliability=1).fit(X, y)
+    np.testing.assert_array_equal(model.predict(X), source.fit(X, y).predict(X))
+    assert model.predict_mass(X[14:15]).belief([names[0]]) > 0.7
+
+
 def test_a_frame_may_lack_a_whole_source_but_not_part_of_one():
     X, y = flowers()
     model = FusionClassifier({"rest": ["sl", "sw", "bed"], "petal": ["pl", "pw"]}).fit(X, y)

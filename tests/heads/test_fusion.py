@@ -1,15 +1,17 @@
 """Fusion, with our sources and with one written as a user would."""
 
+import copy
 import math
 
 import pytest
 import torch
+from sklearn.naive_bayes import GaussianNB
 from torch.testing import assert_close
 
 import belieftorch as bt
 from belieftorch import BEKNN, EKNN, Fusion, ProductMass, Prototype, combine
 from belieftorch.mass import RULES
-from belieftorch.sources import ClassMean, Hull, Neighbors
+from belieftorch.sources import ClassMean, EstimatorSource, Hull, Kernel, Neighbors
 from tests.heads.oracle import clusters
 
 X, Y, QUERY = clusters((6, 5, 7), 4)
@@ -122,6 +124,28 @@ def test_a_users_source_saves_once_it_is_registered(tmp_path, monkeypatch):
     monkeypatch.setattr("belieftorch.persistence.classes._registered", {})
     with pytest.raises(ValueError, match=r"user\.Mean.*belieftorch\.register"):
         bt.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize(
+    ("make", "change"),
+    [
+        (Kernel, lambda source: source.fit(X, Y.roll(1))),
+        (Mean, lambda source: source.means.add_(1)),
+        (Mean, lambda source: source.load_state_dict(Mean().fit(-X, Y).state_dict())),
+        (lambda: EstimatorSource(GaussianNB()), lambda source: source.fit(-X, Y)),
+    ],
+)
+@pytest.mark.parametrize("reliability", [1, "auto"])
+def test_what_was_measured_on_a_plain_source_is_refused_once_it_changes(make, change, reliability):
+    inner = fusion({"plain": make()}, reliability)
+    decider = bt.Decider(fusion({"inner": inner})).fit(X, Y).conformalize(QUERY, Y[:7])
+    decider = copy.deepcopy(decider).float().double()
+    assert decider.predict_set(QUERY).any()
+    change(decider.head.sources["inner"].sources["plain"])
+    for passed_on in (lambda: copy.deepcopy(decider).float().double(), lambda: decider):
+        with pytest.raises(ValueError, match=r"conformalize first|'plain' was changed"):
+            passed_on().predict_set(QUERY)
+    assert decider.fit(X, Y).conformalize(QUERY, Y[:7]).predict_set(QUERY).any()
 
 
 def test_a_failed_fit_leaves_the_old_one():

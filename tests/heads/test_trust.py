@@ -136,12 +136,13 @@ def test_a_source_that_changed_after_the_fit_is_refused(name, value):
     assert accuracy(head.fit(support, labels), support, labels) > 0.9
 
 
-def test_a_row_that_no_source_can_use_is_pointed_out():
+def test_a_row_that_no_source_can_use_is_refused():
     support, labels = draw(40)
     head, query = Fusion({"near": BEKNN(), "mine": Mean()}).fit(support["a"], labels), support["b"]
     query[:2, 0], query[5] = torch.nan, torch.nan
-    with pytest.warns(UserWarning, match="No source can use 2 of the rows"):
+    with pytest.raises(ValueError, match="No source can use 2 of the rows"):
         head.predict(query)
+    assert head.report(query).says[:2].eq(-1).all()
 
 
 def test_a_fusion_can_be_made_under_torch_func():

@@ -70,11 +70,28 @@ def test_integers_as_names():
     close(torch.stack([mass.mass({1}), mass.mass(torch.tensor([1]))]), [0.5, 0.5], 1e-6)
     with pytest.raises(ValueError, match="no class 0 in the frame"):
         mass.mass({0})
-    indexed = mass.with_frame(mass.frame, prefer_indices=True)
-    close(torch.stack([indexed.mass([0]), indexed.mass({30})]), [0.5, 0.125], 1e-6)
-    close(indexed.mass(indexed.mask({1})), 0.5, 1e-6)
-    with pytest.warns(UserWarning, match="also class names"):
-        close(indexed.mass([1]), 0.25, 1e-6)
+    close(mass.mass(mass.mask({30})), 0.125, 1e-6)
+    with pytest.raises(ValueError, match="no class 0 in the frame"):
+        mass.with_frame([1.0, 2.0, 3.0]).mass([0])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        SingletonMass,
+        SingletonMass.from_probabilities,
+        SingletonMass.from_logits,
+        SingletonMass.from_dirichlet,
+        ProductMass.from_possibility,
+        DenseMass.from_possibility,
+        DenseMass.consonant,
+    ],
+)
+def test_the_columns_of_a_data_frame_name_the_classes(make):
+    table = pd.DataFrame([[0.25, 0.75]], columns=["dog", "cat"])
+    assert make(table).frame == ("dog", "cat")
+    assert make(table, frame=["a", "b"]).frame == ("a", "b")
+    assert make(pd.DataFrame(table.values)).frame is None
 
 
 @pytest.mark.parametrize(
@@ -92,8 +109,9 @@ def test_masks_in_any_container():
         close(mass.belief(subset).sum(), 0.375, 1e-6)
     with pytest.raises(ValueError, match="boolean tensor"):
         mass.belief(mask.long().expand(2, 3))
-    with pytest.warns(UserWarning, match="classes 0 and 1"):
-        close(SingletonMass([0.5, 0.25]).belief(torch.tensor([0, 1])), 1, 1e-6)
+    with pytest.raises(ValueError, match="ambiguous"):
+        SingletonMass([0.5, 0.25]).belief(torch.tensor([0, 1]))
+    close(SingletonMass([0.5, 0.25]).belief([0, 1]), 1, 1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -81,6 +81,38 @@ def test_the_conjunctive_rule_keeps_mass_on_the_empty_set(kind):
 
 
 @kinds
+def test_mass_on_the_empty_set_is_inverted_and_joined_by_union(kind):
+    (a, raw_a), (b, raw_b) = oracle.example(kind, 3), oracle.example(kind, 3)
+    first, second = a.unnormalized().condition([0, 1]), b.unnormalized().condition([1, 2])
+    raws = [mapped(raw_a, {0, 1}.intersection), mapped(raw_b, {1, 2}.intersection)]
+    assert min(raw[EMPTY] for raw in raws) > 0
+    same(DenseMass.from_belief(first.belief(masks(3))).unnormalized(), raws[0])
+    same(DenseMass.from_plausibility(first.plausibility(masks(3))).unnormalized(), raws[0])
+
+    def union(one, other):
+        found = dict.fromkeys(oracle.powerset(3), 0.0)
+        for (s, v), (t, w) in itertools.product(one.items(), other.items()):
+            found[s | t] += v * w
+        return found
+
+    same(combine([first, second], rule="disjunctive"), union(*raws))
+    same(combine([first, b], rule="disjunctive"), union(raws[0], oracle.normalize(raw_b)))
+    both = torch.stack([torch.stack([first, second])] * 2)
+    rows = combine(both, rule="disjunctive", dim=1, where=torch.tensor([[1, 1], [1, 0]]).bool())
+    same(rows[0], union(*raws))
+    same(rows[1], raws[0])
+
+
+def test_the_nested_mass_function_of_a_possibility_has_that_contour():
+    mass = DenseMass.from_possibility(torch.tensor([0.6, 1, 0.4], dtype=torch.float64))
+    same(mass, {frozenset({1}): 0.4, frozenset({0, 1}): 0.2, frozenset({0, 1, 2}): 0.4})
+    values = torch.randint(4, (50, 5)).double()
+    values[:, 2] += values.amax(1) == 0
+    close(DenseMass.from_possibility(values).contour(), values / values.amax(1, keepdim=True))
+    close(DenseMass.from_possibility([0.0, 0.0]).mass([0, 1]), 1)
+
+
+@kinds
 def test_coarsening_and_refinement(kind):
     groups, parent = [[3, 0], [1], [2, 4]], [0, 1, 2, 0, 2]
     fine, raw = oracle.example(kind, 5)
@@ -292,7 +324,7 @@ ONE = SingletonMass([0.5, 0.2, 0.1], frame=["a", "b", "c"])
     ("mistake", "message"),
     [
         (lambda: DenseMass.from_belief([0, 0.7, 0.7, 1]), "no belief function.*at least 0"),
-        (lambda: DenseMass.from_belief([0, 0.2, 0.2, 0.9]), "value for X must be 1"),
+        (lambda: DenseMass.from_belief([0, 0.2, 0.2, 1.1]), "value for X must be 0 to 1"),
         (lambda: DenseMass.from_plausibility([0, 0.3, 0.3, 1]), "no plausibility function"),
         (lambda: DenseMass.from_commonality([1, 0.3, 0.3, 0.5]), "no commonality function"),
         (lambda: DenseMass.from_commonality([1, math.nan, 0.3, 0.1]), "holds nan"),
@@ -317,7 +349,7 @@ ONE = SingletonMass([0.5, 0.2, 0.1], frame=["a", "b", "c"])
         (lambda: pignistic_loss(ONE, torch.tensor(3)), "from 0 to 2"),
         (lambda: pignistic_loss(ONE, torch.tensor([0, 1, 0])), "boolean mask"),
         (lambda: pignistic_loss(ONE, torch.zeros(3).bool()), "at least 1"),
-        (lambda: combine([ONE.unnormalized(), ONE], rule="disjunctive"), r"normalized\(\)"),
+        (lambda: combine([ONE.unnormalized(), ONE], rule="yager"), r"normalized\(\)"),
         (lambda: torch.stack([ONE.unnormalized(), ONE]), "cannot mix"),
         (lambda: ProductMass(torch.zeros(30)).to_dict(), "keep_largest"),
     ],

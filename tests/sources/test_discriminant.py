@@ -1,10 +1,13 @@
 """The closed forms against scikit-learn, and the adapters."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
+from belieftorch import Fusion
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.sources import DiscriminantSource, EstimatorSource, ModuleSource
 from belieftorch.sources.discriminant import PRIOR_ROWS, linear_discriminants
@@ -55,5 +58,16 @@ def test_an_adapters_plausibilities_follow_its_models_probabilities():
     for source in (EstimatorSource(model), ModuleSource(layer), ModuleSource(with_dropout)):
         contour = source.fit(points, labels).evidence(points).contour()
         assert_close(contour / contour.sum(1, keepdim=True), expected, atol=1e-5, rtol=0)
-    with pytest.warns(UserWarning, match="train it first"):
-        ModuleSource(layer).fit(points, (labels + 1) % 3)
+    others = (labels + 1) % 3
+    found = ModuleSource(layer).fit(points, others).evidence(points).argmax()
+    assert (found == others).float().mean() > 0.7
+
+
+def test_a_classifier_gets_the_real_weights_and_the_numbers_of_the_classes():
+    points, labels = torch.randn(60, 2, dtype=torch.float64), 1 + torch.arange(60) % 3
+    rows = replace(as_support(points, labels, 4), weights=torch.rand(60) + 0.1)
+    model = LogisticRegression(class_weight={0: 5, 2: 100})
+    found = Fusion({"only": model}, reliability=1).fit(rows).evidence(points).contour()
+    model.set_params(class_weight={2: 100}).fit(points, labels, rows.weights.numpy())
+    expected = torch.tensor(model.predict_proba(points))
+    assert_close(found[:, 1:] / found.sum(1, keepdim=True), expected, atol=1e-5, rtol=0)
