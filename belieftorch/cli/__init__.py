@@ -9,7 +9,7 @@ from importlib import import_module
 
 from belieftorch import runtime
 from belieftorch.cli.arguments import build_parser
-from belieftorch.cli.terminal import note
+from belieftorch.cli.terminal import describe, note
 
 __all__ = ["main"]
 
@@ -42,14 +42,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("belieftorch: interrupted.")
         return 130
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        note(f"belieftorch: error: {_describe(error)}")
+        note(f"belieftorch: error: {describe(error)}")
         return 1
     return 0
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "there is not enough memory. Use fewer rows or columns."
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}."
-    return " ".join(str(error).splitlines())

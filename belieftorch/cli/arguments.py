@@ -91,8 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--label", metavar="NAME", type=_name, help="the class of everything in DATA"
     )
 
-    predict = command("predict", "write a CSV row of answers for each row of data", trains=False)
+    predict = command("predict", "write a row of answers for each row of data", trains=False)
     _add_rates(predict)
+    _add_batch(predict)
 
     evaluate = command("evaluate", "measure a model by cross-validation", trains=True)
     evaluate.add_argument("--folds", metavar="N", type=_whole(2), default=5, help="(default: 5)")
@@ -117,13 +118,31 @@ def build_parser() -> argparse.ArgumentParser:
         help="the least probability of being wrong that is listed; 0 ranks all (default: 0.5)",
     )
 
-    for writing in predict, audit:
-        writing.add_argument(
-            "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
-        )
+    audit.add_argument(
+        "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
+    )
     for reporting in evaluate, explain:
         reporting.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
+
+
+def _add_batch(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=_path,
+        help="a CSV or .parquet file, or a folder if DATA is one of tables (default: stdout)",
+    )
+    group.add_argument(
+        "--keep", metavar="COLUMNS", action="append", default=[], help="copy these to the output"
+    )
+    group.add_argument("--top", metavar="N", type=_whole(1), help="only the N likeliest classes")
+    group = parser.add_argument_group("a folder of tables", "These need the extra `cluster`.")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument("--workers", metavar="N", type=_whole(1), help="processes to start here")
+    either.add_argument("--cluster", metavar="ADDRESS", type=_name, help="a Dask scheduler to use")
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import torch
 
 from belieftorch import persistence
+from belieftorch.batch import RECIPE_KEY, as_embedded, open_classifier
 from belieftorch.cli.data import Recipe
 from belieftorch.cli.embedding import BackboneInputs, saved_backbone
 from belieftorch.cli.files import Kind, kind_of
@@ -17,16 +17,14 @@ from belieftorch.decision import Assessment
 from belieftorch.estimators import BEKNNClassifier, EKNNClassifier, FusionClassifier
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Columns
-from belieftorch.estimators.shell import Shell
 from belieftorch.io.portable import located, portable
 from belieftorch.io.tables import Schema
 from belieftorch.io.tables.records import quote, quote_some
-from belieftorch.runtime.devices import resolve_device
 
 if TYPE_CHECKING:
     from belieftorch.backbones.examples import ExampleSet
 
-_KEY, _VERSION = "belieftorch.cli", 1
+_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Model:
         if origins and not recipe.include_examples:
             origins = [None if isinstance(origin, str) else origin for origin in origins]
         recipe = replace(recipe, origins=origins)
-        metadata = {**(metadata or {}), _KEY: {"version": _VERSION, **asdict(recipe)}}
+        metadata = {**(metadata or {}), RECIPE_KEY: {"version": _VERSION, **asdict(recipe)}}
         if recipe.missing and not self.is_few_shot:
             # So that Python, given the same file by pandas, takes the same values as missing.
             state = self.estimator.fitted_state() | {"missing": tuple(recipe.missing)}
@@ -62,23 +60,12 @@ class Model:
     @classmethod
     def load(cls, path: Path, device: str) -> Self:
         """Open a file that ``fit`` wrote, or any saved estimator."""
-        estimator = persistence.load(path, device=resolve_device(device))
-        if not isinstance(estimator, Shell):
-            raise ValueError(
-                f"{path} holds a {type(estimator).__name__}. The command takes a model from "
-                "`belieftorch fit`, or a saved estimator such as FewShotClassifier."
-            )
-        if not hasattr(estimator, "decider_"):
-            raise ValueError(
-                f"{path} holds a {type(estimator).__name__} that is not fitted. Call fit(X, y) "
-                "before saving it."
-            )
-        if not len(estimator.decider_.set_scores):
-            raise ValueError(
-                f"{path} has no thresholds for its sets of classes. Call conformalize(X, y, cv=10) "
-                "on the training data before saving it."
-            )
-        stored = dict(persistence.read_metadata(path).get(_KEY, {"version": _VERSION}))
+        return cls.of(path, *open_classifier(path, device))
+
+    @classmethod
+    def of(cls, path: Path, estimator: Any, metadata: dict[str, Any]) -> Self:
+        """The same, for a file that is open already."""
+        stored = dict(metadata.get(RECIPE_KEY, {"version": _VERSION}))
         if stored.pop("version", None) != _VERSION:
             raise ValueError(f"{path} was written by a later belieftorch. Upgrade to use it.")
         try:
@@ -184,12 +171,7 @@ class Model:
         """Features in the form that the estimator takes."""
         if not self.is_few_shot:
             return features
-        from belieftorch.backbones.embedding import Embedded
-
-        if getattr(self.estimator, "_columns", None):
-            return features
-        rows = torch.tensor(np.asarray(features), dtype=torch.float32)
-        return Embedded(rows, list(range(len(rows))), [])
+        return features if getattr(self.estimator, "_columns", None) else as_embedded(features)
 
     def check_complete(self, args: Namespace, features: Any) -> None:
         """Refuse a table that has no distances between its rows, naming the cell in the file."""

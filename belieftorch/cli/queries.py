@@ -1,7 +1,7 @@
 """The rows, photos or sentences that a saved model is to answer, a chunk at a time."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.model import Model
 from belieftorch.io.images import find_examples, find_images
 from belieftorch.io.tables import Schema, read_chunks
+from belieftorch.io.tables.file import Blocks, TableFile
 from belieftorch.io.tables.records import count
 from belieftorch.io.tables.texts import read_image_names, read_sentences
 from belieftorch.runtime.chunks import spans
@@ -36,11 +37,16 @@ class Chunk:
         return len(self.files or self.texts or self.features)
 
 
+def reads_images(args: Namespace, model: Model) -> bool:
+    """Whether the model, with these options, has a backbone for images."""
+    backbones = model.estimator.backbones_ if model.is_few_shot else []
+    has_one = not model.recipe.schema and (args.backbone or model.recipe.backbone or backbones)
+    return bool(has_one) and not any(backbone.takes_text for backbone in backbones)
+
+
 def kind_of_queries(args: Namespace, model: Model) -> Kind:
     """The kind of DATA. To a model of images, a table is a list of them or else their features."""
-    backbones = model.estimator.backbones_ if model.is_few_shot else []
-    reads_images = not model.recipe.schema and (args.backbone or model.recipe.backbone or backbones)
-    if reads_images and not any(backbone.takes_text for backbone in backbones):
+    if reads_images(args, model):
         if kind_of(args.data) == "table" and _image_names(args, model):
             return "images"
     elif args.images:
@@ -48,15 +54,27 @@ def kind_of_queries(args: Namespace, model: Model) -> Kind:
     return model.kind_of(args)
 
 
-def read_queries(args: Namespace, model: Model, *, only: int | None = None) -> Iterator[Chunk]:
-    """All rows of DATA in order, or ``only`` the one with this number."""
+def read_queries(
+    args: Namespace,
+    model: Model,
+    *,
+    only: int | None = None,
+    blocks: Blocks = TableFile.blocks,
+    notify: Callable[[str], None] | None = None,
+) -> Iterator[Chunk]:
+    """All rows of DATA in order, or ``only`` the one with this number.
+
+    ``blocks`` and ``notify`` are as for `read_chunks`. By default the notes are shown.
+    """
     kind = kind_of_queries(args, model)
+    hooks = {"blocks": blocks, "notify": notify or (lambda text: inform(args, text))}
     if kind == "images":
-        yield from _images(args, model, only)
+        yield from _images(args, model, only, blocks)
     elif kind == "text":
-        yield from _sentences(args, model, only)
+        yield from _sentences(args, model, only, hooks)
     else:
-        parts = _table(args, model) if kind == "table" else _features(args.data, model.schema())
+        is_table = kind == "table"
+        parts = _table(args, model, hooks) if is_table else _features(args.data, model.schema())
         yield from (Chunk(part) for _, part in _selected(args, parts, only))
 
 
@@ -76,7 +94,7 @@ def _selected(args: Namespace, parts: Iterator[Any], only: int | None) -> Iterat
         raise ValueError(f"{args.data}: there are no rows of data.")
 
 
-def _table(args: Namespace, model: Model) -> Iterator[Any]:
+def _table(args: Namespace, model: Model, hooks: Any) -> Iterator[Any]:
     dialect = dialect_of(args, args.missing or model.recipe.missing)
     # The command gives each source as a list of names, and a Python program may not.
     sources = model.estimator.sources if model.has_sources and model.recipe.schema else {}
@@ -86,7 +104,7 @@ def _table(args: Namespace, model: Model) -> Iterator[Any]:
         dialect=dialect,
         booleans=True,  # A model does not record which of its numbers were booleans.
         optional=list(sources.values()),
-        notify=lambda text: inform(args, text),
+        **hooks,
     )
 
 
@@ -103,21 +121,23 @@ def _features(path: Path, schema: Schema) -> Iterator[Any]:
     return (features[part] for part in spans(len(features), _CHUNK_ROWS))
 
 
-def _sentences(args: Namespace, model: Model, only: int | None) -> Iterator[Chunk]:
+def _sentences(args: Namespace, model: Model, only: int | None, hooks: Any) -> Iterator[Chunk]:
     embedding, schema = model.embedding(args), model.recipe.schema
     parts = read_sentences(
         args.data,
         schema.attributes[0] if schema else None,
         text=args.text,
         dialect=dialect_of(args, None),
-        notify=lambda text: inform(args, text),
+        **hooks,
     )
     for first, texts in _selected(args, parts, only):
         found = embedding.sentences(texts, range(first, first + len(texts)))
         yield from (Chunk(features, texts=names) for features, names in _runs(*found, texts))
 
 
-def _image_names(args: Namespace, model: Model) -> list[str] | None:
+def _image_names(
+    args: Namespace, model: Model, blocks: Blocks = TableFile.blocks
+) -> list[str] | None:
     """One image, all those under a folder, or those that a table lists."""
     if args.data.is_dir():
         find = find_examples if args.command == "add" else find_images
@@ -125,11 +145,12 @@ def _image_names(args: Namespace, model: Model) -> list[str] | None:
     if kind_of(args.data) == "images":
         return [args.data.name]
     known = next(iter(model.recipe.listing), None)
-    return read_image_names(args.data, known, column=args.images, dialect=dialect_of(args, None))
+    dialect = dialect_of(args, None)
+    return read_image_names(args.data, known, column=args.images, dialect=dialect, blocks=blocks)
 
 
-def _images(args: Namespace, model: Model, only: int | None) -> Iterator[Chunk]:
-    if not (files := _image_names(args, model)):
+def _images(args: Namespace, model: Model, only: int | None, blocks: Blocks) -> Iterator[Chunk]:
+    if not (files := _image_names(args, model, blocks)):
         raise ValueError(f"there are no images in {args.data}.")
     paths, embedding, readable = image_paths(args, files), model.embedding(args), 0
     parts = (range(len(files))[part] for part in spans(len(files), _CHUNK_ROWS))

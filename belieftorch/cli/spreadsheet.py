@@ -7,8 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+import pandas as pd
+
 from belieftorch.cli.files import check_not_read
 from belieftorch.io.atomic import atomic_path
+from belieftorch.io.escaping import csv_cell
 
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".json", ".tsv", ".npz", ".npy", ".gz", ".zip")
 
@@ -19,7 +23,10 @@ def csv_output(args: Namespace, *inputs: Path) -> Path | None:
         return None
     check_not_read(args, *inputs)
     if args.output.suffix.lower() in _NOT_CSV:
-        raise ValueError(f"the results are written as CSV, so do not name them {args.output.name}.")
+        formats = "CSV or Parquet" if args.command == "predict" else "CSV"
+        raise ValueError(
+            f"the results are written as {formats}, so do not name them {args.output.name}."
+        )
     return args.output
 
 
@@ -32,3 +39,30 @@ def opened(path: Path | None) -> Iterator[BinaryIO]:
     else:
         with atomic_path(path) as temporary, temporary.open("wb") as stream:
             yield stream
+
+
+def write_csv(path: Path | None, frames: Iterator[pd.DataFrame]) -> None:
+    """Write frames of answers as one table. Users' text stays text."""
+    with opened(path) as stream:
+        for number, frame in enumerate(frames):
+            header = "" if number else ",".join(map(csv_cell, frame.columns)) + "\n"
+            stream.write((header + "".join(_lines(frame))).encode())
+
+
+def _lines(frame: pd.DataFrame) -> Iterator[str]:
+    """The answers' numbers are rounded. Those of the kept columns, which stand first, are not."""
+    answers = frame.loc[:, "prediction":]
+    numbers = answers.filter(regex="^(p|weight|reliability)_").dropna(axis=1)
+    values = dict(zip(numbers.columns, numbers.to_numpy().T.tolist(), strict=True))
+    digits = {name: "%.4g" if name.startswith("reliability_") else "%.7g" for name in values}
+    template = ",".join(digits.get(name, "%s") for name in frame.columns) + "\n"
+    columns = (values.get(name) or _cells(frame[name]) for name in frame.columns)
+    return map(template.__mod__, zip(*columns, strict=True))
+
+
+def _cells(column: pd.Series) -> list[str]:
+    """Each value is escaped once, however often it occurs. A null is an empty cell."""
+    codes, values = column.factorize()
+    # NumPy's float32 prints no more digits than it has.
+    cells = values.to_numpy() if values.dtype.kind == "f" else values.tolist()
+    return np.array([*map(csv_cell, cells), ""], object)[codes].tolist()

@@ -19,6 +19,15 @@ def note(text: str) -> None:
         _write(text, sys.stderr)
 
 
+def describe(error: Exception) -> str:
+    """A user's mistake, in one line."""
+    if isinstance(error, MemoryError):
+        return "there is not enough memory. Use fewer rows or columns."
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return " ".join(str(error).splitlines())
+
+
 def say(*lines: str) -> None:
     """Lines on standard output."""
     for line in lines:

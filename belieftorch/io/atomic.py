@@ -110,6 +110,12 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
 
 
+def remove_unfinished(folder: Path, suffix: str) -> None:
+    """Remove the temporary files that killed calls of `atomic_path` have left under a folder."""
+    for path in folder.rglob(f".{'[0-9a-f]' * 12}.*{suffix}"):
+        path.unlink(missing_ok=True)
+
+
 def commit(temporary: Path, path: Path) -> None:
     """Rename a finished file once it is on disk, so that a power cut cannot leave it empty."""
     with temporary.open("rb+") as written:

@@ -184,11 +184,8 @@ def subfolders(folder: Path) -> list[Path]:
         ]
 
 
-def find_images(folder: str | os.PathLike[str], pattern: str | None = None) -> list[Path]:
-    """Every image under a folder, at any depth, in the same order on every system.
-
-    A `pattern` such as `*.jpg` keeps those whose path ends like it, in any case.
-    """
+def find_files(folder: str | os.PathLike[str]) -> list[Path]:
+    """Every file under a folder, sorted. Links are followed, and hidden folders left out."""
     found: list[Path] = []
     seen = set()
     for parent, folders, files in os.walk(_existing(folder), onerror=_raise, followlinks=True):
@@ -197,7 +194,16 @@ def find_images(folder: str | os.PathLike[str], pattern: str | None = None) -> l
             folders.clear()
             continue
         seen.add(real)
-        found += filter(is_image, (Path(parent, name) for name in sorted(files)))
+        found += (Path(parent, name) for name in sorted(files))
+    return found
+
+
+def find_images(folder: str | os.PathLike[str], pattern: str | None = None) -> list[Path]:
+    """Every image under a folder, at any depth, in the same order on every system.
+
+    A `pattern` such as `*.jpg` keeps those whose path ends like it, in any case.
+    """
+    found = filter(is_image, find_files(folder))
     ending = f"*/{pattern or '*'}".lower()
     return [path for path in found if fnmatchcase(f"/{path.as_posix()}".lower(), ending)]
 

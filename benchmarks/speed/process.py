@@ -27,18 +27,23 @@ def run(settings: Settings) -> list[Row]:
     return rows
 
 
+def run_python(*command: str) -> int | None:
+    """Run Python with these arguments, and return its peak memory in bytes."""
+    if sys.platform == "win32":
+        subprocess.run([sys.executable, *command], check=True, capture_output=True)
+        return None
+    launch = [sys.executable, "-S", "-c", _PEAK, sys.executable, *command]
+    peak = subprocess.run(launch, check=True, capture_output=True, text=True).stdout
+    return int(peak) * (1 if sys.platform == "darwin" else 1024)
+
+
 def _compare(dataset: str, episodes: int, folder: str, settings: Settings) -> Row:
     arguments = [f"dataset={dataset}", f"episodes={episodes}"]
     job = ["-m", "fewshot.eval", *arguments, f"device={settings.device}", f"hydra.run.dir={folder}"]
-    peaks: dict[str, int] = {}
+    peaks: dict[str, int | None] = {}
 
     def python(*command: str) -> None:
-        if sys.platform == "win32":
-            subprocess.run([sys.executable, *command], check=True, capture_output=True)
-            return
-        launch = [sys.executable, "-S", "-c", _PEAK, sys.executable, *command]
-        peak = subprocess.run(launch, check=True, capture_output=True, text=True).stdout
-        peaks[command[0]] = int(peak) * (1 if sys.platform == "darwin" else 1024)
+        peaks[command[0]] = run_python(*command)
 
     side = Side('`python -c "import torch"`', lambda: python("-c", "import torch"))
     work = f"the process `fewshot.eval {' '.join(arguments)}`"

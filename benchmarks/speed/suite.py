@@ -18,6 +18,7 @@ SUITES = (
     "sparse",
     "mixtures",
     "tables",
+    "files",
     "search",
     "backbones",
     "launches",

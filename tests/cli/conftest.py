@@ -1,4 +1,6 @@
 import io
+import shutil
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
@@ -61,3 +63,15 @@ def iris_model(iris_csv):
     path = iris_csv.with_name("iris.model")
     assert main(["fit", str(iris_csv), "-o", str(path), "-q"]) == 0
     return path
+
+
+@pytest.fixture
+def tickets(cli, iris, iris_model):
+    """Rows with an identifier, which are also in six files under parts/. Their model is m."""
+    table = iris.assign(ticket=[f"{i:05}" for i in range(len(iris))])
+    shutil.copy(iris_model, "m")
+    Path("parts").mkdir()
+    table[:25].to_csv("parts/0.csv", index=False)
+    for i in range(1, 6):
+        table[25 * i : 25 * i + 25].to_parquet(f"parts/{i}.parquet")
+    return table

@@ -70,7 +70,7 @@ def test_sentences(cli, text_backbone):
     Path("more.csv").write_text("asked,intent,note\nwhat is today,date,a long remark on this\n")
     assert "New classes: 'date'" in cli("add", "m", "more.csv").out
     assert belieftorch.load("m").examples_ == [*TEXTS.asked, "what is today"]
-    assert "reads text" in cli("predict", "m", ".").error
+    assert "reads text" in cli("explain", "m", ".").error
 
 
 @pytest.mark.parametrize("name", ["best", "beknn"])

@@ -1,7 +1,7 @@
 """Parquet, through pyarrow, and the errors of any library that reads a binary format."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 from pathlib import Path
@@ -39,6 +39,21 @@ def guarded(items: Iterator[Any], what: str) -> Iterator[Any]:
         yield item
 
 
+class ArrowCells(Sequence[np.ndarray]):
+    """An Arrow ``batch``'s columns as cells. Text is slow to convert, so only those asked for."""
+
+    def __init__(self, batch: Any) -> None:
+        self.batch = batch
+
+    def __len__(self) -> int:
+        return self.batch.num_columns
+
+    def __getitem__(self, position: Any) -> Any:
+        column = self.batch.column(position)
+        with reading("Parquet file"):
+            return _cells(column)
+
+
 def read_parquet(path: Path, stack: ExitStack) -> TableFile:
     """The file's columns. An index that pandas stored is marked as unused, or hidden if unnamed."""
     parquet = require("pyarrow.parquet", extra="formats", purpose="Reading Parquet")
@@ -46,7 +61,8 @@ def read_parquet(path: Path, stack: ExitStack) -> TableFile:
 
     stream = stack.enter_context(path.open("rb"))
     with reading("Parquet file"):
-        file = parquet.ParquetFile(stream, buffer_size=2**20)
+        # With pre_buffer, all that has been read stays in memory.
+        file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
         fields = [f for f in file.schema_arrow if not f.name.startswith("__index_level_")]
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     if nested := [field.name for field in fields if types.is_nested(field.type)]:
@@ -56,11 +72,13 @@ def read_parquet(path: Path, stack: ExitStack) -> TableFile:
 
     def parts(size: int) -> Iterator[Part]:
         batches = (batch for batch in file.iter_batches(size, columns=names) if len(batch))
-        return guarded(((None, [*map(_cells, b.columns)]) for b in batches), "Parquet file")
+        return guarded(((range(len(b)), ArrowCells(b)) for b in batches), "Parquet file")
 
     is_text = {i: True for i, field in enumerate(fields) if types.is_dictionary(field.type)}
     # Numbers that are stored as text may show a decimal mark.
-    heads = (c for _, columns in islice(parts(1000), 1) for c in columns[:200] if c.dtype == object)
+    heads = (
+        c for _, cells in islice(parts(1000), 1) for c in islice(cells, 200) if c.dtype == object
+    )
     return TableFile(
         description="Parquet",
         is_text=is_text,

@@ -1,7 +1,6 @@
 """New rows for a known table, read in bounded memory."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -11,11 +10,12 @@ import numpy as np
 
 from belieftorch.io.tables.cells import as_text, is_missing, trim
 from belieftorch.io.tables.columns import Notation, Spellings
-from belieftorch.io.tables.file import TableFile
+from belieftorch.io.tables.file import Blocks, TableFile
 from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
 from belieftorch.io.tables.schema import Schema, match_names
+from belieftorch.runtime.notices import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +33,7 @@ def read_chunks(
     booleans: bool = False,
     optional: Sequence[Sequence[str]] = (),
     notify: Callable[[str], None] = lambda note: None,
+    blocks: Blocks = TableFile.blocks,
 ) -> Iterator["pd.DataFrame"]:
     """Read every row of a table, a chunk at a time, as the attributes of ``schema``.
 
@@ -48,6 +49,7 @@ def read_chunks(
         optional: Groups of attributes. A table may lack whole groups, whose values are then
             missing, with a warning.
         notify: Called with a sentence for each thing that was inferred.
+        blocks: Reads the open file's cells, for a caller that needs other columns of the same rows.
 
     Yields:
         Frames like `Table.features`, in the file's order.
@@ -66,7 +68,7 @@ def read_chunks(
             name: _CategoryCoder(values, file.notation)
             for name, values in schema.categories.items()
         }
-        for block in file.blocks():
+        for block in blocks(file):
             columns: dict[str, Any] = {}
             for name, position in zip(schema.attributes, positions, strict=True):
                 if position < 0:
@@ -81,10 +83,9 @@ def read_chunks(
             yield pd.DataFrame(columns, index=block.rows)
     if unknown := [(name, coder) for name, coder in coders.items() if coder.unknown]:
         total = sum(coder.unknown for _, coder in unknown)
-        warnings.warn(
+        warn(
             f"In {quote_some([name for name, _ in unknown], 3)}, {count(total, 'value')} such as "
-            f"{quote(unknown[0][1].example)} did not occur in training and counted as missing.",
-            stacklevel=2,
+            f"{quote(unknown[0][1].example)} did not occur in training and counted as missing."
         )
 
 
@@ -103,10 +104,7 @@ def _positions(
         absent = [name for name in schema.attributes if name not in found]
         lacking = {name for group in optional if found.keys().isdisjoint(group) for name in group}
         if absent and len(absent) < len(schema.attributes) and lacking.issuperset(absent):
-            warnings.warn(
-                f"The table lacks {quote_some(absent, 3)}, whose values count as missing.",
-                stacklevel=3,
-            )
+            warn(f"The table lacks {quote_some(absent, 3)}, whose values count as missing.")
             return [found.get(name, _ABSENT) for name in schema.attributes]
         if not absent:
             # A repeated name is ambiguous, unless the training table repeated it too.

@@ -87,8 +87,9 @@ class TableFile:
         """All the rows of data, ``size`` at a time, or else a bounded number of cells."""
         done = 0
         for lines, columns in self.parts(size or max(1, _BLOCK_CELLS // len(self.names))):
-            rows = np.arange(done + 1, (done := done + len(columns[0])) + 1)
-            yield RowBlock(rows, rows if lines is None else np.array(lines), columns)
+            length = len(columns[0] if lines is None else lines)
+            rows = np.arange(done + 1, (done := done + length) + 1)
+            yield RowBlock(rows, np.array(lines) if lines and self.unit else rows, columns)
         if not done:
             raise ValueError("there are no rows of data.")
 
@@ -138,3 +139,7 @@ class TableFile:
         """A cell's place, in words."""
         line = f" ({self.unit} {block.lines[row]})" if self.unit else ""
         return f"row {block.rows[row]}{line}, column {quote(self.names[column])}"
+
+
+Blocks = Callable[[TableFile], Iterator[RowBlock]]
+"""Reads an open table's blocks, as `TableFile.blocks` does, and may look at them on the way."""

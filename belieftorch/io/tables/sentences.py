@@ -26,7 +26,8 @@ def read_sentence_lines(
     if not headed and (dialect.header or _has_columns(head[:100], keys, is_csv)):
         return None
     lines = islice(chain(head, rest), headed, None)
-    rows = enumerate(([line] for line in (_unquoted(lines) if headed or is_csv else lines)), 1)
+    texts = _unquoted(lines) if headed or is_csv else (line.rstrip("\r\n") for line in lines)
+    rows = enumerate(([text] for text in texts), 1)
     return TableFile(
         description=f"text, one sentence a line{', below a header' * headed}",
         header=[*names][:1],

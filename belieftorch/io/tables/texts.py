@@ -10,7 +10,7 @@ import numpy as np
 
 from belieftorch.io.images import is_image
 from belieftorch.io.tables.cells import as_text
-from belieftorch.io.tables.file import RowBlock
+from belieftorch.io.tables.file import Blocks, RowBlock, TableFile
 from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
@@ -108,6 +108,7 @@ def read_sentences(
     text: str | None,
     dialect: Dialect,
     notify: Callable[[str], None],
+    blocks: Blocks = TableFile.blocks,
 ) -> Iterator[list[str]]:
     """Every sentence of a file in order, empty ones included, a chunk at a time.
 
@@ -117,6 +118,7 @@ def read_sentences(
         text: That column in this file, if the user names it.
         dialect: Overrides what is inferred about the file.
         notify: Called with a sentence for each thing that was inferred.
+        blocks: As for `read_chunks`.
     """
     wanted = [text] if text else [*([known] if known else []), *_USUAL_NAMES]
     with open_table(path, dialect, TableHints(wanted, prose=True, lines=True), notify) as file:
@@ -124,7 +126,7 @@ def read_sentences(
         column = find_column(wanted[0], names) if text or names == wanted[:1] else None
         if column is None and known and file.named:
             column = match_names([known], names).get(known)
-        for block in file.blocks():
+        for block in blocks(file):
             if column is None:
                 column = _wordiest(block, names, list(range(len(names) - file.spare)))
                 notify(f"Text: {quote(names[column])} (see --text).")
@@ -132,7 +134,12 @@ def read_sentences(
 
 
 def read_image_names(
-    path: Path, known: str | None, *, column: str | None, dialect: Dialect
+    path: Path,
+    known: str | None,
+    *,
+    column: str | None,
+    dialect: Dialect,
+    blocks: Blocks = TableFile.blocks,
 ) -> list[str] | None:
     """The path in each row of a table, or None if it lists no images.
 
@@ -141,18 +148,19 @@ def read_image_names(
         known: What the column of paths was called in training.
         column: That column in this file, if the user names it.
         dialect: Overrides what is inferred about the file.
+        blocks: As for `read_chunks`.
     """
     hints = TableHints([*filter(None, (column, known))], prose=True, is_data=_names_image)
     with open_table(path, dialect, hints, lambda note: None) as file:
-        blocks, names = file.blocks(), file.names
-        first, columns = next(blocks), list(range(len(names)))
+        rest, names = blocks(file), file.names
+        first, columns = next(rest), list(range(len(names)))
         if column or (known and file.named and match_names([known], names)):
             position = find_column(column or known or "", names)
         elif _with_images(first, columns):
             position = _listing(first, names, columns)
         else:
             return None
-        return [as_text(c) for block in chain([first], blocks) for c in block.columns[position]]
+        return [as_text(c) for block in chain([first], rest) for c in block.columns[position]]
 
 
 def _names_image(cell: object) -> bool:

@@ -1,0 +1,138 @@
+"""``belieftorch predict`` for a folder of tables."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from belieftorch import __version__, runtime
+from belieftorch.batch import Scorer
+from belieftorch.cli.answers import Answers
+from belieftorch.cli.cluster import on_workers
+from belieftorch.cli.data import inform
+from belieftorch.cli.parquet import schema_of
+from belieftorch.cli.parts import Parts
+from belieftorch.cli.terminal import describe, note, working
+from belieftorch.io.tables.records import count, quote_some
+from belieftorch.runtime.notices import warn, withheld
+
+# Every other option may change the answers, so a folder of parts is held to it.
+_FREE = {"command", "model", "data", "output", "workers", "cluster", "device", "compile", "quiet"}
+
+
+@dataclass
+class _Outcome:
+    rows: int = 0
+    novel: int = 0
+    error: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def predict_folder(args: Namespace, scorer: Scorer, tables: list[str]) -> tuple[int, int]:
+    """Write the parts that are missing, and count their rows and their novel rows.
+
+    ``scorer`` is on this process's device, and the workers move theirs to ``--device``.
+    """
+    parts = _parts(args, scorer, tables)
+    with parts.locked():
+        done = parts.finished()
+        if done:
+            inform(args, f"{len(done):,} of {count(len(tables), 'file')} are already scored.")
+        todo = [name for name in tables if name not in done]
+        schema = next(iter(done.values())) if done else _first_schema(args, scorer, parts, todo)
+        task = partial(_score, args, scorer, parts, schema)
+        if todo and (cluster := args.cluster or min(args.workers or 0, len(todo))):
+            results = on_workers(task, todo, args.device, cluster)
+        else:
+            results = ((name, task(name, scorer.device)) for name in todo)
+        outcomes = _reported(args, results, len(todo))
+        done = parts.finished()
+    if unseen := [name for name, one in outcomes.items() if one.rows and name not in done]:
+        raise OSError(
+            f"the parts of {quote_some(unseen, 3)} are not in {args.output} on this machine. The "
+            "workers must see the same files as the command, under the same paths."
+        )
+    if bad := sorted(name for name, one in outcomes.items() if one.error):
+        raise ValueError(
+            f"{len(bad):,} of {count(len(tables), 'file')} could not be scored: {quote_some(bad)}. "
+            "Correct or remove them, and run the command again."
+        )
+    return sum(one.rows for one in outcomes.values()), sum(one.novel for one in outcomes.values())
+
+
+def _parts(args: Namespace, scorer: Scorer, tables: list[str]) -> Parts:
+    output = args.output or Path("-")
+    if output == Path("-") or output.is_file() or output.suffix.lower() == ".csv":
+        raise ValueError(f"{args.data} is a folder of tables, so give -o a folder for the answers.")
+    inputs, folder = args.data.resolve(), output.resolve()
+    if folder.is_relative_to(inputs) or inputs.is_relative_to(folder):
+        raise ValueError(f"{output} and {args.data} overlap. Give -o a folder outside the data.")
+    options = {f"--{k.replace('_', '-')}": v for k, v in vars(args).items() if k not in _FREE}
+    parts = Parts(inputs, folder, {"model": scorer.sha256, "release": __version__, **options})
+    owners: dict[Path, str] = {}
+    for name in tables:
+        if (other := owners.setdefault(parts.path(name), name)) != name:
+            raise ValueError(f"{other} and {name} would get the same part. Rename one.")
+    return parts
+
+
+def _about(args: Namespace, parts: Parts, name: str) -> Namespace:
+    """The options for one of the tables."""
+    return Namespace(**vars(args) | {"data": parts.inputs / name, "output": None, "quiet": True})
+
+
+def _first_schema(args: Namespace, scorer: Scorer, parts: Parts, tables: list[str]) -> Any:
+    """The columns of every part: those of the first table that shows all of their types."""
+    schema, errors = None, []
+    for name in tables:
+        answers = Answers(_about(args, parts, name), scorer, lambda text: None, size=100)
+        try:
+            with withheld():
+                schema = schema_of(next(iter(answers)))
+        except (ValueError, OSError) as error:
+            errors.append(describe(error))
+        if schema and "null" not in map(str, schema.types):
+            break
+    if schema is None:
+        raise ValueError(f"no file of {args.data} can be scored. The first: {errors[0]}")
+    return schema
+
+
+def _score(
+    args: Namespace, scorer: Scorer, parts: Parts, schema: Any, name: str, device: str
+) -> _Outcome:
+    """Write one part. A fault of the table is returned, and one of the model ends the job."""
+    scorer, outcome = scorer.on(device), _Outcome()
+    scorer.loaded()
+    answers = Answers(_about(args, parts, name), scorer, outcome.notes.append)
+    try:
+        with withheld() as held, runtime.compiled(args.compile):
+            parts.write(name, iter(answers), schema)
+        outcome.rows, outcome.novel = answers.rows, answers.novel
+    except (ValueError, OSError, MemoryError) as error:
+        message = describe(error).removeprefix(f"{parts.inputs / name}: ")
+        # Spark and Dask leave tables without rows, which are no fault.
+        outcome.error = None if message == "there are no rows of data." else message
+    outcome.warnings = list(dict.fromkeys(map(str, held)))
+    return outcome
+
+
+def _reported(args: Namespace, results: Iterator[Any], total: int) -> dict[str, _Outcome]:
+    """Each table's outcome, which is shown as it comes. A remark is shown for its first table."""
+    outcomes, shown = {}, set()
+    with working("Predicting", unit="files", total=total, quiet=args.quiet) as bar:
+        for number, (name, result) in enumerate(results, 1):
+            one = outcomes[name] = result or _Outcome(error="each worker that took it died.")
+            for texts, show in (one.notes, partial(inform, args)), (one.warnings, warn):
+                for text in (text for text in texts if text not in shown):
+                    shown.add(text)
+                    show(f"{name}: {text}")
+            if one.error:
+                note(f"[{number}/{total}] {name}: not scored: {one.error}")
+            else:
+                inform(args, f"[{number}/{total}] {name}: {count(one.rows, 'row')}.")
+            bar.update()
+    return outcomes
