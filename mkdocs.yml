@@ -57,6 +57,7 @@ nav:
       - Heads: heads.md
       - Backbones: backbones.md
       - Batch inference: inference.md
+      - Many files: many-files.md
       - Few-shot evaluation: few-shot.md
       - Features: features.md
   - Concepts:
@@ -87,6 +88,7 @@ nav:
           - Transforms: api/transforms.md
           - Plots: api/plot.md
           - Saving and loading: api/persistence.md
+          - Batch scoring: api/batch.md
           - Files: api/io.md
           - Search and mixtures: api/kernels.md
           - Runtime: api/runtime.md

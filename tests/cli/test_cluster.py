@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 import torch
 from distributed import LocalCluster
+from polars.testing import assert_frame_equal
 
 import belieftorch
 from belieftorch.cli import cluster
@@ -44,6 +45,18 @@ def commit(*args, real=atomic.commit):
 
 persistence.load, atomic.commit = load, commit
 """
+# The spy waits for a first task, so that the killed worker's idle successor imports no torch.
+PRELOAD = f"""
+from belieftorch.cli import cluster
+
+def first(*args, real=cluster._own_device):
+    exec({SPY!r}, {{}})
+    cluster._own_device = real
+    return real(*args)
+
+def dask_setup(worker):
+    cluster._own_device = first
+"""
 
 
 @pytest.fixture
@@ -60,20 +73,14 @@ def scheduler(monkeypatch):
 
 def test_a_killed_worker_costs_no_row(cli, tickets, monkeypatch):
     assert cli(*COMMAND, "alone").status == 0
-    # A worker imports torch at its first task, so the spy starts then too.
-    Path("spy.py").write_text(
-        "import pickle\nfrom belieftorch.cli import cluster\n"
-        "def first(*args, real=cluster._own_device):\n"
-        f"    exec({SPY!r}, {{}})\n    cluster._own_device = real\n    return real(*args)\n"
-        "cluster._own_device = first\n"
-    )
+    Path("spy.py").write_text(PRELOAD)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
     preload = {"distributed.worker.preload": [str(Path("spy.py").resolve())]}
     with mock.patch.dict(os.environ), dask.config.set(preload):
         result = cli(*COMMAND, "scored", "--workers", 2)
     assert result.status == 0, result.err
     assert Path("killed").exists()
-    assert pl.read_parquet("scored").equals(pl.read_parquet("alone"))
+    assert_frame_equal(pl.read_parquet("scored"), pl.read_parquet("alone"))
     assert pd.read_parquet("scored")["ticket"].tolist() == tickets["ticket"].tolist()
     assert len(list(Path("scored").rglob("*.parquet"))) == 6
 
@@ -89,7 +96,7 @@ def test_a_running_cluster(cli, tickets, scheduler, monkeypatch):
     cli(*COMMAND, "alone")
     Path("parts/bad.csv").write_text("a,b\n1,2\n")
     assert "scored: 'bad.csv'" in cli(*COMMAND, "scored", "--cluster", scheduler).error
-    assert pl.read_parquet("scored").equals(pl.read_parquet("alone"))
+    assert_frame_equal(pl.read_parquet("scored"), pl.read_parquet("alone"))
 
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr("belieftorch.io.atomic.commit", lambda *paths: None)
