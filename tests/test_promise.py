@@ -19,9 +19,10 @@ WIDTH, SUBJECTS = 6, 150
 class Command:
     """`belieftorch fit` and `predict`, in the current folder."""
 
-    def fit(self, X, y):
-        pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv("train.csv", index=False)
-        assert main(["fit", "train.csv", "--target", "y", "-o", "model", "--quiet"]) == 0
+    def fit(self, X, y, **groups):
+        pd.DataFrame(X).add_prefix("x").assign(y=y, **groups).to_csv("train.csv", index=False)
+        options = ["--target", "y", *["--groups", "groups"] * len(groups)]
+        assert main(["fit", "train.csv", *options, "-o", "model", "--quiet"]) == 0
         return self
 
     def assess(self, X):
@@ -107,7 +108,7 @@ def saving_and_loading(model, rng):
 RARE = (0.57, 0.4, 0.03)
 # Each mess, and the doors that have no way to be given it.
 MESSES = {
-    groups: {"command"},
+    groups: set(),
     remembered_groups: {"command"},
     near_copies: set(),
     uneven_weights: {"few-shot", "command"},

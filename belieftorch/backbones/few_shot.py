@@ -280,6 +280,10 @@ class FewShotClassifier(Shell):
     def _depends_on(self, parameter: str) -> bool:
         return parameter in ("backbone", "head", "device")
 
+    def _sources(self) -> dict[str, Any] | None:
+        backbones = self.backbones_
+        return {backbones[0].name: slice(None)} if len(backbones) == 1 else None
+
     def _move(self, device: torch.device) -> None:
         for module in self._embedder, getattr(self, "decider_", None):
             if module is not None:

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_once
             runtime.retain_freed_memory()
             with runtime.compiled(args.compile):
-                command.run(args)
+                status = command.run(args)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader closed the pipe, as `head` does. Redirecting avoids a second error at exit.
@@ -44,4 +44,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError) as error:
         note(f"belieftorch: error: {describe(error)}")
         return 1
-    return 0
+    return status or 0

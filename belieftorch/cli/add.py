@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from belieftorch import persistence
 from belieftorch.cli.data import (
     Labelled,
+    check_groups_apply,
     dialect_of,
     labelled_features,
     labelled_images,
@@ -19,10 +21,16 @@ from belieftorch.cli.files import check_not_read, kind_of
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import kind_of_queries, read_queries
 from belieftorch.cli.terminal import note, say, working
+from belieftorch.estimators.rows import group_codes
 from belieftorch.io.atomic import atomic_path
 from belieftorch.io.tables import read_table
+from belieftorch.io.tables.formats import open_table
+from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import count, quote_some
+from belieftorch.io.tables.schema import match_names
 from belieftorch.migrations.shell import asked_for_calibration
+from belieftorch.selection.copies import row_hashes
+from belieftorch.support import Support
 
 
 def run(args: Namespace) -> None:
@@ -37,8 +45,8 @@ def run(args: Namespace) -> None:
     check_not_read(args, model.recipe.backbone)
     known, metadata = set(model.classes), persistence.read_metadata(args.model)
     with atomic_path(args.output) as temporary:
-        new = _read(args, model)
-        new = replace(new, labels=_like(new.labels, model.estimator.classes_))
+        args.groups = args.groups or _known_groups(args, model)
+        new = read_examples(args, model)
         _point_out_repeats(model, new)
         with working("Fitting", quiet=args.quiet):
             model = _extended(args, model, new)
@@ -58,8 +66,23 @@ def _stamp(args: Namespace) -> tuple[int, int]:
     return status.st_ino, status.st_mtime_ns
 
 
+def _known_groups(args: Namespace, model: Model) -> str | None:
+    """The column of groups that the model was fitted with, if DATA has it too."""
+    if not (name := model.recipe.groups) or kind_of(args.data) != "table":
+        return None
+    hints = TableHints([name], prose=model.is_few_shot, lines=args.label is not None)
+    with open_table(args.data, dialect_of(args, None), hints, lambda _: None) as file:
+        return name if match_names([name], file.names) else None
+
+
+def read_examples(args: Namespace, model: Model) -> Labelled:
+    """Labelled examples, read as the model's own were."""
+    check_groups_apply(args)
+    new = _read(args, model)
+    return replace(new, labels=_like(new.labels, model.estimator.classes_))
+
+
 def _read(args: Namespace, model: Model) -> Labelled:
-    """The new examples, read as the model's own were."""
     kind, schema = kind_of_queries(args, model), model.recipe.schema
     if args.label is not None:
         return _all_of_one_class(args, model)
@@ -79,9 +102,13 @@ def _read(args: Namespace, model: Model) -> Labelled:
     if target is None and schema:
         target = str(schema.columns.index(schema.target) + 1)
     missing = args.missing or model.recipe.missing
-    table = read_table(args.data, target=target, dialect=dialect_of(args, missing))
+    table = read_table(
+        args.data, target=target, groups=args.groups, dialect=dialect_of(args, missing)
+    )
     frame = pd.concat(chunk.features for chunk in read_queries(args, model))
-    return Labelled(frame.loc[table.features.index], table.labels, model.recipe)
+    return Labelled(
+        frame.loc[table.features.index], table.labels, model.recipe, groups=table.groups
+    )
 
 
 def _all_of_one_class(args: Namespace, model: Model) -> Labelled:
@@ -93,7 +120,12 @@ def _all_of_one_class(args: Namespace, model: Model) -> Labelled:
     folder = f"{args.data.resolve().name}/" * args.data.is_dir()
     files = [folder + file for chunk in chunks for file in chunk.files or ()]
     names = files or [text for chunk in chunks for text in chunk.texts or ()]
-    return Labelled(features, np.full(len(features), args.label, object), model.recipe, names)
+    labels, groups = np.full(len(features), args.label, object), None
+    if args.groups:
+        groups = read_table(args.data, target=args.groups, dialect=dialect_of(args, None)).labels
+        if len(groups) != len(labels):
+            raise ValueError(f"{args.data}: with --label, each row needs a group and an example.")
+    return Labelled(features, labels, model.recipe, names, groups)
 
 
 def _like(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -134,9 +166,10 @@ def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
     names = new.names or [f"{args.data.name}, row {row}" for row in new.rows()]
     model.check_complete(args, new.features)
     if model.is_few_shot:
-        estimator.add(model.inputs(new.features), new.labels, examples=names)
+        estimator.add(model.inputs(new.features), new.labels, groups=new.groups, examples=names)
         return model
     old = model.examples()
+    groups = _all_groups(model, old.support(), new)
     features: Any = np.concatenate(
         [old.features.numpy()[:, columns.kept], np.asarray(new.features)]
     )
@@ -149,5 +182,16 @@ def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
     origins = [*(model.recipe.origins or [None] * len(old.codes)), *names]
     recipe = replace(model.recipe, origins=origins, calibrate=calibrate)
     model = Model(estimator, recipe)
-    model.fit(features, np.concatenate([old.labels, new.labels]))
+    model.fit(features, np.concatenate([old.labels, new.labels]), groups=groups)
     return model
+
+
+def _all_groups(model: Model, old: Support, new: Labelled) -> np.ndarray | None:
+    """The groups of the old rows and the new. A row that has none makes one with its copies."""
+    known = model.estimator.decider_.training_rows.recalled(old).groups
+    if known is None and new.groups is None:
+        return None
+    added = group_codes(new.groups, len(new.labels))
+    if added is None:
+        added = row_hashes(torch.tensor(np.asarray(new.features, float))).numpy()
+    return np.concatenate([row_hashes(old.features) if known is None else known, added])

@@ -14,6 +14,7 @@ examples:
   belieftorch evaluate iris.csv --target species
   belieftorch fit iris.csv --target species -o iris.model
   belieftorch predict iris.model new.csv -o predictions.csv
+  belieftorch drift iris.model new.csv
   belieftorch explain iris.model new.csv --row 3
   belieftorch audit iris.csv --target species
   belieftorch fit patients.csv --source lab=glucose,insulin --source scan=9-72 -o patients.model
@@ -26,6 +27,7 @@ _DATA = (
     "or table of images"
 )
 _INCLUDE_EXAMPLES = "store the examples' sentences or file names, for explain to show"
+_GROUPS = "such as the patient: the rows of a group are held out together"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -91,13 +93,24 @@ def build_parser() -> argparse.ArgumentParser:
         "--label", metavar="NAME", type=_name, help="the class of everything in DATA"
     )
 
+    add.add_argument("--groups", metavar="COLUMN", help=f"{_GROUPS} (default: as in training)")
+
     predict = command("predict", "write a row of answers for each row of data", trains=False)
     _add_rates(predict)
     _add_batch(predict)
 
-    evaluate = command("evaluate", "measure a model by cross-validation", trains=True)
-    evaluate.add_argument("--folds", metavar="N", type=_whole(2), default=5, help="(default: 5)")
-    _add_rates(evaluate, novelty=False)
+    evaluate = command(
+        "evaluate", "measure a model by cross-validation, or a saved one", trains=True
+    )
+    evaluate.add_argument("--folds", metavar="N", type=_whole(2), help="(default: 5)")
+    evaluate.add_argument(
+        "--saved", metavar="MODEL", type=_path, help="score this model on DATA, and fit none"
+    )
+    _add_rates(evaluate)
+
+    drift = command("drift", "say whether data differs from the training data", trains=False)
+    drift.epilog = "The exit status is 3 for drift, and 0 for none."
+    _add_false_rate(drift, "how often, at most, data that has not changed is flagged")
 
     explain = command("explain", "show the evidence behind one row's prediction", trains=False)
     explain.add_argument(
@@ -121,7 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
     audit.add_argument(
         "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
     )
-    for reporting in evaluate, explain:
+    for reporting in evaluate, drift, explain:
         reporting.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
 
@@ -185,6 +198,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "name with *, or a repeated option.",
     )
     group.add_argument("--target", metavar="COLUMN", help="the labels (default: the last column)")
+    group.add_argument("--groups", metavar="COLUMN", help=_GROUPS)
     for option, meaning in (
         ("--ignore", "leave these out"),
         ("--categorical", "read these as categories"),
@@ -232,7 +246,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_rates(parser: argparse.ArgumentParser, *, novelty: bool = True) -> None:
+def _add_rates(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--coverage",
         metavar="RATE",
@@ -249,14 +263,13 @@ def _add_rates(parser: argparse.ArgumentParser, *, novelty: bool = True) -> None
         type=_rate,
         help="accept the surest answers, so that about this share of them at most is wrong",
     )
-    if novelty:
-        parser.add_argument(
-            "--false-rate",
-            metavar="RATE",
-            type=_rate,
-            default=0.05,
-            help="how often an ordinary row is flagged as novel (default: 0.05)",
-        )
+    _add_false_rate(parser, "how often an ordinary row is flagged as novel")
+
+
+def _add_false_rate(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument(
+        "--false-rate", metavar="RATE", type=_rate, default=0.05, help=f"{meaning} (default: 0.05)"
+    )
 
 
 def _path(text: str) -> Path:

@@ -45,7 +45,9 @@ def run(args: Namespace) -> None:
 def _audit(args: Namespace, job: Job) -> Audit:
     model, features, labels = job.model, job.data.features, job.data.labels
     if not model.is_few_shot:
-        model.estimator.fit(features, labels)
+        model.estimator.fit(features, labels, groups=job.data.groups)
     elif job.name != "best":
         raise ValueError("the labels of text are judged by --model best. Leave --model out.")
-    return model.estimator.audit(model.inputs(features), labels, threshold=args.threshold)
+    return model.estimator.audit(
+        model.inputs(features), labels, groups=job.data.groups, threshold=args.threshold
+    )

@@ -15,6 +15,7 @@ from belieftorch.io.atomic import check_output
 from belieftorch.io.tables import Dialect, Schema, Table, read_table
 from belieftorch.io.tables.cells import BOOLEANS, is_number
 from belieftorch.io.tables.records import count, quote, quote_some
+from belieftorch.io.tables.schema import find_column
 from belieftorch.io.tables.texts import LabelledTexts, read_texts
 from belieftorch.persistence import read_metadata
 
@@ -36,6 +37,7 @@ class Recipe:
             It is empty for a model of a feature file.
         precision: What that backbone runs in, unless ``--precision`` says otherwise.
         include_examples: Whether a neighbour model's file keeps the origins that are names.
+        groups: The column of groups, which ``add`` looks for too.
     """
 
     schema: Schema | None = None
@@ -47,6 +49,7 @@ class Recipe:
     pinned: list[dict[str, Any]] | None = None
     precision: str = "float32"
     include_examples: bool = True
+    groups: str | None = None
 
     @property
     def target(self) -> str | None:
@@ -63,12 +66,14 @@ class Labelled:
         labels: ``(n,)``.
         recipe: How it was read.
         names: Each photo's path, or each sentence.
+        groups: ``(n,)``, with ``--groups``.
     """
 
     features: Any
     labels: np.ndarray
     recipe: Recipe
     names: list[str] | None = None
+    groups: np.ndarray | None = None
 
     def rows(self) -> Sequence[Any]:
         """Each sample's row number in its file, from 1, or its path."""
@@ -85,6 +90,7 @@ def inform(args: Namespace, text: str) -> None:
 
 def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     """Read DATA for training this estimator, and say what was found."""
+    check_groups_apply(args)
     unused = [args.categorical, args.numeric] * (kind != "table")
     if kind_of(args.data) != "table":
         unused += [args.target, args.ignore, args.text, args.images]
@@ -106,6 +112,8 @@ def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     names = [str(name) for name in classes]
     if len(names) < 2:
         raise ValueError(f"{args.data}: every row is of class {quote(names[0])}; two are needed.")
+    if data.groups is not None and len(set(data.groups)) < 2:
+        raise ValueError(f"{args.data}: every row is in one group, so none can be held out.")
     if data.recipe.target:
         _check_target(args, data.recipe.target, names, len(data.labels))
     width = "" if kind == "table" else f" of {count(data.features.shape[1], 'feature')}"
@@ -115,6 +123,12 @@ def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     if alone and not hasattr(estimator, "embed"):  # A FewShotClassifier has its own warning.
         inform(args, f"Classes with a single row: {quote_some(alone, 5)}.")
     return data
+
+
+def check_groups_apply(args: Namespace) -> None:
+    """Refuse ``--groups`` for data that has no columns."""
+    if args.groups and kind_of(args.data) != "table":
+        raise ValueError(f"--groups names a column, but {args.data} is not a table.")
 
 
 def dialect_of(args: Namespace, missing: list[str] | None) -> Dialect:
@@ -130,6 +144,7 @@ def _labelled_table(args: Namespace) -> Labelled:
         ignore=args.ignore,
         categorical=args.categorical,
         numeric=args.numeric,
+        groups=args.groups,
         dialect=dialect_of(args, args.missing),
     )
     for text in table.notes:
@@ -138,7 +153,17 @@ def _labelled_table(args: Namespace) -> Labelled:
         table = _flags_as_numbers(table)
     rows = table.features.index
     origins = None if rows[-1] == len(rows) else rows.tolist()
-    return Labelled(table.features, table.labels, Recipe(table.schema, args.missing, None, origins))
+    recipe = Recipe(table.schema, args.missing, None, origins)
+    return _grouped(args, Labelled(table.features, table.labels, recipe), table)
+
+
+def _grouped(args: Namespace, data: Labelled, table: Any, kept: Any = slice(None)) -> Labelled:
+    """The data with the groups of the rows that it kept of a `Table` or of `LabelledTexts`."""
+    if table is None or table.groups is None:
+        return data
+    schema = table.schema
+    column = schema.columns[find_column(args.groups, schema.columns)] if schema.named else None
+    return replace(data, groups=table.groups[kept], recipe=replace(data.recipe, groups=column))
 
 
 def _flags_as_numbers(table: Table) -> Table:
@@ -188,7 +213,8 @@ def labelled_texts(args: Namespace, embedding: BackboneInputs, known: Recipe) ->
     features, kept = embedding.sentences(texts.sentences, texts.rows.tolist())
     _check_classes_read(texts.labels, kept, "sentence")
     recipe = Recipe(texts.schema, args.missing, embedding.name, texts.rows[kept].tolist())
-    return Labelled(features, texts.labels[kept], recipe, [texts.sentences[i] for i in kept])
+    names = [texts.sentences[i] for i in kept]
+    return _grouped(args, Labelled(features, texts.labels[kept], recipe, names), texts, kept)
 
 
 def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: Recipe) -> Labelled:
@@ -196,7 +222,7 @@ def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: 
     from belieftorch.io import ImageFolder
 
     if args.data.is_dir():
-        folder, listing = ImageFolder(args.data, pattern=args.pattern), []
+        folder, listing, table = ImageFolder(args.data, pattern=args.pattern), [], None
         labels = np.array(folder.classes, object)[folder.labels]
         files = [path.relative_to(args.data).as_posix() for path in folder.paths]
     elif kind_of(args.data) == "table":
@@ -217,7 +243,7 @@ def labelled_images(args: Namespace, load: Callable[[], BackboneInputs], known: 
     _check_classes_read(labels, kept, "image")
     recipe = Recipe(None, args.missing, embedding.name, files, listing=listing)
     recipe = replace(recipe, pinned=embedding.pin(), precision=args.precision or "auto")
-    return Labelled(features, labels[kept], recipe, files)
+    return _grouped(args, Labelled(features, labels[kept], recipe, files), table, kept)
 
 
 def _check_classes_read(labels: np.ndarray, kept: list[int], what: str) -> None:
@@ -242,6 +268,7 @@ def _labelled_column(args: Namespace, known: Recipe, *, images: bool) -> Labelle
         text=args.images if images else args.text,
         target=args.target,
         ignore=getattr(args, "ignore", ()),
+        groups=args.groups,
         earlier=[*schema.attributes, schema.target] if schema and schema.named else known.listing,
         images=images,
         dialect=dialect_of(args, args.missing or known.missing),

@@ -2,129 +2,202 @@
 
 import warnings
 from argparse import Namespace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from sklearn.metrics import confusion_matrix, log_loss
-from sklearn.model_selection import KFold, StratifiedKFold
 
 from belieftorch import __version__
+from belieftorch.cli.add import read_examples
 from belieftorch.cli.choice import prepare
 from belieftorch.cli.data import Labelled
 from belieftorch.cli.model import Model
-from belieftorch.cli.terminal import say, say_json, tabulate, working
+from belieftorch.cli.terminal import note, say, say_json, tabulate, working
 from belieftorch.decision import expected_calibration_error, reliability_bins
 from belieftorch.decision.assessment import natural_order
+from belieftorch.estimators.base import as_tensor
+from belieftorch.estimators.columns import Columns
+from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.estimators.rows import LabelledRows
+from belieftorch.io.tables.records import count
+from belieftorch.runtime.seeds import permutation
+from belieftorch.selection.copies import groups_of
+from belieftorch.selection.folds import FOLDS, assign_folds
+from belieftorch.support import as_support
 
 _MAX_MATRIX = 20
 
 
-def run(args: Namespace) -> None:
-    _, data, model, name = prepare(args)
-    classes, truth = np.unique(data.labels, return_inverse=True)
-    folds = _folds(truth, args.folds, args.seed)
-    predicted, probabilities, sets = _cross_validate(args, model, data, truth, folds)
+class _Answers(NamedTuple):
+    """What was said about n rows, over the C classes that the model or the labels have."""
 
-    right, rows = predicted == truth, np.arange(len(truth))
-    confidence = torch.from_numpy(probabilities[rows, predicted])
-    order = natural_order(classes.tolist())
+    predicted: np.ndarray
+    probabilities: np.ndarray
+    sets: np.ndarray
+    novel: np.ndarray
+    accepted: np.ndarray
+
+    @classmethod
+    def empty(cls, rows: int, classes: int) -> "_Answers":
+        flags, shape = np.zeros((2, rows), bool), (rows, classes)
+        return cls(np.zeros(rows, int), np.zeros(shape), np.zeros(shape, bool), *flags)
+
+    def fill(
+        self, args: Namespace, model: Model, features: Any, rows: np.ndarray, known: np.ndarray
+    ) -> None:
+        """Answer these rows with a model whose classes are at the positions `known`."""
+        cells = np.ix_(rows, known)
+        if len(model.estimator.decider_.set_scores):
+            found = model.assess(args, features)
+            labels, self.probabilities[cells], self.sets[cells], _, self.novel[rows] = found
+            self.accepted[rows] = False if found.accepted is None else found.accepted
+        else:  # The other folds have one row or one group, so no class can be ruled out.
+            labels, self.sets[cells] = model.estimator.predict(model.inputs(features)), True
+            self.probabilities[cells] = model.estimator.predict_proba(model.inputs(features))
+        self.predicted[rows] = known[encode_labels(labels, len(rows), model.estimator.classes_)]
+
+
+def run(args: Namespace) -> None:
+    title, report = _score_saved(args) if args.saved else _cross_validate(args)
+    if args.json:
+        say_json({"data": str(args.data), "version": __version__, **report})
+    else:
+        confusions = _confusions(report["classes"], report["confusion_matrix"])
+        say(f"{title} on {report['rows']:,} rows", "", *_summary(report), "", *confusions)
+
+
+def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
+    """A title and the figures. A class that the model lacks is always answered wrongly."""
+    given = (args.method, args.tune, args.source, args.rule, args.groups, args.folds)
+    if any(given) or not args.calibrate or args.reliability is not None:
+        raise ValueError("--saved fits nothing. Leave out the options of the model and its folds.")
+    model, args.label = Model.load(args.saved, args.device), None
+    data, own = read_examples(args, model), model.estimator.classes_
+    classes, codes = learn_labels(np.concatenate([own, data.labels]), len(own) + len(data.labels))
+    known, truth = np.split(codes, [len(own)])
+    answers = _Answers.empty(len(truth), len(classes))
+    answers.fill(args, model, data.features, np.arange(len(truth)), known)
+    rows = as_support(
+        model.estimator.encode(model.inputs(data.features)), torch.tensor(truth), None
+    )
+    if share := model.estimator.decider_.training_rows.share_among(rows):
+        note(f"Warning: {share:.0%} of these rows were used in training, so the figures flatter.")
+    report = {"saved": str(args.saved), "target": data.recipe.target}
+    return str(args.saved), report | _figures(args, classes, truth, answers, np.isin(truth, known))
+
+
+def _cross_validate(args: Namespace) -> tuple[str, dict[str, Any]]:
+    """A title and the figures, with each row answered by a model that was fitted without it."""
+    _, data, model, name = prepare(args)
+    given = LabelledRows.of(data.labels, data.groups, len(data.labels), None)
+    truth, folds = given.codes, _folds(args, data, given)
+    answers = _Answers.empty(len(truth), len(given.classes))
+    features = getattr(data.features, "iloc", data.features)
+    with working("Evaluating", unit="folds", total=len(folds), quiet=args.quiet) as bar:
+        for held in folds:
+            kept = np.delete(np.arange(len(truth)), held)
+            # A warning about what one fold lacks would say nothing about the data.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                model.fit(features[kept], truth[kept], groups=given.take(kept).groups)
+                answers.fill(args, model, features[held], held, model.estimator.classes_)
+            bar.update()
     report = {
-        "data": str(args.data),
         "target": data.recipe.target,
-        "rows": len(truth),
         "model": name,
         "tune": args.tune,
         "calibrate": args.calibrate,
+        "groups": args.groups,
         "folds": len(folds),
         "seed": args.seed,
-        "version": __version__,
-        "accuracy": float(right.mean()),
-        "fold_accuracies": [float(right[test].mean()) for _, test in folds],
-        "log_loss": float(log_loss(truth, probabilities)),
-        "calibration_error": float(
-            expected_calibration_error(reliability_bins(confidence, torch.from_numpy(right)))
-        ),
-        "coverage": args.coverage,
-        "set_coverage": float(sets[rows, truth].mean()),
-        "per_class": args.per_class,
-        "class_coverages": (np.bincount(truth, sets[rows, truth]) / np.bincount(truth))[
-            order
-        ].tolist(),
-        "set_size": float(sets.sum(1).mean()),
-        "classes": classes[order].tolist(),
-        "confusion_matrix": confusion_matrix(truth, predicted, labels=order).tolist(),
+        "fold_accuracies": [float((answers.predicted == truth)[held].mean()) for held in folds],
     }
-    if args.json:
-        say_json(report)
-    else:
-        say(*_summary(report), "", *_confusions(report["classes"], report["confusion_matrix"]))
+    title = f"{len(folds)}-fold cross-validation of {'tuned ' * args.tune}{name}"
+    return title, report | _figures(args, given.classes, truth, answers, np.ones(len(truth), bool))
 
 
-def _folds(truth: np.ndarray, folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Stratified, with fewer folds if no class has rows for that many."""
-    largest = int(np.bincount(truth).max())
-    if largest < 2:
+def _folds(args: Namespace, data: Labelled, given: LabelledRows) -> list[np.ndarray]:
+    """The positions of each fold's rows. A group shares a fold, or else a row and its copies do."""
+    if np.bincount(given.codes).max() < 2:
         raise ValueError("every class has a single row, so none can be held out and recognised.")
-    splitter = StratifiedKFold(min(folds, largest), shuffle=True, random_state=seed)
-    if folds >= len(truth):
-        splitter = KFold(len(truth))
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # About small classes.
-        return list(splitter.split(truth, truth))
+    columns = Columns.learn(data.features, owner="evaluate", mixed=True)
+    rows = given.support(as_tensor(columns.encode(data.features)))
+    # How many repeats pass for chance must not depend on the number of folds.
+    rows = replace(rows, groups=groups_of(rows, FOLDS))
+    order = permutation(len(rows.labels), args.seed, rows.labels.device)
+    fold_of = assign_folds(rows, args.folds or FOLDS, priority=order).numpy()
+    if not fold_of.any():
+        raise ValueError("all the rows are copies of each other, so none can be held out.")
+    return [np.flatnonzero(fold_of == fold) for fold in np.unique(fold_of)]
 
 
-def _cross_validate(
-    args: Namespace,
-    model: Model,
-    data: Labelled,
-    truth: np.ndarray,
-    folds: list[tuple[np.ndarray, np.ndarray]],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's prediction, probabilities and set, from a model fitted without it."""
-    predicted = np.empty_like(truth)
-    probabilities = np.zeros((len(truth), truth.max() + 1))
-    sets = np.zeros(probabilities.shape, bool)
-    features = getattr(data.features, "iloc", data.features)
-    with working("Evaluating", unit="folds", total=len(folds), quiet=args.quiet) as bar:
-        for kept, test in folds:
-            # A warning about what one fold lacks would say nothing about the data.
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                model.fit(features[kept], truth[kept])
-            estimator, rows = model.estimator, model.inputs(features[test])
-            known = np.ix_(test, estimator.classes_)
-            predicted[test] = estimator.predict(rows)
-            probabilities[known] = estimator.predict_proba(rows)
-            sets[known] = len(kept) < 2 or estimator.predict_set(
-                rows, args.coverage, per_class=args.per_class
-            )
-            bar.update()
+def _figures(
+    args: Namespace, classes: np.ndarray, truth: np.ndarray, answers: _Answers, known: np.ndarray
+) -> dict[str, Any]:
+    """Each stated rate with the measured one. `known` marks the rows of the model's classes."""
+    rows, order = np.arange(len(truth)), natural_order(classes.tolist())
+    right, covered = answers.predicted == truth, answers.sets[rows, truth]
     # scikit-learn checks the sums in float64, and features are often float32.
-    return predicted, probabilities / probabilities.sum(1, keepdims=True), sets
+    probabilities = answers.probabilities / answers.probabilities.sum(1, keepdims=True)
+    bins = reliability_bins(torch.tensor(probabilities.max(1)), torch.tensor(right))
+
+    def share(flags: np.ndarray) -> float | None:
+        return float(flags.mean()) if len(flags) else None
+
+    report = {
+        "rows": len(truth),
+        "accuracy": share(right),
+        "log_loss": float(log_loss(truth, probabilities, labels=range(len(classes)))),
+        "calibration_error": float(expected_calibration_error(bins)),
+        "coverage": args.coverage,
+        "set_coverage": share(covered),
+        "per_class": args.per_class,
+        "class_coverages": [share(covered[truth == label]) for label in order],
+        "set_size": float(answers.sets.sum(1).mean()),
+        "false_rate": args.false_rate,
+        "novel": share(answers.novel[known]),
+        "unknown_rows": int((~known).sum()),
+        "unknown_novel": share(answers.novel[~known]),
+        "classes": classes[order].tolist(),
+        "confusion_matrix": confusion_matrix(truth, answers.predicted, labels=order).tolist(),
+    }
+    if args.max_error is not None:
+        report |= {"max_error": args.max_error, "accepted": share(answers.accepted)}
+        report["accepted_error"] = share(~right[answers.accepted])
+    return report
 
 
 def _summary(report: dict[str, Any]) -> list[str]:
-    low, high = min(report["fold_accuracies"]), max(report["fold_accuracies"])
+    def percent(key: str) -> str:
+        return "-" if report[key] is None else f"{report[key]:.2%}"
+
+    def asked(key: str) -> str:
+        return f"asked for {100 * report[key]:g}%"
+
     commonest = max(map(sum, report["confusion_matrix"])) / report["rows"]
+    remark = f"the commonest class is {commonest:.1%} of rows"
+    if folds := report.get("fold_accuracies"):
+        remark = f"folds {min(folds):.1%} to {max(folds):.1%}; {remark}"
+    size = f"{report['set_size']:.2f} classes a set"
     rows = [
-        (
-            "accuracy",
-            f"{report['accuracy']:.2%}",
-            f"folds {low:.1%} to {high:.1%}; the commonest class is {commonest:.1%} of rows",
-        ),
+        ("accuracy", percent("accuracy"), remark),
         ("log-loss", f"{report['log_loss']:.4f}", ""),
         ("calibration error", f"{report['calibration_error']:.4f}", ""),
-        (
-            "set coverage",
-            f"{report['set_coverage']:.2%}",
-            f"asked for {100 * report['coverage']:g}%; {report['set_size']:.2f} classes a set",
-        ),
+        ("set coverage", percent("set_coverage"), f"{asked('coverage')}; {size}"),
     ]
     if report["per_class"]:
-        least, label = min(zip(report["class_coverages"], map(str, report["classes"]), strict=True))
+        each = zip(report["class_coverages"], map(str, report["classes"]), strict=True)
+        least, label = min(pair for pair in each if pair[0] is not None)
         rows.append(("least covered class", f"{least:.2%}", label))
-    model = f"{'tuned ' * report['tune']}{report['model']}"
-    title = f"{report['folds']}-fold cross-validation of {model} on {report['rows']:,} rows"
-    return [title, "", *tabulate(rows, "<><")]
+    rows.append(("flagged as novel", percent("novel"), asked("false_rate")))
+    if unknown := report["unknown_rows"]:
+        remark = f"of {count(unknown, 'row')} whose class the model lacks"
+        rows.append(("rightly flagged", percent("unknown_novel"), remark))
+    if "max_error" in report:
+        remark = f"{asked('max_error')} at most; {report['accepted']:.1%} of rows are accepted"
+        rows.append(("wrong if accepted", percent("accepted_error"), remark))
+    return tabulate(rows, "<><")
 
 
 def _confusions(classes: list[Any], matrix: list[list[int]]) -> list[str]:

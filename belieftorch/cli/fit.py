@@ -15,7 +15,7 @@ def run(args: Namespace) -> None:
     with atomic_path(args.output) as temporary:
         kind, data, model, name = prepare(args)
         with working("Fitting", quiet=args.quiet):
-            model.fit(data.features, data.labels, data.names)
+            model.fit(data.features, data.labels, data.names, data.groups)
         model.disclosing(args.include_examples).save(temporary)
     if kind == "table" and args.method is None and args.tune:
         inform(args, "The file holds training rows. That of --model fusion holds none.")

@@ -34,13 +34,15 @@ class Model:
     estimator: Any
     recipe: Recipe
 
-    def fit(self, features: Any, labels: np.ndarray, names: list[str] | None = None) -> None:
+    def fit(
+        self, features: Any, labels: np.ndarray, names: list[str] | None = None, groups: Any = None
+    ) -> None:
         """Fit on all rows, and set the temperature and thresholds by cross-validation on them."""
         if self.is_few_shot:
-            self.estimator.fit(self.inputs(features), labels, examples=names)
+            self.estimator.fit(self.inputs(features), labels, groups=groups, examples=names)
             return
         self.estimator.calibration = "auto" if self.recipe.calibrate else None
-        self.estimator.fit(features, labels)
+        self.estimator.fit(features, labels, groups=groups)
         if not self.recipe.calibrate and len(labels) > 1:
             self.estimator.conformalize(features, labels, cv=10)
 

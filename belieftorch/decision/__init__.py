@@ -4,6 +4,7 @@ from belieftorch.decision.assessment import Assessment
 from belieftorch.decision.calibration import expected_calibration_error, reliability_bins
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.decider import Decider
+from belieftorch.decision.drift import Drift
 from belieftorch.decision.explanation import Explanation
 from belieftorch.decision.sets import u65, u80
 from belieftorch.selection.temperature import fit_temperature
@@ -11,6 +12,7 @@ from belieftorch.selection.temperature import fit_temperature
 __all__ = [
     "Assessment",
     "Decider",
+    "Drift",
     "Explanation",
     "expected_calibration_error",
     "expected_cost",

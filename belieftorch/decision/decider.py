@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Self, cast
@@ -16,10 +16,12 @@ from belieftorch.decision.attribution import column_contributions
 from belieftorch.decision.checks import refuse_infinity, refuse_nan
 from belieftorch.decision.class_factors import as_class_weights, with_factors
 from belieftorch.decision.costs import expected_cost
+from belieftorch.decision.drift import Drift, drift_of
 from belieftorch.decision.explanation import Explanation, explanation_of
 from belieftorch.decision.extremes import constants_of, strays, without_wild_rows
 from belieftorch.decision.fitting import fit_calibration
 from belieftorch.decision.held_out import HeldOut, held_out, share_of_copies, with_known_class
+from belieftorch.decision.profile import Profile
 from belieftorch.decision.record import Record, independent_weights
 from belieftorch.decision.sets import as_rate, undominated, within
 from belieftorch.decision.training_rows import TrainingRows
@@ -32,6 +34,7 @@ from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
 from belieftorch.runtime.state import Stateful, one_of, switch
 from belieftorch.runtime.streaming import constant, moved
 from belieftorch.selection import reliability as trust
+from belieftorch.selection.copies import groups_of
 from belieftorch.selection.folds import can_be_split, folds_for
 from belieftorch.sources import Source
 from belieftorch.sources.possibility import log_scores
@@ -387,6 +390,39 @@ class Decider(Stateful):
         accepted = within(doubt_of(logs), rule.threshold) & ~(novel | unknown)
         return found._replace(accepted=accepted, labels_needed=rule.labels_needed)
 
+    @torch.no_grad()
+    def drift(
+        self,
+        query: Any,
+        *,
+        false_rate: float = 0.05,
+        groups: Any = None,
+        attributes: Sequence[str] | None = None,
+        sources: Mapping[str, Any] | None = None,
+    ) -> Drift:
+        """Whether a batch differs from the training rows, and in which sources. It needs no labels.
+
+        After `conformalize` on other rows, it is compared with those.
+
+        Args:
+            query: `(n, D)` with n at least 20, or an iterator over such chunks of one batch.
+            false_rate: How often, at most, a batch that is drawn as those rows were is flagged.
+            groups: `(n,)`. By default the batch is taken to have groups as large as theirs.
+            attributes: The names of the D features.
+            sources: The columns to report under each name, as positions or a slice. The default is
+                those that the sources of a `Fusion` read.
+        """
+        self._score_training_rows()
+        return drift_of(
+            self.head,
+            self.record.profile,
+            map(self._features, query if isinstance(query, Iterator) else [query]),
+            false_rate=false_rate,
+            groups=groups,
+            attributes=attributes,
+            sources=sources,
+        )
+
     @property
     def explains_by_column(self) -> bool:
         """Whether `explain(by="column")` has the summary of the training rows that it needs."""
@@ -602,7 +638,7 @@ class Decider(Stateful):
             apart = replace(rows, groups=torch.arange(len(rows.labels), device=self.device))
             other = self._held_out(apart, cv).record(self.head, self._logs)
             if _high(other.surprise) > _high(record.surprise):
-                other.novelty = record.novelty[: len(other.labels)]
+                other.novelty, other.profile = record.novelty[: len(other.labels)], record.profile
                 return other
         return record
 
@@ -660,7 +696,10 @@ class Decider(Stateful):
         return self
 
     def _without_sets(self) -> Record:
-        return Record(novelty=self.record.novelty, weights=self.record.weights).to(self.device)
+        record = self.record
+        return Record(record.profile, novelty=record.novelty, weights=record.weights).to(
+            self.device
+        )
 
     def _summarised(self) -> TrainingRows:
         """The summaries of the training rows, which are empty if those are not known."""
@@ -680,13 +719,19 @@ class Decider(Stateful):
             self._summarised()
             rows = self._unscored.relabelled(self._unscored.labels).without_padding()
             scores, weights = getattr(self.head, "held_out_novelty", None), None
+            profile = None
             if can_be_split(rows) and (scores is None or rows.weights is not None):
                 found = held_out(self.head, rows.to(self.device), folds_for(rows), None)
-                scores = cast(Tensor, found.novelty)
+                scores, profile = cast(Tensor, found.novelty), found.profile()
                 weights = independent_weights(scores, found.rows.weights, found.rows.groups)
+            elif can_be_split(rows):  # The head's scores name no rows, so only the columns count.
+                rows = replace(rows, groups=groups_of(rows, folds_for(rows))).to(self.device)
+                profile = Profile().fit(
+                    rows, torch.full_like(rows.features[:, 0], math.inf, dtype=torch.float32)
+                )
             # A row that is alone shows nothing of what is ordinary, so all others count as that.
             scores = self.ignorance.new_full((1,), math.inf) if scores is None else scores
-            self.record, self._unscored = Record(novelty=scores, weights=weights), None
+            self.record, self._unscored = Record(profile, novelty=scores, weights=weights), None
             self.record.to(self.device)
 
     def _with_novelty(self, purpose: str) -> Record:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from belieftorch.decision.acceptance import doubt_of
 from belieftorch.decision.checks import refuse_nan
+from belieftorch.decision.profile import Profile
 from belieftorch.decision.record import Record, independent_weights
 from belieftorch.heads.base import Head
 from belieftorch.mass import Mass
@@ -43,6 +44,11 @@ class HeldOut(NamedTuple):
         own = logs.gather(-1, rows.labels[:, None])[:, 0] - logs.logsumexp(-1)
         return independent_weights(own, rows.weights, rows.groups)
 
+    def profile(self) -> Profile | None:
+        """How their columns and novelty scores are spread, if they are one table."""
+        is_table = self.novelty is not None and self.novelty.ndim == 1
+        return Profile().fit(self.rows, cast(Tensor, self.novelty)) if is_table else None
+
     def record(self, head: Head, logs_of: Callable[[Mass], Tensor]) -> Record:
         """The scores of the rows that are not padding. `logs_of` gives the log-probabilities."""
         assert self.novelty is not None
@@ -55,6 +61,7 @@ class HeldOut(NamedTuple):
         surprise = -logs.gather(-1, labels.clamp_min(0)[..., None])[..., 0][real]
         refuse_nan(torch.stack([surprise, self.novelty[real]]), "held-out samples")
         return Record(
+            self.profile(),
             surprise=surprise,
             labels=labels[real],
             novelty=self.novelty[real],

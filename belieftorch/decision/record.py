@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.decision.acceptance import Acceptance, acceptance
+from belieftorch.decision.profile import Profile
 from belieftorch.decision.sets import as_rate, conformal_rank, within
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
@@ -28,6 +29,7 @@ class Record(Stateful):
         doubt: `(n,)`: the log-odds against each row's prediction.
         wrong: `(n,)`, boolean: whether that prediction was wrong.
         weights: `(n,)`: how many independent rows each is worth. Empty stands for 1.
+        profile: How their columns and novelty scores were spread.
     """
 
     surprise: Tensor
@@ -37,11 +39,12 @@ class Record(Stateful):
     wrong: Tensor
     weights: Tensor
 
-    def __init__(self, **fields: Tensor | None) -> None:
+    def __init__(self, profile: Profile | None = None, **fields: Tensor | None) -> None:
         super().__init__()
         for name in Record.__annotations__:
             given = fields.get(name)
             self.register_buffer(name, torch.empty(0) if given is None else given)
+        self.profile = Profile() if profile is None else profile
         self._read: dict[Any, Any] = {}
 
     @property

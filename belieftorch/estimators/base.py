@@ -128,10 +128,6 @@ class EvidentialClassifier(Shell):
         found = self._decider().audit(given, threshold=threshold)
         return labelled_audit(found, self.classes_, origins)
 
-    def encode(self, X: Any) -> Tensor:
-        """`(n, D)`: the rows as `head_` and `decider_` take them, with codes for categories."""
-        return self._whole(X).features
-
     def fitted_state(self) -> dict[str, Any]:
         """What `belieftorch.save` writes beside the parameters: the arguments of `restore`."""
         if not self.__sklearn_is_fitted__():

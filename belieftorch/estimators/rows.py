@@ -130,7 +130,10 @@ def _soft_labels(y: Any, rows: int, classes: np.ndarray | None) -> tuple[np.ndar
 
 
 def group_codes(groups: Any, rows: int) -> np.ndarray | None:
-    """`(rows,)` integers, from group names of any type. A name always gets the same one."""
+    """`(rows,)` integers, from group names of any type. A name always gets the same one.
+
+    Such an integer is its own name, so old groups can be given again beside new ones.
+    """
     if groups is None:
         return None
     groups = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
@@ -139,5 +142,8 @@ def group_codes(groups: Any, rows: int) -> np.ndarray | None:
     codes, names = pd.factorize(groups)
     if codes.min() < 0:
         raise ValueError(f"Row {codes.argmin()} has no group. Give it one of its own.")
-    texts = np.array([str(plain(name)) for name in names], object)
-    return (pd.util.hash_array(texts) >> 1).astype(np.int64)[codes]
+    names = [plain(name) for name in names]
+    hashes = pd.util.hash_array(np.array([*map(str, names)], object)) >> 1
+    own = (n if type(n) is int and 2**32 <= abs(n) < 2**63 else 0 for n in names)
+    kept = np.fromiter(own, np.int64, len(names))
+    return np.where(kept != 0, kept, hashes.astype(np.int64))[codes]

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, Self
@@ -14,14 +14,15 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
-from belieftorch.decision import Assessment, Decider
+from belieftorch.decision import Assessment, Decider, Drift
 from belieftorch.estimators.labels import learn_labels
-from belieftorch.estimators.rows import LabelledRows
+from belieftorch.estimators.rows import LabelledRows, group_codes
 from belieftorch.heads.base import Head
 from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.devices import resolve_device
+from belieftorch.runtime.state import switch
 from belieftorch.runtime.streaming import moved
 from belieftorch.support import Support
 
@@ -82,6 +83,10 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
     def _depends_on(self, parameter: str) -> bool:
         """Whether a fit's result can depend on this parameter."""
         return True
+
+    def _sources(self) -> dict[str, Any] | None:
+        """The features that `drift` reports under each name, unless the head says so itself."""
+        return None
 
     @property
     def head_(self) -> Head:
@@ -240,7 +245,33 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
         index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
         return parts[0]._replace(**found, classes=self.classes_, row_index=index)
 
+    def drift(
+        self, X: Any, *, false_rate: float = 0.05, groups: Any = None, chunked: bool = False
+    ) -> Drift:
+        """Whether a batch differs from the training data, and in which sources. It needs no labels.
+
+        Args:
+            X: At least 20 inputs. Those that cannot be read are left out.
+            false_rate: How often, at most, a batch that is drawn as the training data is flagged.
+            groups: `(n,)`. By default the batch is taken to have groups as large as in `fit`.
+            chunked: `X` is an iterable of parts of one batch, which need not fit in memory
+                together, such as `pandas.read_csv(path, chunksize=10_000)`.
+        """
+        decider, names = self._decider(), getattr(self, "feature_names_in_", None)
+        codes = None if groups is None else group_codes(groups, len(groups))
+
+        def features() -> Iterator[Tensor]:
+            for chunk in X if switch("chunked", chunked) else [X]:
+                yield from (part.features for part in self._encode(chunk) if len(part.features))
+
+        options: Any = {"attributes": names, "sources": self._sources()}
+        return decider.drift(features(), false_rate=false_rate, groups=codes, **options)
+
     # From the user's inputs and labels to tensors, and back.
+
+    def encode(self, X: Any) -> Tensor:
+        """`(n, D)`: the readable inputs as `head_` and `decider_` take them."""
+        return self._whole(X).features
 
     def _whole(self, X: Any) -> Encoded:
         """All the inputs as one part, on the model's device."""

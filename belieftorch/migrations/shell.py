@@ -16,6 +16,7 @@ _MOVED = {
 _ADDED = (
     *("class_offsets", "constants", "record.weights", "record.doubt", "record.wrong"),
     *("training_rows.keys", "training_rows.groups", "training_rows.weights"),
+    *(f"record.profile.{name}" for name in ("cuts", "shares", "correlation", "unseen", "sizes")),
 )
 _ESTIMATORS = ("AttributeFusionClassifier", "BEKNNClassifier", "EKNNClassifier", "FusionClassifier")
 # The first release's command left the temperature at 1 with fewer rows than this.

@@ -6,17 +6,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sklearn.metrics import confusion_matrix, log_loss
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from belieftorch import AttributeFusionClassifier
 
 
-def test_evaluate_agrees_with_scikit_learn(cli, iris, iris_csv):
-    report = json.loads(cli("evaluate", iris_csv, "--json", "--no-calibrate", "--folds", 3).out)
+def test_evaluate_agrees_with_scikit_learn(cli, iris):
+    # With as many folds as groups, each group is a fold.
+    thirds = np.arange(150) % 3
+    iris.assign(third=thirds).to_csv("t.csv", index=False)
+    options = "--json --no-calibrate --folds 3 --groups third"
+    report = json.loads(cli("evaluate", "t.csv", *options.split()).out)
     X, y = iris.drop(columns="species"), iris["species"]
-    folds = StratifiedKFold(3, shuffle=True, random_state=0)
+    folds = PredefinedSplit(thirds)
     model = AttributeFusionClassifier(calibration=None, reliability=1, random_state=0)
-    probabilities = cross_val_predict(model, X, y, cv=folds, method="predict_proba")
+    probabilities = cross_val_predict(
+        model, X, y, cv=folds, method="predict_proba", params={"groups": thirds}
+    )
     predicted = np.array(report["classes"])[probabilities.argmax(1)]
     assert report["accuracy"] == (predicted == y).mean()
     assert report["log_loss"] == pytest.approx(log_loss(y, probabilities))
@@ -36,7 +42,7 @@ def test_evaluate_prints_a_confusion_matrix_and_survives_a_class_of_one(cli):
 
 def test_evaluate_lists_confusions_when_classes_are_many(cli):
     labels = np.repeat(np.arange(30), 3)
-    features = labels[:, None] * 10.0
+    features = (labels * 10.0 + np.arange(90) % 3)[:, None]
     features[0] = 69
     np.savez("f.npz", features=features, labels=labels)
     out = cli("evaluate", "f.npz", "--no-calibrate").out

@@ -42,6 +42,7 @@ class Table:
         labels: ``(n,)``: strings, as they were typed.
         schema: The columns, for reading more rows like these.
         notes: What was inferred and what was left out, in sentences.
+        groups: ``(n,)``: strings, if a column of groups was named.
 
     Example:
         >>> import tempfile
@@ -56,6 +57,7 @@ class Table:
     labels: np.ndarray
     schema: Schema
     notes: tuple[str, ...]
+    groups: np.ndarray | None = None
 
 
 def read_table(
@@ -65,6 +67,7 @@ def read_table(
     ignore: Sequence[str | int] = (),
     categorical: Sequence[str | int] = (),
     numeric: Sequence[str | int] = (),
+    groups: str | int | None = None,
     dialect: Dialect | None = None,
 ) -> Table:
     """Read a table of labelled rows, whose format is told from its content.
@@ -77,6 +80,8 @@ def read_table(
         ignore: Columns to leave out.
         categorical: Columns to read as categories, whatever they look like.
         numeric: Columns to read as numbers, whatever they look like.
+        groups: A column, such as the patient, whose equal values mark rows that belong together.
+            It is no attribute.
         dialect: Overrides what is inferred about the file.
 
     Raises:
@@ -85,6 +90,7 @@ def read_table(
     import pandas as pd
 
     notes: list[str] = []
+    ignore = ignore if groups is None else [*ignore, groups]
     hints = TableHints([c for c in (target, *ignore, *categorical, *numeric) if isinstance(c, str)])
     with open_table(Path(path), dialect or Dialect(), hints, notes.append) as file:
         block = file.whole()
@@ -101,6 +107,7 @@ def read_table(
         why = " (the last column; see --target)" if chosen is None else ""
         notes.append(f"Target: {quote(names[label_column])}{why}.")
         block, labels = labelled_rows(file, block, label_column, notes.append)
+        members = group_names(file, block, groups, label_column)
 
         columns, left_out, marked = {}, defaultdict(list), []
         for position, name in enumerate(names):
@@ -147,7 +154,7 @@ def read_table(
     schema = Schema(names, names[label_column], list(columns), categories, file.named, decimal)
     features = pd.DataFrame(columns, index=block.rows)
     features.attrs["keep_columns"] = True
-    return Table(features, labels, schema, tuple(notes))
+    return Table(features, labels, schema, tuple(notes), members)
 
 
 def labelled_rows(
@@ -172,6 +179,21 @@ def labelled_rows(
         notify(f"Left out {count(int((~keep).sum()), 'row')} without a label{marked}.")
         block = RowBlock(block.rows[keep], block.lines[keep], [c[keep] for c in block.columns])
     return block, _one_spelling(labels[keep], name, notify)
+
+
+def group_names(
+    file: TableFile, block: RowBlock, groups: str | int | None, label_column: int
+) -> np.ndarray | None:
+    """The cells of the column `groups`, if one is named."""
+    if groups is None:
+        return None
+    if (column := find_column(groups, file.names[: len(block.columns)])) == label_column:
+        raise ValueError(f"{quote(file.names[column])} cannot be both the target and the groups.")
+    names = file.notation.texts(block.columns[column])
+    if not (known := names.astype(bool)).all():
+        place = file.locate(block, int(known.argmin()), column)
+        raise ValueError(f"{place}: the group is missing. Give the row one of its own.")
+    return names
 
 
 def _read_column(file: TableFile, block: RowBlock, column: int, is_text: bool | None) -> np.ndarray:

@@ -15,7 +15,7 @@ from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
 from belieftorch.io.tables.schema import Schema, find_column, find_columns, match_names, name_key
-from belieftorch.io.tables.table import labelled_rows
+from belieftorch.io.tables.table import group_names, labelled_rows
 
 _USUAL_NAMES = ("text", "sentence", "utterance", "query", "message")
 
@@ -29,12 +29,14 @@ class LabelledTexts:
         labels: ``(n,)``: strings, as they were typed.
         rows: ``(n,)``: each sentence's row in the file, from 1.
         schema: The table's columns. Its only attribute is the column of sentences.
+        groups: ``(n,)``: strings, if a column of groups was named.
     """
 
     sentences: list[str]
     labels: np.ndarray
     rows: np.ndarray
     schema: Schema
+    groups: np.ndarray | None = None
 
 
 def read_texts(
@@ -43,6 +45,7 @@ def read_texts(
     text: str | None,
     target: str | None,
     ignore: Sequence[str],
+    groups: str | None = None,
     earlier: Sequence[str] = (),
     images: bool = False,
     dialect: Dialect,
@@ -55,11 +58,13 @@ def read_texts(
         text: The column of sentences. By default the one with by far the most words.
         target: The column of labels. By default the last of the other columns.
         ignore: Columns to pass over when either is inferred.
+        groups: As for `read_table`.
         earlier: The names of the two columns in an earlier table, which count here too.
         images: Read the paths of images instead, by default from the only column that has any.
         dialect: Overrides what is inferred about the file.
         notify: Called with a sentence for each thing that was inferred or left out.
     """
+    ignore = ignore if groups is None else [*ignore, groups]
     given = [name for name in (text, target, *ignore, *earlier) if name]
     hints = TableHints(given, prose=True, is_data=lambda cell: images and _names_image(cell))
     title, option, choose = (
@@ -87,6 +92,7 @@ def read_texts(
         notify(f"{title}: {quote(names[column])}{'' if text else f' (see {option})'}.")
         notify(f"Target: {quote(names[label])}{'' if target else ' (see --target)'}.")
         block, labels = labelled_rows(file, block, label, notify)
+        members = group_names(file, block, groups, label)
         sentences = [as_text(cell) for cell in block.columns[column].tolist()]
         filled = np.array([bool(sentence) for sentence in sentences])
         if not filled.any():
@@ -98,7 +104,8 @@ def read_texts(
             stacklevel=2,
         )
     schema = Schema(names, names[label], [names[column]], {}, file.named)
-    return LabelledTexts(list(filter(None, sentences)), labels[filled], block.rows[filled], schema)
+    sentences, members = [*filter(None, sentences)], None if members is None else members[filled]
+    return LabelledTexts(sentences, labels[filled], block.rows[filled], schema, members)
 
 
 def read_sentences(

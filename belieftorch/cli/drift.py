@@ -1,0 +1,48 @@
+"""``belieftorch drift``."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from belieftorch.cli.model import Model
+from belieftorch.cli.queries import read_queries
+from belieftorch.cli.terminal import say, say_json, tabulate, working
+from belieftorch.decision import Drift
+
+# The exit status. 1 is an error, and 2 a wrong option.
+_DRIFTED = 3
+_MOST_SHOWN = 20
+
+
+def run(args: Namespace) -> int:
+    model = Model.load(args.model, args.device)
+    with working("Reading", unit="rows", quiet=args.quiet) as bar:
+
+        def chunks() -> Iterator[Any]:
+            for chunk in read_queries(args, model):
+                if chunk.features is not None:
+                    model.check_complete(args, chunk.features)
+                    yield model.inputs(chunk.features)
+                bar.update(len(chunk))
+
+        found = model.estimator.drift(chunks(), false_rate=args.false_rate, chunked=True)
+    if args.json:
+        say_json({"data": str(args.data), "false_rate": args.false_rate, **asdict(found)})
+    else:
+        say(*_summary(found))
+    return _DRIFTED if found.drifted else 0
+
+
+def _summary(found: Drift) -> list[str]:
+    chance = f"p = {found.p_value:.2g}" if found.p_value > 1e-9 else "p < 1e-09"
+    if not found.drifted:
+        return [f"No drift found in {found.rows:,} rows ({chance})."]
+    lines = [f"Drift in {found.rows:,} rows ({chance})."]
+    if found.more_novel:
+        lines += [f"The rows are more novel than in training: a change of {found.novelty:.0%}."]
+    if found.sources:
+        rows = [(name, f"{found.changes[name]:.0%}") for name in found.sources[:_MOST_SHOWN]]
+        title = f"changed ({len(found.sources):,} of {len(found.changes):,})"
+        lines += ["", *tabulate([(title, "rows that moved"), *rows], "<>")]
+    return lines
