@@ -198,13 +198,25 @@ class FewShotClassifier(Shell):
         found = BestHead().to(device).audit(examples.support().to(device), threshold=threshold)
         return labelled_audit(found, examples.classes, kept)
 
-    def export_onnx(self, path: str | os.PathLike[str]) -> None:
-        """Write one ONNX graph from preprocessed inputs to `probabilities`, `(B, C)`.
+    def export_onnx(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        coverage: float = 0.9,
+        false_rate: float = 0.05,
+        per_class: bool = False,
+        max_error: float | None = 0.05,
+    ) -> None:
+        """Write one ONNX graph from preprocessed inputs to the answers of `assess` at these rates.
 
         The graph is checked in onnxruntime first. Its input is `pixel_values`, or a text model's
-        `input_ids` and their companions. Its metadata holds `classes` and `preprocessing` as JSON.
+        `input_ids` and their companions. Its outputs are `probabilities` and `sets`, `(B, C)`, and
+        `novel` and `accepted`, `(B,)`. Its metadata holds `classes`, `preprocessing` and `rates`.
         """
-        export_onnx(self.module_, self._examples.features[:1], self.classes_.tolist(), path)
+        embedder, rates = self._fitted(), {"coverage": coverage, "false_rate": false_rate}
+        rates |= {"per_class": per_class, "max_error": max_error}
+        example, classes = self._examples.features[:1], self.classes_.tolist()
+        export_onnx(embedder, self.decider_, example, classes, path, rates)
 
     def to(self, device: str | torch.device) -> Self:
         """Move the backbones and the head."""

@@ -33,6 +33,7 @@ from belieftorch.runtime.notices import warn
 from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
 from belieftorch.runtime.state import Stateful, one_of, switch
 from belieftorch.runtime.streaming import constant, moved
+from belieftorch.runtime.tracing import is_capturing
 from belieftorch.selection import reliability as trust
 from belieftorch.selection.copies import groups_of
 from belieftorch.selection.folds import can_be_split, folds_for
@@ -681,6 +682,8 @@ class Decider(Stateful):
         change to the head drops everything. Scores that came from its support alone can be measured
         on that again.
         """
+        if is_capturing():  # A graph is recorded from the head as it is.
+            return None
         with _SCORING:
             changed = self._stamp.changed(self._current_stamp()) if self._stamp else None
             if changed == "head":

@@ -125,8 +125,8 @@ def _design_effect(centred: np.ndarray, weights: np.ndarray, groups: np.ndarray)
 def _unseen(columns: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """`(d,)`: in a column of codes, the share of the rows whose code is in no other group.
 
-    A new row brings a new category about that often (Good and Turing), and it has no code. Twice the
-    standard error of that estimate is added.
+    A new row brings a new category about that often (Good and Turing), and it has no code. Twice
+    the standard error of that estimate is added.
     """
     known = ~np.isnan(columns)
     codes = np.where(known, columns, 0)
@@ -141,6 +141,6 @@ def _unseen(columns: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.
     alone = np.bincount(slots // len(codes), weights[rows] * ~shared[slots], codes.shape[1])
     # Codes leave hardly a gap between 0 and their highest, unlike most measurements.
     used = (any_group >= 0).reshape(-1, len(codes)).sum(1)
-    alone += 2 * np.sqrt(alone * np.square(np.bincount(groups, weights)).sum())
+    alone = alone + 2 * np.sqrt(alone * np.square(np.bincount(groups, weights)).sum())
     found[coded] = alone * (used >= 0.9 * (codes.max(0) + 1))
     return found

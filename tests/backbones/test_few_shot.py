@@ -239,17 +239,22 @@ def test_a_gpu_agrees_with_the_cpu(model, quick, photos, gpu):
     np.testing.assert_allclose(quick.fit(photos.root).assess(X).probabilities, expected, atol=1e-2)
 
 
-def test_onnx_runtime_gives_the_same_probabilities(photos, tmp_path):
+def test_onnx_runtime_makes_the_same_decisions(photos, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     plain = tiny_backbone()
     model = FewShotClassifier(Backbone(plain.model, plain.preprocess, "tiny")).fit(photos.root)
-    model.export_onnx(tmp_path / "model.onnx")
+    rates = {"coverage": 0.8, "false_rate": 0.1, "per_class": False, "max_error": 0.2}
+    model.export_onnx(tmp_path / "model.onnx", **rates)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     images = [Image.new("RGB", (9, 9), name) for name in ("purple", "teal", "olive", "gray", "red")]
+    images += [Image.open(path).convert("RGB") for path in photos.paths]
     pixels = np.stack([model.backbones_[0].preprocess(image) for image in images])
-    (found,) = session.run(["probabilities"], {"pixel_values": pixels})
-    np.testing.assert_allclose(found, model.predict_proba(images), atol=1e-3)
-    assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == list(COLOURS)
+    expected, names = model.assess(images, **rates), ["probabilities", "sets", "novel", "accepted"]
+    for name, found in zip(names, session.run(names, {"pixel_values": pixels}), strict=True):
+        np.testing.assert_allclose(found.astype(float), getattr(expected, name), atol=1e-3)
+        assert found.min() < found.max()
+    metadata = session.get_modelmeta().custom_metadata_map
+    assert [json.loads(metadata[key]) for key in ("classes", "rates")] == [list(COLOURS), rates]
 
 
 def test_each_backbone_is_a_source_of_its_own(photos):

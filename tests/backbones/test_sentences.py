@@ -99,7 +99,7 @@ def test_a_sentence_model_exports_to_onnx(tmp_path):
     model.export_onnx(tmp_path / "model.onnx")
     new = ["pin", "the rate today ?", "my card is lost today"]
     tokens = {key: value.numpy() for key, value in model.backbones_[0].preprocess(new).items()}
-    (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, tokens)
+    (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["probabilities"], tokens)
     np.testing.assert_allclose(found, model.predict_proba(new), atol=1e-3)
 
 
