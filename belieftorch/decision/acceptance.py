@@ -2,9 +2,10 @@
 
 The held-out rows are put in order, the surest first. The threshold is the last place where
 
-    (wrong + 1) / (rows + 1) <= max_error
+    (wrong + sqrt(wrong) / 2 + 1) / (rows + 1) <= max_error
 
-The 1 stands for the new row, which may be wrong too.
+The 1 stands for the new row, which may be wrong too. Half a standard error is added because the
+last place that passes tends to be a lucky one.
 """
 
 import math
@@ -35,7 +36,7 @@ class Acceptance(NamedTuple):
         cure = (
             f"It would take about {self.labels_needed:,} more labelled rows like them"
             if math.isfinite(self.labels_needed)
-            else "Even their surest answers are wrong more often, so it takes a better model"
+            else "So far even their surest answers are wrong more often, so it takes a better model"
         )
         lowest = math.ceil(1000 * self.lowest_rate) / 10
         return (
@@ -45,12 +46,9 @@ class Acceptance(NamedTuple):
 
 
 def doubt_of(log_probabilities: Tensor) -> Tensor:
-    """`(...)`: the log-odds against the most probable class, `log((1 - p) / p)`, from `(..., C)`.
-
-    Unlike p, it still tells rows apart where p rounds to 1.
-    """
+    """`(...)`: the log-odds of the second most probable class against the first, at most 0."""
     best, place = log_probabilities.max(-1, keepdim=True)
-    return (log_probabilities - best).scatter(-1, place, -math.inf).logsumexp(-1)
+    return (log_probabilities - best).scatter(-1, place, -math.inf).amax(-1)
 
 
 def acceptance(doubt: Tensor, wrong: Tensor, weights: np.ndarray, max_error: float) -> Acceptance:
@@ -67,11 +65,14 @@ def acceptance(doubt: Tensor, wrong: Tensor, weights: np.ndarray, max_error: flo
     # A threshold cannot part rows that are tied.
     ends = np.flatnonzero(np.append(~within(ordered[1:], ordered[:-1]).numpy(), True))
     rows, errors = counted.cumsum()[ends], (counted * is_wrong).cumsum()[ends]
-    rates = (errors + 1) / (rows + 1)
+    luck = np.sqrt(errors) / 2
+    rates = (errors + luck + 1) / (rows + 1)
     if len(supported := ends[rates <= max_error + 1e-12]):
         return Acceptance(doubt.new_full((1,), float(ordered[supported[-1]])), 0, rates.min())
-    # With s times the rows and the errors, the rule holds once s · spare reaches 1 - max_error.
-    spare = (max_error * rows - errors).max()
-    more = len(doubt) * ((1 - max_error) / spare - 1) if spare > 1e-9 else None
-    needed = math.inf if more is None else max(1, math.ceil(more - 1e-6))
+    # With s times the rows and the errors, the rule is a quadratic in the root of s.
+    spare, needed = max_error * rows - errors, math.inf
+    if (hopeful := spare > 1e-9).any():
+        luck, spare = luck[hopeful], spare[hopeful]
+        root = ((luck + np.sqrt(luck**2 + 4 * spare * (1 - max_error))) / (2 * spare)).min()
+        needed = max(1, math.ceil(len(doubt) * (root**2 - 1) - 1e-6))
     return Acceptance(torch.full_like(doubt[:1], math.nan), needed, rates.min())

@@ -44,6 +44,7 @@ class Drift:
         more_novel: Whether that is more than chance explains.
 
     Example:
+        >>> import torch
         >>> from belieftorch import BEKNN, Decider
         >>> x = torch.randn(300, 3, generator=torch.Generator().manual_seed(0))
         >>> decider = Decider(BEKNN()).fit(x[:200], (x[:200, 0] > 0).long())

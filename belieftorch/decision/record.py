@@ -26,7 +26,7 @@ class Record(Stateful):
         surprise: `(n,)`: minus the log-probability of each row's class.
         labels: `(n,)`: those classes.
         novelty: `(n,)`: the rows' novelty scores.
-        doubt: `(n,)`: the log-odds against each row's prediction.
+        doubt: `(n,)`: the log-odds of each row's runner-up against its prediction.
         wrong: `(n,)`, boolean: whether that prediction was wrong.
         weights: `(n,)`: how many independent rows each is worth. Empty stands for 1.
         profile: How their columns and novelty scores were spread.

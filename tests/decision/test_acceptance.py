@@ -2,7 +2,6 @@
 
 import math
 import pickle
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -20,15 +19,17 @@ def test_the_threshold_is_the_last_place_within_the_rate():
     for _ in range(30):
         doubt = rng.integers(25, size=80).astype(float)
         wrong, weights = rng.random(80) < doubt / 60, rng.integers(3, size=80)
-        supported = [
-            limit
-            for limit in set(doubt)
-            if Fraction(int(weights[wrong & (doubt <= limit)].sum()) + 1)
-            <= Fraction("0.1") * (int(weights[doubt <= limit].sum()) + 1)
-        ]
+        counts = {
+            d: (weights[doubt <= d].sum(), weights[wrong & (doubt <= d)].sum()) for d in doubt
+        }
+        supported = [d for d, (n, e) in counts.items() if 10 * (e + e**0.5 / 2 + 1) <= n + 1]
         found = acceptance(torch.tensor(doubt), torch.tensor(wrong), weights, 0.1)
         np.testing.assert_equal(found.threshold.item(), max(supported, default=math.nan))
         assert (found.labels_needed == 0) == bool(supported)
+        if 0 < found.labels_needed < math.inf:
+            more = [weights * (1 + (found.labels_needed - less) / 80) for less in (0, 1)]
+            again = [acceptance(torch.tensor(doubt), torch.tensor(wrong), w, 0.1) for w in more]
+            assert [rule.labels_needed == 0 for rule in again] == [True, False]
 
 
 def test_too_few_labels_accept_nothing_and_say_how_many_would_do():
@@ -61,7 +62,7 @@ def test_the_accepted_answers_keep_the_rate_and_none_is_novel(model):
     for rate in 0.05, 0.15:
         found = model.assess(X, max_error=rate)
         wrong = found.prediction != model.classes_[y]
-        assert 0.6 * rate < wrong[found.accepted].mean() < 1.3 * rate
+        assert 0.6 * rate < wrong[found.accepted].mean() < 1.15 * rate
         assert found.novel.any()
         assert not found.accepted[found.novel].any()
     assert not model.assess(np.full((1, 6), np.nan), max_error=0.9).accepted.any()
