@@ -625,7 +625,10 @@ class Decider(Stateful):
             self.head.log_temperature.data.copy_(before)
         mass, is_auto = found.evidence, self.reliability == "auto"
         most = max(_ALLOWED_IGNORANCE, float(_ignorance(rows))) if is_auto else 0
-        fitted = fit_calibration(mass, found.rows.labels, found.weights(log_scores(mass)), most)
+        # A fusion under "auto" has the shares already. Adding them would fill its ignorance.
+        has_prior = getattr(self.head, "reliability", None) == "auto"
+        truth = found.rows.labels, found.weights(log_scores(mass))
+        fitted = fit_calibration(mass, *truth, most, has_prior=has_prior)
         self.head.temperature, self.class_offsets = fitted.temperature, fitted.class_offsets
         self.ignorance = fitted.ignorance if is_auto else self.ignorance
         self.record, self._cross_validated = self._without_sets(), 0

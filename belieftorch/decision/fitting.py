@@ -38,7 +38,7 @@ class Calibration(NamedTuple):
 
 
 def fit_calibration(
-    mass: Mass, labels: Tensor, weights: Tensor | None, most_ignorance: float
+    mass: Mass, labels: Tensor, weights: Tensor | None, most_ignorance: float, *, has_prior: bool
 ) -> Calibration:
     """The calibration of least log-loss.
 
@@ -47,12 +47,13 @@ def fit_calibration(
         labels: Their classes, with -1 for padding.
         weights: How many independent rows each is worth.
         most_ignorance: The largest e, or 0 for none. n rows leave at least `1 / (n + 2)`.
+        has_prior: Keep b at 0, for evidence that has the shares and an ignorance of its own.
     """
     mass, labels, weights = bounded_sample(mass, labels, weights)
     refuse_nan(scores := log_scores(mass), "held-out samples")
     counted = torch.ones_like(scores[:, 0]) if weights is None else weights.to(scores)
     totals = sum_by_index(counted, labels, mass.num_classes, 0) + 0.5
-    shares, truth = (totals / totals.max()).log(), labels[:, None]
+    shares, truth = (totals / totals.max()).log() * (not has_prior), labels[:, None]
     # Nothing helps a row whose class is ruled out, as is one that is alone in its class.
     counted = counted * scores.gather(1, truth)[:, 0].isfinite()
     power, unit = _rough_fit(scores, shares, labels, counted)
