@@ -34,7 +34,10 @@ ESTIMATORS = {
 def test_any_sequence_of_steps(name, seed, tmp_path):
     template, values = ESTIMATORS[name]
     draw, rows = random.Random(seed), np.arange(0, 150, 3)
-    model, compared = clone(template).fit(X[rows], Y[rows]), 0
+    model, compared = clone(template), 0
+    if name != ("eknn", "attributes")[seed]:  # The others calibrate by the same code.
+        model.set_params(calibration=None)
+    model.fit(X[rows], Y[rows])
     for _ in range(12):
         step = draw.choice(["set", "set", "fit", "fit", "copy", "pickle", "save"])
         try:

@@ -16,23 +16,26 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
 from belieftorch.estimators import shell
+from tests.estimators import checks
 from tests.simulated import simulated
 
 ESTIMATORS = [AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier]
 each = pytest.mark.parametrize("kind", ESTIMATORS)
 
 
-@parametrize_with_checks([kind() for kind in ESTIMATORS])
+@parametrize_with_checks(
+    [AttributeFusionClassifier(), BEKNNClassifier(), EKNNClassifier(calibration=None)]
+)
 def test_common_checks(estimator, check):
-    check(estimator)
+    checks.run(check, estimator)
 
 
 @pytest.mark.parametrize(
     ("estimator", "parameter"),
     [
-        (AttributeFusionClassifier(), "max_components"),
+        (AttributeFusionClassifier(calibration=None), "max_components"),
         (BEKNNClassifier(), "k_per_class"),
-        (EKNNClassifier(), "k"),
+        (EKNNClassifier(calibration=None), "k"),
     ],
 )
 def test_a_search_over_a_pipeline_pickles(estimator, parameter):
@@ -185,9 +188,13 @@ def test_fitting_leaves_the_global_generators_alone(kind):
 
 @each
 def test_a_gpu_agrees_with_the_cpu(kind, gpu):
+    # Each simulated device calibrates one kind, by code that they all share.
+    calibration = "auto" if kind is ESTIMATORS[gpu.kind == "mps"] else None
     X, y = load_iris(return_X_y=True)
     model, expected = (
-        kind(device=device).fit(X[::2], y[::2]).conformalize(X[1::2], y[1::2])
+        kind(device=device, calibration=calibration)
+        .fit(X[::2], y[::2])
+        .conformalize(X[1::2], y[1::2])
         for device in (gpu.device, "cpu")
     )
     np.testing.assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=5e-3)
@@ -202,9 +209,8 @@ def test_a_gpu_agrees_with_the_cpu(kind, gpu):
 def test_a_pickle_from_a_gpu_loads_without_one(kind, tune, monkeypatch):
     X, y = load_iris(return_X_y=True)
     with simulated("cuda"):
-        model = kind(tune=tune, calibration=None if tune else "auto", device="cuda").fit(
-            X[::5], y[::5]
-        )
+        calibration = "auto" if kind is EKNNClassifier else None
+        model = kind(tune=tune, calibration=calibration, device="cuda").fit(X[::5], y[::5])
         expected, pickled = model.predict_proba(X), pickle.dumps(model)
         assert model.predict_mass(X).device.type == "cuda"
         assert pickle.loads(pickled).predict_mass(X).device.type == "cuda"

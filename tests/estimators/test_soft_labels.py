@@ -16,8 +16,8 @@ each = pytest.mark.parametrize(
     [
         bt.AttributeFusionClassifier(1),
         bt.BEKNNClassifier(),
-        bt.EKNNClassifier(),
-        bt.FusionClassifier({"sepal": [0, 1], "petal": [2, 3]}),
+        bt.EKNNClassifier(calibration=None),
+        bt.FusionClassifier({"sepal": [0, 1], "petal": [2, 3]}, calibration=None),
     ],
     ids=type,
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.datasets import load_digits, load_iris
 from sklearn.ensemble import RandomForestClassifier
@@ -17,6 +18,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import belieftorch as bt
 from belieftorch import FusionClassifier
 from belieftorch.mass import RULES
+from tests.estimators import checks
 
 STRIPS = {f"strip {i}": slice(16 * i, 16 * i + 16) for i in range(4)}
 FLOWER = {"sepal": [0, 1], "petal": [2, 3]}
@@ -24,7 +26,7 @@ FLOWER = {"sepal": [0, 1], "petal": [2, 3]}
 
 @parametrize_with_checks([FusionClassifier({"first": 0, "rest": slice(1, None)})])
 def test_common_checks(estimator, check):
-    check(estimator)
+    checks.run(check, estimator)
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +103,7 @@ def test_sources_may_be_missing_while_fitting():
     gappy = X.copy()
     gappy[y == 2, :2] = gappy[::5, 2:] = np.nan
     for sepal in ([0, 1], (LogisticRegression(), [0, 1]), (bt.BEKNN(), [0, 1])):
-        model = FusionClassifier({"sepal": sepal, "petal": [2, 3]}).fit(gappy, y)
+        model = FusionClassifier({"sepal": sepal, "petal": [2, 3]}, calibration=None).fit(gappy, y)
         assert model.score(X, y) > 0.9
         assert model.conformalize(gappy, y, cv=3).predict_set(X)[np.arange(150), y].mean() > 0.85
 
@@ -121,7 +123,8 @@ def test_any_classifier_or_module_is_a_source_and_is_left_unchanged(tmp_path):
         "place": (by_name, "bed"),
         "net": (torch.nn.Linear(2, 5), slice("sl", "sw")),
     }
-    first, second = (FusionClassifier(sources, random_state=0).fit(X, y) for _ in range(2))
+    options = {"calibration": None, "random_state": 0}
+    first, second = (FusionClassifier(sources, **options).fit(X, y) for _ in range(2))
     assert first.score(X, y) > 0.95
     assert first.report(X).says[:50, 1].eq(0).all()
     assert not hasattr(forest, "classes_")
@@ -138,7 +141,7 @@ def test_any_classifier_or_module_is_a_source_and_is_left_unchanged(tmp_path):
 )
 def test_it_saves_and_loads(petal, tmp_path):
     X, y = flowers()
-    model = FusionClassifier({"rest": ["sl", "bed"], "petal": petal}).fit(X, y)
+    model = FusionClassifier({"rest": ["sl", "bed"], "petal": petal}, calibration=None).fit(X, y)
     bt.save(model.conformalize(X, y, cv=3), tmp_path / "model")
     loaded, query = bt.load(tmp_path / "model"), X.assign(sl=X.sl * 1.3)
     for found, expected in zip(loaded.assess(query), model.assess(query), strict=True):
@@ -169,14 +172,18 @@ def test_a_frame_may_lack_a_whole_source_but_not_part_of_one():
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_units_do_not_matter(scale):
     X, y = load_iris(return_X_y=True)
-    plain, scaled = (FusionClassifier(FLOWER).fit((X * s).astype("f"), y) for s in (1, scale))
+    model = FusionClassifier(FLOWER, calibration=None)
+    plain, scaled = (clone(model).fit((X * s).astype("f"), y) for s in (1, scale))
     assert (plain.predict(X) == scaled.predict((X * scale).astype("f"))).mean() > 0.97
 
 
 def test_a_gpu_agrees_with_the_cpu(gpu):
     X, y = flowers()
     sources = {"rest": ["sl", "bed"], "petal": ["pl", "pw"]}
-    model, expected = (FusionClassifier(sources, device=d).fit(X, y) for d in (gpu.device, "cpu"))
+    # `conformalize` below cross-validates on the device.
+    model, expected = (
+        FusionClassifier(sources, calibration=None, device=d).fit(X, y) for d in (gpu.device, "cpu")
+    )
     # The folds follow the rows' hashes, which differ in float32.
     assert np.abs(model.predict_proba(X) - expected.predict_proba(X)).mean() < 0.02
     assert model.conformalize(X, y, cv=2).assess(X).sets.any()

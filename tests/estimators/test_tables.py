@@ -21,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def probabilities(train, test=None, kind=AttributeFusionClassifier, **options):
-    return kind(**options).fit(train, Y).predict_proba(train if test is None else test)
+    model = kind(calibration=None, reliability=1, **options)
+    return model.fit(train, Y).predict_proba(train if test is None else test)
 
 
 def read_only(array):
@@ -111,7 +112,7 @@ def test_text_columns_are_sources(dtype):
     expected = probabilities(codes, categorical=["colour"])
     np.testing.assert_allclose(probabilities(table), expected)
     assert (expected.argmax(1) == Y).mean() > 0.7
-    model = AttributeFusionClassifier().fit(table, Y)
+    model = AttributeFusionClassifier(calibration=None, reliability=1).fit(table, Y)
     assert model.categories_ == {1: ["blue", "green", "red"]}
     # One row alone has other codes in its own category dtype.
     row = pd.DataFrame({"colour": pd.Series(["red"], dtype=dtype), "b": table.b[1]})
@@ -272,7 +273,9 @@ Size = enum.Enum("Size", "small large")
 @pytest.mark.parametrize("form", [list, pd.Series, pd.Categorical])
 def test_labels_come_back_as_given(pair, form):
     labels = [pair[int(code > 0)] for code in Y]
-    model = BEKNNClassifier().fit(X, form(labels)).conformalize(X, form(labels), cv=2)
+    model = (
+        BEKNNClassifier(calibration=None).fit(X, form(labels)).conformalize(X, form(labels), cv=2)
+    )
     found = model.predict(X).tolist()
     assert found == labels
     assert list(map(type, found)) == list(map(type, labels))

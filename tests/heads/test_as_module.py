@@ -101,8 +101,8 @@ def test_autocast_and_reduced_precision_leave_distances_alone(name):
         torch.set_float32_matmul_precision("highest")
 
 
-@every_head
-@pytest.mark.parametrize("width", [3, 40])
+# The search differs with the width, and is the same for the heads that vote.
+@pytest.mark.parametrize(("name", "width"), list(zip(HEADS, [3, 3, 40, 40, 3, 40], strict=True)))
 def test_compiles_as_one_graph(name, width):
     torch.compiler.reset()
     head, query = fitted(name, width)
@@ -125,7 +125,8 @@ def test_traces_behind_a_backbone_that_trains():
     assert_close(torch.jit.trace(model, inputs[:2])(inputs), model(inputs))
 
 
-@every_head
+# `test_graphs` exports the other heads.
+@pytest.mark.parametrize("name", ["knn", "eknn_paper"])
 def test_exports_with_a_dynamic_batch(name):
     head, query = fitted(name)
     shapes = ({0: torch.export.Dim("batch")},)
@@ -135,14 +136,10 @@ def test_exports_with_a_dynamic_batch(name):
         assert_close(exported(other).exp(), head(other).exp())
 
 
-@pytest.mark.parametrize(
-    ("name", "width", "metric"),
-    [("beknn", 3, "cosine"), ("eknn", 40, "euclidean")],
-)
-def test_onnx_runtime_agrees(name, width, metric, tmp_path):
+def test_onnx_runtime_agrees(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
-    head, _ = fitted(name, width, metric=metric)
-    model = nn.Sequential(nn.Linear(5, width), head).eval()
+    head, _ = fitted("beknn", 3, metric="cosine")
+    model = nn.Sequential(nn.Linear(5, 3), head).eval()
     shapes = ({0: torch.export.Dim.DYNAMIC},)
     path = tmp_path / "model.onnx"
     torch.onnx.export(model, (torch.randn(4, 5),), path, dynamic_shapes=shapes, dynamo=True)
@@ -153,8 +150,7 @@ def test_onnx_runtime_agrees(name, width, metric, tmp_path):
         assert_close(torch.from_numpy(found), model(inputs), atol=1e-4, rtol=1e-4)
 
 
-@every_head
-@pytest.mark.parametrize("width", [3, 40])
+@pytest.mark.parametrize(("name", "width"), list(zip(HEADS, [40, 40, 3, 3, 40, 3], strict=True)))
 def test_runs_on_fake_cuda_in_a_fixed_number_of_operations(name, width):
     def count(episodes, way, shot):
         with fake_cuda(), Operations() as operations:

@@ -51,26 +51,27 @@ def test_the_data_needs_the_correction_of_close_pairs():
     assert (head.predict(query) == truth).float().mean() > 0.95
 
 
+# Converting takes long, and the other heads are made of the same operations as these.
+TO_ONNX = ("beknn", "knn", "eknn", "attributes", "enn", "tuned fusion")
+
+
 @pytest.mark.parametrize("name", HEADS)
-def test_export(name):
+def test_export(name, tmp_path):
     head, query = fitted(name)
-    graph = torch.export.export(head, (query[:7],), dynamic_shapes=BATCH).module()
+    program = torch.export.export(head.eval(), (query[:7],), dynamic_shapes=BATCH)
+    graph = program.module()
     for some in (query, query[:1]):
         agree(graph(some), head, some)
+    if name in TO_ONNX:
+        onnxruntime, path = pytest.importorskip("onnxruntime"), tmp_path / "head.onnx"
+        # `test_as_module` takes the whole way from a module, with the slow optimiser.
+        torch.onnx.export(program, f=path, dynamo=True, optimize=False)
+        session = onnxruntime.InferenceSession(path)
+        (found,) = session.run(None, {session.get_inputs()[0].name: query.numpy()})
+        agree(torch.from_numpy(found), head, query)
 
 
-# Converting takes long, and the other heads are made of the same operations as these.
-@pytest.mark.parametrize("name", ["beknn", "knn", "attributes", "enn", "tuned fusion"])
-def test_onnx(name, tmp_path):
-    onnxruntime = pytest.importorskip("onnxruntime")
-    (head, query), path = fitted(name), tmp_path / "head.onnx"
-    torch.onnx.export(head.eval(), (query[:7],), path, dynamic_shapes=BATCH, dynamo=True)
-    session = onnxruntime.InferenceSession(path)
-    (found,) = session.run(None, {session.get_inputs()[0].name: query.numpy()})
-    agree(torch.from_numpy(found), head, query)
-
-
-@pytest.mark.parametrize("name", ["knn", "best", "attributes", "fusion", "enn", "tuned fusion"])
+@pytest.mark.parametrize("name", ["best", "attributes", "fusion", "enn", "tuned fusion"])
 def test_compile(name):
     torch.compiler.reset()
     head, query = fitted(name)
