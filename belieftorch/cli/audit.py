@@ -14,10 +14,9 @@ from belieftorch.io.tables.records import count
 
 def run(args: Namespace) -> None:
     output = csv_output(args)
-    chosen = args.method or args.source or args.tune or args.rule or not args.calibrate
-    if kind_of(args.data) == "table" and not (chosen or args.backbone or args.text or args.images):
-        # The paper's fusion takes the columns to be independent, and so doubts many right labels.
-        args.source = [("all columns", "*")]
+    # One judge serves every model, which only reads the data. So none is tuned or calibrated.
+    if kind_of(args.data) == "table" and not (args.backbone or args.text or args.images):
+        args.method = args.method or "fusion"
     with opened(output) as stream:
         job = prepare(args)
         with working("Auditing", quiet=args.quiet):
@@ -45,9 +44,8 @@ def run(args: Namespace) -> None:
 def _audit(args: Namespace, job: Job) -> Audit:
     model, features, labels = job.model, job.data.features, job.data.labels
     if not model.is_few_shot:
+        model.estimator.set_params(calibration=None)
         model.estimator.fit(features, labels, groups=job.data.groups)
-    elif job.name != "best":
-        raise ValueError("the labels of text are judged by --model best. Leave --model out.")
     return model.estimator.audit(
         model.inputs(features), labels, groups=job.data.groups, threshold=args.threshold
     )

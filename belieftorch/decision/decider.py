@@ -22,7 +22,7 @@ from belieftorch.decision.extremes import constants_of, strays, without_wild_row
 from belieftorch.decision.fitting import fit_calibration
 from belieftorch.decision.held_out import HeldOut, held_out, share_of_copies, with_known_class
 from belieftorch.decision.profile import Profile
-from belieftorch.decision.record import Record, independent_weights
+from belieftorch.decision.record import Record
 from belieftorch.decision.sets import as_rate, undominated, within
 from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.fusion import as_head
@@ -35,7 +35,7 @@ from belieftorch.runtime.state import Stateful, one_of, switch
 from belieftorch.runtime.streaming import constant, moved
 from belieftorch.runtime.tracing import is_capturing
 from belieftorch.selection import reliability as trust
-from belieftorch.selection.copies import groups_of
+from belieftorch.selection.copies import groups_of, independent_weights
 from belieftorch.selection.folds import can_be_split, folds_for
 from belieftorch.sources import Source
 from belieftorch.sources.possibility import log_scores

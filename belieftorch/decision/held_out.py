@@ -10,11 +10,12 @@ from torch import Tensor
 from belieftorch.decision.acceptance import doubt_of
 from belieftorch.decision.checks import refuse_nan
 from belieftorch.decision.profile import Profile
-from belieftorch.decision.record import Record, independent_weights
+from belieftorch.decision.record import Record
 from belieftorch.heads.base import Head
+from belieftorch.heads.fitted import as_corrected
 from belieftorch.mass import Mass
 from belieftorch.runtime.state import at_least
-from belieftorch.selection.copies import groups_of, row_hashes
+from belieftorch.selection.copies import groups_of, independent_weights, row_hashes
 from belieftorch.selection.folds import MOST_FOR_A_RATE, can_be_split, cross_fitted
 from belieftorch.support import Support
 
@@ -101,7 +102,7 @@ def held_out(
             f"groups if there are any. This one is {tuple(rows.features.shape)}."
         )
     groups, most = groups_of(rows, count), _most_scored(rows, for_thresholds=novelty)
-    folds = cross_fitted(head, rows, count, most=most, groups=groups)
+    folds = cross_fitted(head, as_corrected(head, rows), count, most=most, groups=groups)
     answers = [(held, *ask(fitted, rows.features[held])) for fitted, held in folds]
     positions, found, scores = zip(*answers, strict=True)
     scored = replace(rows, groups=groups).take(torch.cat(positions))

@@ -128,28 +128,3 @@ class Record(Stateful):
     def _apply(self, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
         self._read = {}
         return super()._apply(*args, **kwargs)
-
-
-def independent_weights(
-    scores: Tensor, weights: Tensor | None, groups: Tensor | None
-) -> Tensor | None:
-    """`Record.weights`: the rows' weights over their design effect, or None if that is 1 for all.
-
-    Copies of a row say no more than one of them does, and a few heavy rows say less than their
-    weight. With u the centred rank of each row's score, the design effect is
-    `Σ_groups (Σ w u)² / Σ w u²`. It is at least what independent rows would have.
-    """
-    members = (
-        None if groups is None else np.unique(groups.numpy(force=True), return_inverse=True)[1]
-    )
-    if weights is None and (members is None or members.max() + 1 == len(members)):
-        return None
-    counted = np.ones(len(scores)) if weights is None else weights.cpu().double().numpy()
-    effect = counted @ counted / counted.sum()
-    if members is not None:
-        ranks = np.unique(scores.cpu().double().numpy(), return_inverse=True)[1]
-        # Where all the scores are equal, nothing shows that the rows of a group are independent.
-        ranks = ranks - np.average(ranks, weights=counted) if ranks.any() else ranks + 1
-        sums = np.bincount(members, counted * ranks)
-        effect = max(effect, sums @ sums / (counted @ ranks**2))
-    return constant(counted / effect, torch.float32, scores.device)

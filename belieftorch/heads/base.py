@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads.fitted import Fitted, learned, prepared, reviewed, transformed
-from belieftorch.heads.labels import Audit, audit_of, cross_validated_review
+from belieftorch.heads.fitted import Fitted, audited, learned, transformed
+from belieftorch.heads.labels import Audit, cross_validated_review
 from belieftorch.heads.stored import converted, without
 from belieftorch.mass import Mass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
@@ -180,9 +180,9 @@ class Head(Source, Generic[State]):
         """`(*batch, N, C)`: each row's class probabilities, from its label and the other rows.
 
         It is called before `learn` when labels are soft or, with `trust` False, may be wrong. The
-        default cross-validates the head.
+        default cross-validates a kernel ridge regression, whatever the head is.
         """
-        return cross_validated_review(self, support, trust=trust)
+        return cross_validated_review(support, self._categorical(support), trust=trust)
 
     def keep(self, state: State) -> None:
         """Put the state in buffers or submodules, for a head that does not keep its support."""
@@ -387,12 +387,7 @@ class Head(Source, Generic[State]):
             raise ValueError(
                 f"This {type(self).__name__} keeps no samples. Pass the features and the labels."
             )
-        if rows.features.ndim != 2:
-            raise ValueError("audit takes one support (N, D), not a batch of them.")
-        with torch.no_grad():
-            rows, _, present = prepared(self, rows, transform)
-        posterior = reviewed(self, rows, trust=False)
-        return audit_of(rows, posterior, present and present.classes).above(threshold)
+        return audited(self, rows, transform).above(threshold)
 
     @property
     def stored_rows(self) -> Support | None:
@@ -620,6 +615,10 @@ class Head(Source, Generic[State]):
             )
             self._unchecked_options = frozenset()
         return as_support(support, labels, num_classes or self.num_classes)
+
+    def _categorical(self, support: Support) -> Sequence[int]:
+        """The columns of the support that hold category codes."""
+        return getattr(self, "categorical", None) or ()
 
     def _as_query(self, query: Any, fitted: Fitted[State]) -> Tensor:
         check_query(query, fitted.width)

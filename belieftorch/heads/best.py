@@ -1,6 +1,5 @@
 """The most accurate few-shot head: learned transforms, and three sources of evidence fused."""
 
-import math
 from typing import Any, Self
 
 import torch
@@ -10,24 +9,18 @@ from belieftorch.heads import adaptation
 from belieftorch.heads.base import checked_transform
 from belieftorch.heads.fitted import Fitted
 from belieftorch.heads.fusion import Fusion
-from belieftorch.heads.geometry import NAMES, SHARES, Geometry, new_sources
+from belieftorch.heads.geometry import NAMES, SHARES, Geometry, default_weight, new_sources
+from belieftorch.heads.labels import is_few_shot, soft_mean_review
 from belieftorch.heads.trial import recipe
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.precision import widest_dtype
 from belieftorch.runtime.state import at_least, switch
-from belieftorch.selection.labels import soft_posterior
 from belieftorch.sources.neighbors import distance_evidence
-from belieftorch.sources.soft_means import gram_if_faster, soft_mean_cosines
 from belieftorch.support import Support
-from belieftorch.transforms import Center, Compose, Sphere
-from belieftorch.transforms.base import row_mean
 
-# Without validation classes the weights sum to this times 1 + ln N, for a support of N samples.
-_DEFAULT_WEIGHT = 5.0
-# Cosines with soft means are multiplied by this share of the weights' sum, chosen on val classes.
-_REVIEW_SHARE = 0.5
-_LARGE_CLASS = 20
+# Means that reject more of the labels than this may only be weak. This many rows can show that.
+_MANY_CHANGES, _ENOUGH_TO_CHECK = 0.2, 40
 _SUPPORT_ALONE = "so the head uses each support alone, and is not calibrated."
 
 
@@ -187,37 +180,22 @@ class BestHead(Fusion):
         if self._adapted:
             weights = self.weights.to(evidence)[:, None, None]
         else:
-            total = _default_weight(state.counts.sum(-2, keepdim=True))
+            total = default_weight(state.counts.sum(-2, keepdim=True))
             weights = torch.stack([share * total for share in SHARES], -3)
         return ProductMass((evidence * weights).movedim(-1, -3), validate_args=False), None
 
     def review(self, support: Support, *, trust: bool) -> Tensor:
-        """Judge each row by its cosine with each class's soft mean, with the row left out of it.
-
-        Larger classes may be more than one cluster, so they are cross-validated as in any head.
-        """
-        if sum(support.sizes) >= _LARGE_CLASS * sum(size > 0 for size in support.sizes):
+        """Few rows a class are judged by the classes' soft means, and others as in any head."""
+        if not is_few_shot(support):
             return super().review(support, trust=trust)
-        given, rows = support.stated(support.features.dtype).mT, support.features
         if self._adapted:
-            weight = self.weights.sum().to(rows)
-        else:
-            rows = Compose([Sphere(), Center(), Sphere()]).fit(rows, support.labels)(rows)
-            weight = _default_weight((support.labels >= 0).sum(-1)[..., None, None].to(rows))
-        gram = gram_if_faster(rows)
-        # The only row of a class has no other to vouch for it, which is no evidence against it.
-        judged = support.counts.gather(-1, support.labels.clamp_min(0))[..., None, :] > 1
-        empty = torch.zeros_like(given[..., :1]).masked_fill(
-            ~given.any(-1, keepdim=True), -math.inf
-        )
-        # With few features the rows fill a small part of the sphere, and all cosines are near 1.
-        spread = 1 - row_mean(rows, support.labels).square().sum(-1, keepdim=True)
-        scale = _REVIEW_SHARE * weight * judged / spread.clamp_min(1e-3)
-
-        def logits(weights: Tensor) -> Tensor:
-            return torch.addcmul(empty, scale, soft_mean_cosines(weights, rows, gram))
-
-        return soft_posterior(logits, given, trust=trust).mT
+            return soft_mean_review(support, self.weights.sum().to(support.features), trust=trust)
+        found = soft_mean_review(support, None, trust=trust)
+        if not trust and support.labels.ndim == 1 and sum(support.sizes) >= _ENOUGH_TO_CHECK:
+            changed = (found * (support.stated(found.dtype) < 1)).sum()
+            if changed > _MANY_CHANGES * sum(support.sizes):
+                return super().review(support, trust=trust)
+        return found
 
     def remoteness(self, query: Tensor, state: Geometry) -> Tensor:
         """The distance to the nearest hull."""
@@ -226,10 +204,6 @@ class BestHead(Fusion):
     def values_per_query(self, state: Geometry, num_classes: int) -> int:
         # The whitened copies of a query count too, at about a quarter of the temporaries.
         return max(self.k_per_class, len(NAMES)) * num_classes + state.width // 4
-
-
-def _default_weight(samples: Tensor) -> Tensor:
-    return _DEFAULT_WEIGHT * (1 + samples.clamp_min(1).log())
 
 
 def _unadapted(reason: str) -> dict[str, Any]:

@@ -7,11 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from belieftorch.heads.labels import Audit, audit_of
+from belieftorch.heads.labels import Audit, audit_of, is_few_shot
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.stamps import NO_STAMP, Stamp
 from belieftorch.runtime.tracing import is_tracing
-from belieftorch.sources.absent import Present, compacted
+from belieftorch.selection.copies import row_hashes
+from belieftorch.selection.folds import can_be_split
+from belieftorch.sources.absent import Present, compacted, spread_logs
 from belieftorch.support import Support, as_support, as_working, hardened
 
 State = TypeVar("State")
@@ -35,6 +37,7 @@ class Fitted(NamedTuple, Generic[State]):
         audit: For a head that keeps no support, what its review of the labels found.
         rows: For a head that keeps its support, that support.
         stamp: What a stored fit depended on.
+        corrected: For one table whose labels were doubted: a hash of each row, and the posteriors.
     """
 
     state: State
@@ -48,21 +51,51 @@ class Fitted(NamedTuple, Generic[State]):
     audit: Audit | None = None
     rows: Support | None = None
     stamp: Stamp = NO_STAMP
+    corrected: tuple[Tensor, Tensor] | None = None
 
 
 def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
     """Learn from a support, differentiably and without changing the head or the transform."""
-    raw, audit = support.features, None
+    given, raw, audit, corrected = support, support.features, None, None
     support, transform, present = prepared(head, support, transform)
-    if support.plausibility is not None or not head.trust_labels:
-        posterior = reviewed(head, support, trust=head.trust_labels)
-        if not head.keeps_support and not head.trust_labels and raw.ndim == 2:
-            audit = audit_of(support, posterior, present and present.classes)
-        support = support.relabelled(hardened(posterior, support.stated(posterior.dtype)))
-        # A Fusion hands the support on to its sources, which could not save the posterior.
-        support = replace(support, posterior=posterior if head.keeps_support else None)
+    if support.plausibility is not None or not (head.trust_labels or support.reviewed):
+        posterior = _reviewed(head, support, trust=head.trust_labels)
+        if not head.trust_labels and raw.ndim == 2:
+            corrected = _keys(given), spread_logs(posterior, present, 0)
+            if not head.keeps_support:
+                audit = audit_of(support, posterior, present and present.classes)
+        support = _relabelled(head, support, posterior)
     shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])
-    return Fitted(head.learn(support), *shapes, raw.element_size(), transform, present, audit)
+    found = transform, present, audit
+    return Fitted(head.learn(support), *shapes, raw.element_size(), *found, corrected=corrected)
+
+
+def as_corrected(head: Any, rows: Support) -> Support:
+    """One table with the labels that a fitted head would learn from, for copies to be fitted on.
+
+    The copies then need no review of their own. Nor is there any here for the rows of the fit.
+    """
+    if head.trust_labels:
+        return rows
+    fitted = head._current_fit()
+    keys, posterior = fitted.corrected or (rows.labels[:0], rows.labels[:0])
+    if posterior.shape[-1] != rows.num_classes or not torch.equal(keys, _keys(rows)):
+        support, _, present = prepared(head, rows, fitted.transform)
+        posterior = spread_logs(_reviewed(head, support, trust=False), present, 0)
+    return replace(_relabelled(head, rows, posterior), reviewed=True)
+
+
+@torch.no_grad()
+def audited(head: Any, rows: Support, transform: Any) -> Audit:
+    """Every labelled row of one table, ranked by the head's review."""
+    if rows.features.ndim != 2:
+        raise ValueError("audit takes one support (N, D), not a batch of them.")
+    if rows.groups is not None and not can_be_split(rows):
+        raise ValueError("All the rows are in one group, so none judges another. Give no groups.")
+    rows, _, present = prepared(head, rows, transform)
+    if is_few_shot(rows):  # With groups it is cross-validated, and a doubt is a probability.
+        rows = replace(rows, groups=torch.arange(len(rows.labels), device=rows.labels.device))
+    return audit_of(rows, _reviewed(head, rows, trust=False), present and present.classes)
 
 
 def prepared(head: Any, support: Support, transform: Any) -> tuple[Support, Any, Present | None]:
@@ -83,7 +116,7 @@ def prepared(head: Any, support: Support, transform: Any) -> tuple[Support, Any,
     return support, transform, present
 
 
-def reviewed(head: Any, support: Support, *, trust: bool) -> Tensor:
+def _reviewed(head: Any, support: Support, *, trust: bool) -> Tensor:
     """The head's `review` of a prepared support, outside autograd."""
     if support.shards is not None or is_tracing():
         raise ValueError(
@@ -92,6 +125,17 @@ def reviewed(head: Any, support: Support, *, trust: bool) -> Tensor:
         )
     with torch.no_grad():
         return head.review(replace(support, features=support.features.detach()), trust=trust)
+
+
+def _relabelled(head: Any, support: Support, posterior: Tensor) -> Support:
+    """The support with each row's most probable class."""
+    support = support.relabelled(hardened(posterior, support.stated(posterior.dtype)))
+    # A Fusion hands the support on to its sources, which could not save the posterior.
+    return replace(support, posterior=posterior if head.keeps_support else None)
+
+
+def _keys(rows: Support) -> Tensor:
+    return row_hashes(rows.features) + rows.labels
 
 
 def transformed(features: Tensor, transform: Any) -> Tensor:

@@ -341,6 +341,14 @@ class Fusion(Head[Any]):
         spans = zip(self.sources, accumulate(support.widths), support.widths, strict=True)
         return {name: slice(end - width, end) for name, end, width in spans}
 
+    def _categorical(self, support: Support) -> Sequence[int]:
+        every, columns = torch.arange(support.features.shape[-1]), self._columns(support)
+        return [
+            int(every[columns.get(name, slice(None)),][own])
+            for name, source in self.sources.items()
+            for own in getattr(source, "categorical", None) or ()
+        ]
+
     def _reliabilities(self) -> list[float]:
         given = self.reliability
         return given if isinstance(given, list) else [given] * len(self.sources.keys())

@@ -67,3 +67,8 @@ class Geometry:
         found = torch.stack([source.distances(query) for source in asked], -3)
         found = found * ((1 + 1 / self.counts.clamp_min(1)) ** -_SIZE_EXPONENT)[..., None, :, :]
         return found.expand(*found.shape[:-3], len(NAMES[which]), -1, -1)
+
+
+def default_weight(samples: Tensor) -> Tensor:
+    """The sum of the sources' weights for a support of that size, without validation classes."""
+    return 5.0 * (1 + samples.clamp_min(1).log())

@@ -1,19 +1,30 @@
 """Doubtful and set-valued labels: a head's review of them, and the list of those that it doubts."""
 
-import copy
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.notices import withheld
+from belieftorch.heads.geometry import default_weight
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.selection.folds import FOLDS, assign_folds, cross_fitted
-from belieftorch.selection.labels import calibrated_posterior
-from belieftorch.support import Support, hardened
+from belieftorch.selection.copies import groups_of, independent_weights
+from belieftorch.selection.folds import FOLDS, cross_fitted, folds_for
+from belieftorch.selection.labels import calibrated_posterior, soft_posterior
+from belieftorch.sources.judge import Judge
+from belieftorch.sources.soft_means import gram_if_faster, soft_mean_cosines
+from belieftorch.support import Support
+from belieftorch.transforms import Center, Compose, Sphere
+from belieftorch.transforms.base import row_mean
 
-_ROUNDS = 3
+# Larger classes may be more than one cluster, which a mean cannot describe.
+_LARGE_CLASS = 20
+# The judge learns from a group of up to this many rows as from one, which may be mislabelled.
+_MOST_REPEATS = 4
+# Cosines with soft means are multiplied by this share of the weights' sum, chosen on val classes.
+_REVIEW_SHARE = 0.5
 
 
 class Audit(NamedTuple):
@@ -49,27 +60,76 @@ class Audit(NamedTuple):
         return Audit(*(part[:count] for part in self))
 
 
-def cross_validated_review(head: Any, support: Support, *, trust: bool) -> Tensor:
-    """Each row's posterior, from copies of the head that were fitted on the other folds.
+def cross_validated_review(support: Support, categorical: Sequence[int], *, trust: bool) -> Tensor:
+    """Each row's posterior, from its label and a `Judge` that was fitted on the other folds.
 
-    The copies are fitted again on the corrected labels, for up to three rounds. A round counts
-    only if its predictions agree with more of the given labels: a weak head would otherwise drift
-    toward its own mistakes.
+    A batch is reviewed one table at a time. The label of a row stands if the other folds lack its
+    class, since that is no evidence against it.
     """
     given = support.stated(working_dtype(support.features))
-    support = replace(support, plausibility=None)
-    judge = _tuned_once(head, support)
-    posterior, best = given, given.new_full((), -1)
-    for _ in range(_ROUNDS):
-        scores = _held_out_scores(head, judge, support).to(given.dtype)
-        agreed = given.gather(-1, scores.argmax(-1, keepdim=True)).sum(-2, keepdim=True)
-        found = calibrated_posterior(scores, support.labels, given, trust=trust)
-        posterior, best = found.where(agreed >= best, posterior), best.maximum(agreed)
-        labels = hardened(posterior, given)
-        if torch.equal(labels, support.labels):
-            break
-        support = support.relabelled(labels)
+    if support.labels.ndim > 1:
+        tables = (cross_validated_review(t, categorical, trust=trust) for t in _tables(support))
+        return torch.stack([*tables])
+    real, named = (support.labels >= 0).nonzero()[:, 0], given.any(0).nonzero()[:, 0]
+    rows, posterior = support.take(real), given / given.sum(-1, keepdim=True).clamp_min(1)
+    count, judge = folds_for(rows), Judge(rows, categorical)
+    groups, estimates = groups_of(rows, count), torch.zeros_like(given[real])
+    judged = torch.zeros_like(real, dtype=torch.bool)
+    _, members, sizes = groups.unique(return_inverse=True, return_counts=True)
+    shares = 1 / sizes.clamp_max(_MOST_REPEATS)[members, None].float()
+    thinned = replace(rows, weights=rows.weighted(shares)[:, 0])
+    for fitted, held in cross_fitted(judge, thinned, count, most=len(real), groups=groups):
+        estimates[held] = fitted(rows.features[held]).to(given.dtype)
+        judged[held] = (given[real[held]] * fitted.knows).any(-1)
+    if judged.any():
+        cells, rows = (real[judged, None], named), replace(rows, groups=groups).take(judged)
+        estimates, stated = estimates[judged][:, named], given[cells]
+        counted = independent_weights((estimates * stated).sum(-1), rows.weights, rows.groups)
+        counted = torch.ones_like(stated[:, 0]) if counted is None else counted.to(stated)
+        posterior[cells] = calibrated_posterior(estimates, stated, counted, trust=trust)
     return posterior
+
+
+def is_few_shot(support: Support) -> bool:
+    """Whether the classes are small, and no row has a group or a copy to vouch for its label."""
+    if support.groups is not None:
+        return False
+    if sum(support.sizes) >= _LARGE_CLASS * sum(size > 0 for size in support.sizes):
+        return False
+    if support.labels.ndim > 1:
+        return True
+    rows = support.without_padding()
+    return len(groups_of(rows, FOLDS).unique()) == len(rows.labels)
+
+
+def soft_mean_review(support: Support, weight: Tensor | None, *, trust: bool) -> Tensor:
+    """Each row's posterior, from its cosine with each class's soft mean without the row.
+
+    It takes a whole batch of few-shot episodes at once. So few rows cannot show how far to believe
+    the cosines, and the result is too sure where they deserve less.
+
+    Args:
+        support: Embeddings.
+        weight: For rows that an adapted `BestHead` has transformed, the sum of its weights.
+        trust: Take the labels to be reliable.
+    """
+    given, rows = support.stated(support.features.dtype).mT, support.features
+    if weight is None:
+        rows = Compose([Sphere(), Center(), Sphere()]).fit(rows, support.labels)(rows)
+        weight = default_weight((support.labels >= 0).sum(-1)[..., None, None].to(rows))
+    gram = gram_if_faster(rows)
+    # The only row of a class has no other to vouch for it, which is no evidence against it.
+    judged = support.counts.gather(-1, support.labels.clamp_min(0))[..., None, :] > 1
+    empty = torch.zeros_like(given[..., :1]).masked_fill(~given.any(-1, keepdim=True), -math.inf)
+    # With few features the rows fill a small part of the sphere, and all cosines are near 1.
+    spread = 1 - row_mean(rows, support.labels).square().sum(-1, keepdim=True)
+    scale = _REVIEW_SHARE * weight * judged / spread.clamp_min(1e-3)
+
+    def logits(shares: Tensor) -> Tensor:
+        cosines = soft_mean_cosines(support.weighted(shares.mT).mT, rows, gram)
+        return torch.addcmul(empty, scale, cosines)
+
+    return soft_posterior(logits, given, trust=trust).mT
 
 
 def audit_of(support: Support, posterior: Tensor, classes: Tensor | None) -> Audit:
@@ -82,42 +142,8 @@ def audit_of(support: Support, posterior: Tensor, classes: Tensor | None) -> Aud
     return Audit(rows, given, suggested, doubt[rows].clamp_max(1))
 
 
-def _tuned_once(head: Any, support: Support) -> Any:
-    """For a head that searches for its settings: a fitted copy, whose `refit` keeps them."""
-    if head.keeps_support or support.labels.ndim > 1 or not hasattr(head, "refit"):
-        return None
-    judge = copy.deepcopy(head)
-    judge._stored_fit, judge.trust_labels = None, True
-    with withheld():
-        judge._fit_support(support)
-    return judge
-
-
-def _held_out_scores(head: Any, judge: Any, support: Support) -> Tensor:
-    """`(*batch, N, C)`: each row's log-plausibilities from a fit without its fold."""
-    features, labels = support.features, support.labels
-    scores = features.new_zeros(*labels.shape, support.num_classes, dtype=working_dtype(features))
-    if judge is not None:
-        real = (labels >= 0).nonzero()[:, 0]
-        for fitted, rows in cross_fitted(judge, support.take(real), most=len(real)):
-            found = fitted.evidence(features[real[rows]]).log_contour()
-            scores[real[rows]] = found.to(scores.dtype)
-        return _lone_rows_unjudged(scores, support)
-    fold_of = assign_folds(support)
-    for fold in range(FOLDS):
-        held = (fold_of == fold) & (labels >= 0)
-        if not held.any() or not (labels.masked_fill(held, -1) >= 0).any(-1).all():
-            continue
-        with withheld():
-            state = head.learn(support.relabelled(labels.masked_fill(held, -1)))
-        if labels.ndim == 1:
-            scores[held] = head.weigh(features[held], state).log_contour().to(scores.dtype)
-        else:
-            scores = head.weigh(features, state).log_contour().where(held[..., None], scores)
-    return _lone_rows_unjudged(scores, support)
-
-
-def _lone_rows_unjudged(scores: Tensor, support: Support) -> Tensor:
-    """The only row of a class has no other to vouch for it, which is no evidence against it."""
-    alone = support.counts.gather(-1, support.labels.clamp_min(0)) == 1
-    return scores.masked_fill(alone[..., None], 0)
+def _tables(batch: Support) -> list[Support]:
+    """The supports along a batch's first dimension."""
+    weights = None if batch.weights is None else batch.weights.expand(batch.labels.shape)
+    whole = replace(batch, groups=None, weights=weights)
+    return [replace(whole.take(i), groups=batch.groups) for i in range(len(batch.labels))]

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import transformed
+from belieftorch.heads.labels import is_few_shot, soft_mean_review
 from belieftorch.mass import Mass
 from belieftorch.neighbors.distances import METRICS, Space, choose_centre
 from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
@@ -20,6 +21,9 @@ from belieftorch.transforms import UnitLength
 Search = TypeVar("Search")
 
 unit_length = UnitLength()
+
+# With fewer features, a row's direction says too little about its class.
+_NARROWEST_EMBEDDING = 16
 
 
 def on_sphere(features: Tensor) -> Tensor:
@@ -101,6 +105,13 @@ class NeighborHead(Head[Search]):
         whole = as_support(support, labels, len(shards.sizes))
         self._fit_support(replace(whole, shards=shards))
         return self
+
+    def review(self, support: Support, *, trust: bool) -> Tensor:
+        """As in any head, except that a batch of few-shot episodes is judged by its soft means."""
+        *batch, _, width = support.features.shape
+        if batch and width >= _NARROWEST_EMBEDDING and is_few_shot(support):
+            return soft_mean_review(support, None, trust=trust)
+        return super().review(self._embedded(support), trust=trust)
 
     @property
     def needs_only_distances(self) -> bool:

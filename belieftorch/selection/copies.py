@@ -1,5 +1,6 @@
 """Find the rows that are copies of each other, exactly or nearly, and so must share a fold."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,6 +9,7 @@ from belieftorch.neighbors.index import Index
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.seeds import integers, permutation
+from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support
 from belieftorch.transforms.scaling import moments
 
@@ -37,6 +39,31 @@ def groups_of(rows: Support, folds: int) -> Tensor:
     if len(distinct) == len(own):
         return leaders
     return own.where(_equal_by_chance(features, first, folds), leaders)
+
+
+def independent_weights(
+    scores: Tensor, weights: Tensor | None, groups: Tensor | None
+) -> Tensor | None:
+    """The rows' weights over their design effect, or None if that is 1 for all.
+
+    Copies of a row say no more than one of them does, and a few heavy rows say less than their
+    weight. With u the centred rank of each row's score, the design effect is
+    `Σ_groups (Σ w u)² / Σ w u²`. It is at least what independent rows would have.
+    """
+    members = (
+        None if groups is None else np.unique(groups.numpy(force=True), return_inverse=True)[1]
+    )
+    if weights is None and (members is None or members.max() + 1 == len(members)):
+        return None
+    counted = np.ones(len(scores)) if weights is None else weights.cpu().double().numpy()
+    effect = counted @ counted / counted.sum()
+    if members is not None:
+        ranks = np.unique(scores.cpu().double().numpy(), return_inverse=True)[1]
+        # Where all the scores are equal, nothing shows that the rows of a group are independent.
+        ranks = ranks - np.average(ranks, weights=counted) if ranks.any() else ranks + 1
+        sums = np.bincount(members, counted * ranks)
+        effect = max(effect, sums @ sums / (counted @ ranks**2))
+    return constant(counted / effect, torch.float32, scores.device)
 
 
 def row_hashes(features: Tensor) -> Tensor:

@@ -2,59 +2,84 @@
 
 A label gives each class c a plausibility `pl_c`: 1 for the stated class or classes, and otherwise 0
 or, for a soft label, a value in between. A label of reliability r is right with probability r and
-otherwise arbitrary, so its likelihood is `L_c = r · pl_c + (1 - r) · mean(pl)`. The other rows give
-the row probabilities `P_c`, and its posterior is `L_c · P_c`, normalised.
+otherwise drawn from the classes with the probabilities Q, so its likelihood is
+`L_c = r · pl_c + (1 - r) · Σ Q · pl`. The other rows give the row probabilities `P_c`, and its
+posterior is `L_c · P_c`, normalised.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from belieftorch.selection.temperature import search_temperature
+from belieftorch.runtime.streaming import constant
 
-# Wrong labels make the best temperature look higher than it is, so lower ones are tried too.
-_SHARPENINGS = (1.0, 1.3, 1.7, 2.2, 3.0, 4.0)
-# r is measured on the share of the rows that the model is surest of, and kept within a range.
-# Nearer to 1, one glaring error would be put down to a vague model.
-_SUREST = 1 / 3
-_LEAST_RELIABILITY, _MOST_RELIABILITY = 0.3, 0.95
+# P is `softmax(s · estimates + b · log shares)`, for each of these s and b.
+_SHARPNESSES = tuple(2 ** (step / 3) for step in range(19))
+_SHARE_POWERS = (0.0, 0.5, 1.0)
+# The prior on s rises as this power of it, up to the s at which a clear estimate is nearly sure.
+# Without that, every wrong label could be put down to a vague model.
+_SHARPNESS_PRIOR, _SHARP_ENOUGH = 3.5, 12.0
+# The values of 1 - r. Q is uniform, except for the last, which is for people who confuse similar
+# classes: most of its Q is a flattened P.
+_ERROR_RATES = (0.002, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7, 0.55)
+_CONFUSED_SHARE, _FLATTENING = 0.8, 0.6
+# The log-priors of the three least rates and of the last. Others fall past this share of errors.
+_SOUND_PRIORS, _CONFUSED_PRIOR, _MANY_ERRORS = (3.7, 2.7, 1.2), 4.0, 0.35
+# Confusions are hard to see, and sound labels refute them the more firmly the more rows and classes
+# there are. So the last rate's log-prior grows with both, by up to this much.
+_CROWD_PRIOR = 15
+# With far fewer rows than this the prior decides, and so it leans further toward sound labels.
+_FEW_ROWS = 200
+# No model here is exact, so more rows than this must not make the choice between them surer.
+_MOST_EVIDENCE = 1000
+
 # No class is so improbable that a label could not outweigh that.
-_LOG_FLOOR = -12.0
-# The soft loop starts from this reliability, which then counts as much as this many rows.
-_USUAL_RELIABILITY, _USUAL_ROWS = 0.5, 2
+_LOG_FLOOR = -24.0
+# The soft loop starts from this reliability, which then counts as much as this many rows. Nearer to
+# 1 than the limit, one glaring error would be put down to a vague model.
+_USUAL_RELIABILITY, _USUAL_ROWS, _MOST_RELIABILITY = 0.5, 2, 0.95
 _SOFT_ROUNDS = 20
 
 
-def likelihood(plausibility: Tensor, reliability: Tensor | float, dim: int = -1) -> Tensor:
-    """L, from plausibilities with the classes along `dim`."""
-    return reliability * plausibility + (1 - reliability) * plausibility.mean(dim, keepdim=True)
+def calibrated_posterior(
+    estimates: Tensor, given: Tensor, counted: Tensor, *, trust: bool
+) -> Tensor:
+    """`(N, C)`: the posteriors, averaged over all the accounts of the labels by Bayes' rule.
 
-
-def calibrated_posterior(scores: Tensor, labels: Tensor, given: Tensor, *, trust: bool) -> Tensor:
-    """`(*batch, N, C)`: the posteriors, with the temperature and r estimated from the labels.
+    An account is one calibration of the model with one kind and rate of errors. So a weak model's
+    disagreement is no doubt: the labels are then as likely without any errors.
 
     Args:
-        scores: `(*batch, N, C)`: log-plausibilities from a model that did not see the row.
-        labels: `(*batch, N)`: the labels that such models were fitted on, with -1 for padding.
-        given: `(*batch, N, C)`: the given labels' plausibilities.
+        estimates: `(N, C)`: rough class probabilities from a model that did not see the row.
+        given: `(N, C)`: the given labels' plausibilities.
+        counted: `(N,)`: how many independent rows each is worth.
         trust: Take the reliability to be 1.
     """
-    scores = (scores - scores.amax(-1, keepdim=True)).nan_to_num(0, neginf=-torch.inf)
-    temperature = _temperatures(scores, labels).to(scores.dtype)
-    reliability = 1.0 if trust else _reliability(scores, labels >= 0, given)
-    stated = likelihood(given, reliability)
-
-    def probabilities(sharpening: Tensor | float) -> Tensor:
-        logs = (scores * (sharpening / temperature)).log_softmax(-1)
-        return logs.clamp_min(_LOG_FLOOR).exp()
-
-    def fit(sharpening: float) -> Tensor:
-        return (probabilities(sharpening) * stated).sum(-1).log().where(labels >= 0, 0).sum(-1)
-
-    best = torch.stack([fit(sharpening) for sharpening in _SHARPENINGS]).argmax(0)
-    sharpening = scores.new_tensor(_SHARPENINGS)[best[..., None, None]]
-    return _normalised(probabilities(sharpening) * stated, -1)
+    rates, powers = (constant(v, given.dtype, given.device) for v in (_ERROR_RATES, _SHARE_POWERS))
+    counted = counted[:, None] * (_MOST_EVIDENCE / counted.sum()).clamp_max(1)
+    totals = (counted * _normalised(given, -1)).sum(0)
+    prior, rates = _log_prior(rates, totals), rates * (not trust)
+    offsets = powers[:, None, None] * (totals + 0.5).log()
+    arbitrary = given.mean(-1, keepdim=True)
+    posterior, total = torch.zeros_like(given), given.new_full((), -math.inf)
+    for sharpness in _SHARPNESSES:
+        logits = (sharpness * estimates + offsets).log_softmax(-1).clamp_min(2 * _LOG_FLOOR)
+        similar = ((_FLATTENING * logits).softmax(-1) * given).sum(-1, keepdim=True)
+        chance = arbitrary.repeat(len(powers), 1, len(rates))  # Σ Q · pl: (b, N, rates)
+        chance[..., -1:] = torch.lerp(arbitrary, similar, _CONFUSED_SHARE)
+        probabilities = logits.exp()
+        fits = (1 - rates) * (probabilities * given).sum(-1, keepdim=True) + rates * chance
+        logs = (counted * fits.log()).sum(1, keepdim=True) + prior
+        logs = logs + _SHARPNESS_PRIOR * math.log(min(sharpness, _SHARP_ENOUGH))
+        own = logs.flatten().logsumexp(0)
+        factors = (logs - own).exp() / fits
+        right, wrong = ((factors * f).sum(-1, keepdim=True) for f in (1 - rates, rates * chance))
+        total = total.logaddexp(own)
+        found = (probabilities * (right * given + wrong)).sum(0)
+        posterior = posterior + (found - posterior) * (own - total).exp()
+    return posterior
 
 
 def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: bool) -> Tensor:
@@ -68,8 +93,8 @@ def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: 
     weights, rows = _normalised(given, -2), given.any(-2, keepdim=True).sum(-1, keepdim=True)
     reliability: Tensor | float = 1.0 if trust else _USUAL_RELIABILITY
     for _ in range(_SOFT_ROUNDS):
-        stated = likelihood(given, reliability, -2)
-        probabilities = logits(weights).log_softmax(-2).clamp_min(2 * _LOG_FLOOR).exp()
+        stated = reliability * given + (1 - reliability) * given.mean(-2, keepdim=True)
+        probabilities = logits(weights).log_softmax(-2).clamp_min(_LOG_FLOOR).exp()
         posterior = _normalised(probabilities * stated, -2)
         weights = (weights + posterior) / 2
         if not trust:
@@ -81,31 +106,21 @@ def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: 
     return weights
 
 
-def _reliability(scores: Tensor, real: Tensor, given: Tensor) -> Tensor:
-    """`(*batch, 1, 1)`: r, if every label that a confident prediction contradicts is arbitrary.
-
-    The likelihood could not tell r from the temperature: a vague model also explains wrong labels.
-    """
-    best, predicted = scores.topk(min(2, scores.shape[-1]))
-    margin = (best[..., 0] - best[..., -1]).masked_fill(~real, -1)
-    rank = margin.argsort(descending=True, stable=True).argsort()
-    surest = (rank < _SUREST * real.sum(-1, keepdim=True)) & (margin > 0)
-    contradicted = (1 - given.gather(-1, predicted[..., :1])[..., 0]).where(surest, 0).sum(-1)
-    by_chance = (1 - given.mean(-1)).where(surest, 0).sum(-1)
-    found = 1 - contradicted / (by_chance + 1)
-    return found.clamp(_LEAST_RELIABILITY, _MOST_RELIABILITY)[..., None, None]
-
-
-def _temperatures(scores: Tensor, labels: Tensor) -> Tensor:
-    """`(*batch, 1, 1)`: each batch entry's own temperature."""
-    if labels.ndim == 1:
-        return search_temperature(scores, labels, tolerance=0.1).temperature[None, None]
-    # The search takes one set of labels for all its candidates, so each label's score goes first.
-    classes = torch.arange(scores.shape[-1], device=scores.device)
-    turned = scores.gather(-1, (classes + labels.clamp_min(0)[..., None]) % len(classes))
-    turned = turned.masked_fill((labels < 0)[..., None] & (classes == 0), -torch.inf)
-    first = labels.new_zeros(labels.shape[-1])
-    return search_temperature(turned, first, tolerance=0.1).temperature[..., None, None]
+def _log_prior(rates: Tensor, totals: Tensor) -> Tensor:
+    """Of each of the error rates, given how many rows each class is the label of, `(C,)`."""
+    count, rows = len(totals), totals.sum()
+    prior = -((rates * (1 - 1 / count) / _MANY_ERRORS) ** 4)
+    # A rare outcome that is hard to predict looks like errors on the commonest class. So it takes
+    # many rows to show that most labels of the next class are wrong.
+    second = totals.topk(min(2, count)).values[-1] / rows
+    prior -= (2 * rates / count > second) * _MOST_EVIDENCE / rows
+    sound = constant(_SOUND_PRIORS, prior.dtype, prior.device)
+    prior[: len(sound)] = sound + (_FEW_ROWS / rows).log1p()
+    # Of two classes, neither is the more similar one.
+    others = max(0, 1 - 2 / count)
+    crowded = _CROWD_PRIOR * others**2 * rows / _MOST_EVIDENCE
+    prior[-1] = _CONFUSED_PRIOR + math.log(others) + crowded if others else -math.inf
+    return prior
 
 
 def _normalised(values: Tensor, dim: int) -> Tensor:

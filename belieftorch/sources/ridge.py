@@ -132,11 +132,14 @@ class KernelRidge(Stateful):
 
 
 def _shares(rows: Support) -> Tensor:
-    totals = rows.totals.to(rows.features.dtype)
+    totals = rows.totals if rows.posterior is None else rows.weighted(rows.posterior).sum(-2)
+    totals = totals.to(rows.features.dtype)
     return totals / totals.sum(-1, keepdim=True)
 
 
 def _targets(rows: Support, part: slice = slice(None)) -> Tensor:
+    if rows.posterior is not None:
+        return rows.posterior[..., part, :] - _shares(rows)[..., None, :]
     return one_hot(rows.labels[..., part], rows.num_classes) - _shares(rows)[..., None, :]
 
 

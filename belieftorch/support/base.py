@@ -40,6 +40,7 @@ class Support:
         groups: `(N,)` integers: rows of one group must share a fold.
         weights: `(N,)`, above 0 and typically 1: how many rows each row counts as.
         widths: For features that were joined from one tensor for each source, each one's width.
+        reviewed: Whether the labels are corrected already, so that a head need not doubt them.
     """
 
     features: Tensor
@@ -53,6 +54,7 @@ class Support:
     groups: Tensor | None = None
     weights: Tensor | None = None
     widths: tuple[int, ...] = ()
+    reviewed: bool = False
 
     @property
     def regular(self) -> bool:
@@ -94,7 +96,7 @@ class Support:
         """`(*batch, N, C)`: how plausible the labels leave each class, and all 0 for padding."""
         return self.membership(dtype) if self.plausibility is None else self.plausibility.to(dtype)
 
-    def take(self, rows: Tensor | slice | tuple[slice, ...]) -> "Support":
+    def take(self, rows: Tensor | int | slice | tuple[slice, ...]) -> "Support":
         """Some rows of one table, by position, mask or slice. The classes keep their numbers.
 
         Positions `(F, n)` give a batch of F supports.

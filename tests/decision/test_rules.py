@@ -8,9 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from belieftorch.decision import costs as costs_module
 from belieftorch.decision import expected_cost, u65, u80
-from belieftorch.decision.record import Record, independent_weights
+from belieftorch.decision.record import Record
 from belieftorch.decision.sets import undominated
 from belieftorch.mass import DenseMass, MixtureMass, ProductMass, SingletonMass, combine
+from belieftorch.selection.copies import independent_weights
 
 SUBSETS = [list(s) for size in range(1, 5) for s in combinations(range(4), size)]
 

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.datasets import load_iris
 
 import belieftorch as bt
+from belieftorch.heads import labels as review
 
 X, CODES = load_iris(return_X_y=True)
 NAMES = np.array(["z", "m", "a"])
@@ -54,8 +55,33 @@ def test_the_columns_of_a_frame_of_probabilities_are_the_classes():
 def test_an_audit_names_the_users_rows_and_labels(model):
     y = NAMES[CODES]
     y[[7, 30]], y[120] = "a", "z"
+    model = clone(model).set_params(calibration=None)
     doubting = clone(model).set_params(trust_labels=False).fit(X, y, 1 + np.arange(150) % 2)
     for found in (doubting.audit(), clone(model).fit(X, y).audit(X, y)):
         worst = sorted(zip(*(part[:3].tolist() for part in found[:3]), strict=True))
         assert worst == [(7, "a", "z"), (30, "a", "z"), (120, "z", "a")]
     assert doubting.predict(X[[7, 30, 120]]).tolist() == ["z", "z", "a"]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bt.AttributeFusionClassifier(1, trust_labels=False),
+        bt.BEKNNClassifier(trust_labels=False),
+        bt.EKNNClassifier(trust_labels=False),
+        bt.FusionClassifier({"a": [0, 1], "b": [2, 3]}, trust_labels=False),
+        bt.FewShotClassifier(None, head=bt.BestHead(trust_labels=False)),
+    ],
+    ids=type,
+)
+def test_mislabelled_patients_are_found_and_no_fold_reviews_them_again(model, monkeypatch):
+    judges, judge = [], review.Judge
+    monkeypatch.setattr(review, "Judge", lambda *args: judges.append(args) or judge(*args))
+    rng, patient = np.random.default_rng(0), np.arange(240) // 4
+    truth, wrong = patient % 3, patient < 4
+    rows = 5 * np.eye(4)[truth] + rng.normal(size=(60, 4))[patient]
+    rows += 0.01 * rng.normal(size=rows.shape)
+    model = clone(model).fit(rows, (truth + wrong) % 3, groups=patient)
+    assert len(judges) == 1 + isinstance(model, bt.BEKNNClassifier)  # one for each scaling
+    assert sorted(model.audit().rows) == list(range(16))
+    assert model.score(rows[wrong], truth[wrong]) == 1
