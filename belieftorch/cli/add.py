@@ -11,8 +11,8 @@ import torch
 from belieftorch import persistence
 from belieftorch.cli.data import (
     Labelled,
-    check_groups_apply,
     dialect_of,
+    groups_column,
     labelled_features,
     labelled_images,
     labelled_texts,
@@ -24,10 +24,7 @@ from belieftorch.cli.terminal import note, say, working
 from belieftorch.estimators.rows import group_codes
 from belieftorch.io.atomic import atomic_path
 from belieftorch.io.tables import read_table
-from belieftorch.io.tables.formats import open_table
-from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import count, quote_some
-from belieftorch.io.tables.schema import match_names
 from belieftorch.migrations.shell import asked_for_calibration
 from belieftorch.selection.copies import row_hashes
 from belieftorch.support import Support
@@ -45,7 +42,7 @@ def run(args: Namespace) -> None:
     check_not_read(args, model.recipe.backbone)
     known, metadata = set(model.classes), persistence.read_metadata(args.model)
     with atomic_path(args.output) as temporary:
-        args.groups = args.groups or _known_groups(args, model)
+        args.groups = groups_column(args, model.recipe)
         new = read_examples(args, model)
         _point_out_repeats(model, new)
         with working("Fitting", quiet=args.quiet):
@@ -66,18 +63,8 @@ def _stamp(args: Namespace) -> tuple[int, int]:
     return status.st_ino, status.st_mtime_ns
 
 
-def _known_groups(args: Namespace, model: Model) -> str | None:
-    """The column of groups that the model was fitted with, if DATA has it too."""
-    if not (name := model.recipe.groups) or kind_of(args.data) != "table":
-        return None
-    hints = TableHints([name], prose=model.is_few_shot, lines=args.label is not None)
-    with open_table(args.data, dialect_of(args, None), hints, lambda _: None) as file:
-        return name if match_names([name], file.names) else None
-
-
 def read_examples(args: Namespace, model: Model) -> Labelled:
     """Labelled examples, read as the model's own were."""
-    check_groups_apply(args)
     new = _read(args, model)
     return replace(new, labels=_like(new.labels, model.estimator.classes_))
 

@@ -110,6 +110,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     drift = command("drift", "say whether data differs from the training data", trains=False)
     drift.epilog = "The exit status is 3 for drift, and 0 for none."
+    drift.add_argument(
+        "--groups", metavar="COLUMN", help="rows that belong together (default: as in training)"
+    )
     _add_false_rate(drift, "how often, at most, data that has not changed is flagged")
 
     explain = command("explain", "show the evidence behind one row's prediction", trains=False)

@@ -14,8 +14,10 @@ from belieftorch.cli.terminal import note
 from belieftorch.io.atomic import check_output
 from belieftorch.io.tables import Dialect, Schema, Table, read_table
 from belieftorch.io.tables.cells import BOOLEANS, is_number
+from belieftorch.io.tables.formats import open_table
+from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import count, quote, quote_some
-from belieftorch.io.tables.schema import find_column
+from belieftorch.io.tables.schema import find_column, match_names
 from belieftorch.io.tables.texts import LabelledTexts, read_texts
 from belieftorch.persistence import read_metadata
 
@@ -37,7 +39,7 @@ class Recipe:
             It is empty for a model of a feature file.
         precision: What that backbone runs in, unless ``--precision`` says otherwise.
         include_examples: Whether a neighbour model's file keeps the origins that are names.
-        groups: The column of groups, which ``add`` looks for too.
+        groups: The column of groups, which is looked for in later tables too.
     """
 
     schema: Schema | None = None
@@ -90,7 +92,7 @@ def inform(args: Namespace, text: str) -> None:
 
 def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     """Read DATA for training this estimator, and say what was found."""
-    check_groups_apply(args)
+    groups_column(args, Recipe())
     unused = [args.categorical, args.numeric] * (kind != "table")
     if kind_of(args.data) != "table":
         unused += [args.target, args.ignore, args.text, args.images]
@@ -125,10 +127,25 @@ def read_labelled(args: Namespace, kind: Kind, estimator: Any) -> Labelled:
     return data
 
 
-def check_groups_apply(args: Namespace) -> None:
-    """Refuse ``--groups`` for data that has no columns."""
-    if args.groups and kind_of(args.data) != "table":
+def groups_column(args: Namespace, known: Recipe) -> str | None:
+    """``--groups``, or else the column that a model was fitted with, if DATA has it too."""
+    is_table = kind_of(args.data) == "table"
+    if args.groups and not is_table:
         raise ValueError(f"--groups names a column, but {args.data} is not a table.")
+    if args.groups or not (known.groups and is_table):
+        return args.groups
+    with opened_for_groups(args, known.groups, known) as file:
+        return known.groups if match_names([known.groups], file.names) else None
+
+
+def opened_for_groups(args: Namespace, column: str, known: Recipe) -> Any:
+    """A context with DATA as a `TableFile`. Its layout is told as for the ``known`` table."""
+    prose = bool(known.backbone)
+    names = [column, *(known.schema.columns if known.schema else known.listing)]
+    hints = TableHints(names, prose=prose, lines=prose)
+    return open_table(
+        args.data, dialect_of(args, args.missing or known.missing), hints, lambda _: None
+    )
 
 
 def dialect_of(args: Namespace, missing: list[str] | None) -> Dialect:

@@ -140,9 +140,10 @@ def _group_size(groups: Any, rows: int) -> float | None:
     """The number of rows in a typical row's group."""
     if groups is None:
         return None
-    if (groups := as_array(groups)).shape != (rows,):
+    # There are more groups than rows if some inputs could not be read.
+    if (groups := as_array(groups)).ndim != 1 or len(groups) < rows:
         raise ValueError(f"groups has the shape {groups.shape}, but there are {rows} rows.")
-    return np.square(np.unique(groups, return_counts=True)[1]).sum() / rows
+    return np.square(np.unique(groups, return_counts=True)[1]).sum() / len(groups)
 
 
 def _compare(

@@ -13,8 +13,8 @@ from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support
 
 # A column is cut just below its lower deciles, and just above its upper ones. The median is both,
-# so a common value is set apart from its neighbours on either side.
-_LEVELS = np.r_[0:6, 5:11] / 10
+# so a common value is set apart from its neighbours on either side. The extremes are not kept.
+_LEVELS = (np.r_[0:6, 5:11] / 10).clip(0.02, 0.98)
 _SIDES = np.repeat([-1, 1], 6)
 # A value that went through float32 or a text file must stay on its side of a cut.
 _ROUNDING, _TINY = 5e-7, 1e-30

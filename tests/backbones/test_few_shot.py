@@ -257,6 +257,11 @@ def test_onnx_runtime_makes_the_same_decisions(photos, tmp_path):
     assert [json.loads(metadata[key]) for key in ("classes", "rates")] == [list(COLOURS), rates]
 
 
+def test_drift_names_the_backbone(model, photos):
+    assert not model.drift([*photos.paths] * 2, groups=[*range(len(photos.paths))] * 2)
+    assert model.drift([Image.new("RGB", (8, 8), "white")] * 40).sources == ["tiny"]
+
+
 def test_each_backbone_is_a_source_of_its_own(photos):
     colour = Backbone(torch.nn.Identity(), tiny_backbone().preprocess, "colour")
     both = FewShotClassifier([tiny_backbone(), colour], head=BEKNN()).fit(photos.root)

@@ -49,6 +49,15 @@ def test_added_rows_join_their_groups(cli, subjects, tune):
     assert sorted(sizes.tolist()) == [1, 1, *[4] * 40]
 
 
+def test_drift_counts_the_groups_of_a_batch(cli, subjects):
+    cli("fit", "t.csv", "--model", "fusion", "--groups", "who", "-o", "m")
+    batch = subjects.loc[subjects.nsmallest(20, "x0").index.repeat(20)]
+    batch.rename(columns={"who": "person"}).to_csv("new.csv", index=False)
+    batch.to_csv("known.csv", index=False)
+    options = ["new.csv"], ["new.csv", "--groups", "person"], ["known.csv"]
+    assert [cli("drift", "m", *given).status for given in options] == [3, 0, 0]
+
+
 def test_an_audit_does_not_let_a_group_vouch_for_itself(cli, iris):
     twins = pd.concat([iris.assign(who=range(150)), iris[:1].assign(who=0)])
     twins.loc[0, "species"] = "virginica"

@@ -207,6 +207,8 @@ def test_a_gpu_takes_cpu_rows_and_agrees_with_the_cpu(decider, gpu):
         novel = own.is_novel(query[0])
         own.conformalize(*held)
         found = [novel, own.predict_set(query[0], per_class=True), *answers(own, query[0])]
+        found.append(own.assess(query[0], max_error=0.3).accepted)
+        found.append(torch.tensor(own.drift(query[0]).changes["attribute 0"]))
         return [answer.cpu() for answer in found]
 
     torch.testing.assert_close(run(gpu.device), run("cpu"), atol=2e-3, rtol=2e-3)

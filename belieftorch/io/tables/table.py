@@ -182,7 +182,7 @@ def labelled_rows(
 
 
 def group_names(
-    file: TableFile, block: RowBlock, groups: str | int | None, label_column: int
+    file: TableFile, block: RowBlock, groups: str | int | None, label_column: int | None = None
 ) -> np.ndarray | None:
     """The cells of the column `groups`, if one is named."""
     if groups is None:
