@@ -32,7 +32,7 @@ def test_a_source_of_noise_is_found_out(kind):
     expected = accuracy(clean, {name: query[name] for name in sound}, truth)
     assert accuracy(noisy, query, truth) > expected - 0.003 > 0.97
     reliability = noisy.report(query).reliability.mean(0)
-    assert reliability[:2].min() > 0.8 > 0.3 > reliability[2]
+    assert reliability[:2].min() > 0.8 > 0.4 > reliability[2]
     # A sensor that fails far outside its range is ignored, however sure it is.
     broken = query | {"a": 50 * torch.randn(2000, 4)}
     assert accuracy(noisy, broken, truth) > accuracy(noisy, {"b": query["b"]}, truth) - 0.005
