@@ -1,5 +1,6 @@
 """`Scorer`: a saved model as a function from a frame to a frame."""
 
+import gc
 import pickle
 from unittest import mock
 
@@ -7,6 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.datasets import load_iris
 
 import belieftorch
@@ -76,6 +78,25 @@ def test_the_types_do_not_depend_on_the_rows(model, rows, tmp_path):
     assert ("says_petal" in found) == isinstance(model, FusionClassifier)
     for other in TABLE[:0], TABLE.astype(dict.fromkeys(X, "float32")):
         assert scorer(other).dtypes.equals(found.dtypes)
+
+
+@pytest.mark.parametrize(
+    "model", [AttributeFusionClassifier(), AttributeFusionClassifier(tune=True), BEKNNClassifier()]
+)
+def test_a_call_leaves_no_tensor_for_the_garbage_collector(model, tmp_path):
+    """Memory would grow with the rows between two collections."""
+    belieftorch.save(model.fit(X[::10], Y[::10]), tmp_path / "m")
+    scorer = Scorer(tmp_path / "m")
+    scorer(TABLE)
+    gc.collect(1)
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        scorer(TABLE)
+        gc.collect(1)
+        assert not [found for found in gc.garbage if isinstance(found, torch.Tensor)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_columns_that_cannot_be_kept(path):

@@ -12,7 +12,7 @@ from belieftorch import __version__, runtime
 
 #: Seconds to wait for a scheduler, and then for its first worker.
 _CONNECT_SECONDS, _WORKER_SECONDS = 5.0, 30.0
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     # Dask's default would undo `retain_freed_memory`.

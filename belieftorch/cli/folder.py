@@ -1,5 +1,6 @@
 """``belieftorch predict`` for a folder of tables."""
 
+import json
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -71,7 +72,8 @@ def _parts(args: Namespace, scorer: Scorer, tables: list[str]) -> Parts:
     if folder.is_relative_to(inputs) or inputs.is_relative_to(folder):
         raise ValueError(f"{output} and {args.data} overlap. Give -o a folder outside the data.")
     options = {f"--{k.replace('_', '-')}": v for k, v in vars(args).items() if k not in _FREE}
-    parts = Parts(inputs, folder, {"model": scorer.sha256, "release": __version__, **options})
+    job = {"model": scorer.sha256, "release": __version__, **options}
+    parts = Parts(inputs, folder, json.loads(json.dumps(job, default=str)))
     owners: dict[Path, str] = {}
     for name in tables:
         if (other := owners.setdefault(parts.path(name), name)) != name:
@@ -121,18 +123,22 @@ def _score(
 
 
 def _reported(args: Namespace, results: Iterator[Any], total: int) -> dict[str, _Outcome]:
-    """Each table's outcome, which is shown as it comes. A remark is shown for its first table."""
-    outcomes, shown = {}, set()
+    """Each table's outcome, shown as it comes. A remark that repeats is not shown again."""
+    outcomes: dict[str, _Outcome] = {}
+    remarks: dict[str, list[str]] = {}
     with working("Predicting", unit="files", total=total, quiet=args.quiet) as bar:
         for number, (name, result) in enumerate(results, 1):
             one = outcomes[name] = result or _Outcome(error="each worker that took it died.")
-            for texts, show in (one.notes, partial(inform, args)), (one.warnings, warn):
-                for text in (text for text in texts if text not in shown):
-                    shown.add(text)
-                    show(f"{name}: {text}")
+            for text in one.notes + one.warnings:
+                if text not in remarks:
+                    (warn if text in one.warnings else partial(inform, args))(f"{name}: {text}")
+                remarks.setdefault(text, []).extend([name] * (text in one.warnings))
             if one.error:
                 note(f"[{number}/{total}] {name}: not scored: {one.error}")
             else:
                 inform(args, f"[{number}/{total}] {name}: {count(one.rows, 'row')}.")
             bar.update()
+    for text, names in remarks.items():
+        if names[1:]:
+            warn(f"Also {quote_some(names[1:], 3)}: {text}")
     return outcomes

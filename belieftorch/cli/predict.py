@@ -78,5 +78,8 @@ def _predict_file(args: Namespace, scorer: Scorer, model: Model) -> tuple[int, i
                 yield frame
                 bar.update(len(frame))
 
-        (write_parquet if is_parquet else write_csv)(output, frames())
+        if is_parquet:
+            write_parquet(args.output, frames())
+        else:
+            write_csv(output, frames())
     return answers.rows, answers.novel

@@ -85,11 +85,10 @@ class Assessment(_Answers[Array]):
         labels, order = np.fromiter(classes, object), natural_order(classes.tolist())
         # Few sets occur, so each is spelled once.
         packed = np.ascontiguousarray(np.packbits(sets, axis=1))
-        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        keys = (packed if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}"))[:, 0]
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        spelled = np.array([spell_set(labels[order][sets[row, order]]) for row in first], object)
-        spelled = spelled[which]
-        spelled[np.isnan(probabilities[:, 0])] = None
+        texts = pd.Series([*(spell_set(labels[order][sets[row, order]]) for row in first), None])
+        spelled = texts.array.take(np.where(np.isnan(probabilities[:, 0]), len(first), which))
         # Adding 0 turns -0 into 0.
         last = {"set": spelled, "weight_of_conflict": conflict + 0.0, "novel": novel}
         if self.accepted is not None:

@@ -89,18 +89,19 @@ def map_chunks(
         limit: The most members of the batch in one chunk. A chunk always has one at least.
         join: Concatenates a list of results along a dimension. Tensors need none.
     """
+    return _visit(function, shape, limit, join, ())
 
-    def visit(index: Index) -> Result:
-        dim = len(index)
-        if dim == len(shape) or is_tracing() or math.prod(shape[dim:]) <= limit:
-            return function(index + (slice(None),) * (len(shape) - dim))
-        parts = spans(shape[dim], limit // math.prod(shape[dim + 1 :]))
-        found: Any = (visit((*index, part)) for part in parts)
-        if len(parts) == 1:
-            return next(found)
-        return join(list(found), dim) if join else cast(Result, concatenate(found, dim, shape[dim]))
 
-    return visit(())
+def _visit(function: Any, shape: Sequence[int], limit: int, join: Any, index: Index) -> Any:
+    """A closure that called itself would be a cycle, and hold the inputs until a collection."""
+    dim = len(index)
+    if dim == len(shape) or is_tracing() or math.prod(shape[dim:]) <= limit:
+        return function(index + (slice(None),) * (len(shape) - dim))
+    parts = spans(shape[dim], limit // math.prod(shape[dim + 1 :]))
+    found = (_visit(function, shape, limit, join, (*index, part)) for part in parts)
+    if len(parts) == 1:
+        return next(found)
+    return join(list(found), dim) if join else concatenate(found, dim, shape[dim])
 
 
 def concatenate(parts: Iterator[Tensor], dim: int, size: int) -> Tensor:

@@ -2,9 +2,7 @@
 
 import math
 import os
-import shutil
 import time
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
@@ -30,7 +28,7 @@ def run(settings: Settings) -> list[Row]:
         rows = _beside_assess(fusion, "`--model fusion`", count, settings)
         rows += _beside_assess(default, "the default model", count, settings)
         if not settings.quick:
-            rows += _memory(fusion, count, settings) + _workers(default, 70, settings)
+            rows += _memory(fusion, count, settings) + _workers(default, 90, settings)
     return rows
 
 
@@ -58,7 +56,7 @@ def _command(*arguments: object) -> None:
 
 def _fit(folder: Path, kind: str, count: int) -> Path:
     folder.mkdir()
-    _write(folder / "train.parquet", min(count // 10, 3000), range(1, 2))
+    _write(folder / "train.parquet", min(count // 10, 1000), range(1, 2))
     _command("fit", folder / "train.parquet", "--ignore=id", *_MODELS[kind], "-o", folder / "model")
     return folder / "model"
 
@@ -83,29 +81,36 @@ def _beside_assess(model: Path, kind: str, count: int, settings: Settings) -> li
         lambda: _command(*_predict(model, data, output, settings)),
         [Side("`assess` in memory", lambda: estimator.assess(frame), check=check)],
         settings,
-        repeats=3,
+        repeats=3 if _MODELS[kind] else 1,
     )
+
+
+def _process(*arguments: str) -> tuple[float, int | None]:
+    """The seconds and the peak memory of one run of the command. These jobs are long."""
+    start = time.perf_counter()
+    peak = run_python("-m", "belieftorch", *arguments)
+    return time.perf_counter() - start, peak
 
 
 def _memory(model: Path, count: int, settings: Settings) -> list[Row]:
     """The peak of the whole process, on ten times the rows."""
-    peaks = {}
-
-    def predict(times: int) -> None:
-        data, output = model.with_name(f"{times}.parquet"), model.with_name("out.parquet")
-        peaks[times] = run_python("-m", "belieftorch", *_predict(model, data, output, settings))
-
-    for times in 1, 10:
-        _write(model.with_name(f"{times}.parquet"), count, range(2, 2 + times))
+    data, output, runs = model.with_name("new.parquet"), model.with_name("out.parquet"), []
+    for times in 10, 1:
+        _write(data, count, range(2, 2 + times))
+        runs.append(_process(*_predict(model, data, output, settings)))
+        if parquet.read_metadata(output).num_rows != times * count:
+            raise AssertionError("predict lost rows.")
+    (ours, our_peak), (theirs, their_peak) = runs
     work = f"the process `predict`, {10 * count:,} rows, `--model fusion`"
-    side = Side(f"{count:,} rows", lambda: predict(1))
-    (row,) = compare(work, lambda: predict(10), [side], settings, repeats=1)
-    return [replace(row, ours_bytes=peaks[10], other_bytes=peaks[1])]
+    return [
+        Row(work, f"{count:,} rows", ours, theirs, theirs / ours, our_peak, their_peak, 1, True)
+    ]
 
 
 def _workers(model: Path, seconds: float, settings: Settings) -> list[Row]:
     """Whole processes, on as many rows as one thread takes about ``seconds`` for."""
     estimator, sample = belieftorch.load(model, device=settings.device), _table(20_000, 2)
+    estimator.assess(sample[:10])
     start = time.process_time()
     estimator.assess(sample)
     count = math.ceil(seconds / (time.process_time() - start) * len(sample) / _FILES)
@@ -113,18 +118,12 @@ def _workers(model: Path, seconds: float, settings: Settings) -> list[Row]:
     for seed in range(2, 2 + _FILES):
         _write(data / f"{seed}.parquet", count, range(seed, seed + 1))
 
-    def predict(workers: int) -> Path:
-        output = model.with_name(f"scored-{workers}")
-        shutil.rmtree(output, ignore_errors=True)
-        command = _predict(model, data, output, settings)
-        with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
-            run_python("-m", "belieftorch", *command, f"--workers={workers}")
-        return output
-
-    def check(ours: Path, theirs: Path) -> None:
-        pd.testing.assert_frame_equal(pd.read_parquet(ours), pd.read_parquet(theirs))
-
+    outputs = {workers: model.with_name(f"scored-{workers}") for workers in (2, 1)}
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        ours, theirs = (
+            _process(*_predict(model, data, output, settings), f"--workers={workers}")[0]
+            for workers, output in outputs.items()
+        )
+    pd.testing.assert_frame_equal(*map(pd.read_parquet, outputs.values()))
     work = f"`predict --workers 2`, a thread each, {_FILES * count:,} rows in {_FILES} files"
-    side = Side("`--workers 1`", lambda: predict(1), check=check)
-    (row,) = compare(work, lambda: predict(2), [side], settings, repeats=1)
-    return [replace(row, ours_bytes=None, other_bytes=None)]
+    return [Row(work, "`--workers 1`", ours, theirs, theirs / ours, None, None, 1, True)]

@@ -222,6 +222,17 @@ def test_a_column_that_is_empty_in_one_file_takes_its_type_from_another(cli, tic
     assert found == [None] * 25 + tickets["ticket"][25:].tolist()
 
 
+def test_a_warning_names_its_files(cli):
+    Path("t.csv").write_text("colour,y\n" + "red,a\nblue,b\n" * 3)
+    cli("fit", "t.csv", "--model", "fusion", "-o", "m")
+    Path("parts").mkdir()
+    for name, colour in {"a": "green", "b": "red", "c": "green"}.items():
+        Path(f"parts/{name}.csv").write_text(f"ticket,colour\n1,{colour}\n")
+    first, second = cli(*COMMAND, "-q").err.splitlines()
+    assert first.startswith("Warning: a.csv: In 'colour', 1 value such as 'green'")
+    assert second.startswith("Warning: Also 'c.csv': In 'colour'")
+
+
 def test_without_dask_one_process_does_the_work(cli, tickets, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "[cluster]" in cli(*COMMAND, "--workers", 2).err
