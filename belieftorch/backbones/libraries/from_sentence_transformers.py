@@ -105,7 +105,7 @@ def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
 
 def build_model(settings: dict[str, Any]) -> nn.Module:
     """The architecture with random weights."""
-    transformer = from_transformers.build_model(settings["transformer"])
+    transformer: Any = from_transformers.build_model(settings["transformer"])
     return SentenceEncoder(**settings | {"transformer": transformer})
 
 
