@@ -10,10 +10,18 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads.fitted import Fitted, audited, learned, transformed
+from belieftorch.heads.fitted import (
+    Fitted,
+    audited,
+    learned,
+    needs_review,
+    posterior_of,
+    transformed,
+)
 from belieftorch.heads.labels import Audit, cross_validated_review
 from belieftorch.heads.stored import converted, without
 from belieftorch.mass import Mass
+from belieftorch.migrations.labels import OldRows, lacks_review, old_review
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import widest_dtype
@@ -42,7 +50,7 @@ _FIELDS = {
     "groups": "support_groups",
     "weights": "support_weights",
 }
-_OPTIONAL_BUFFERS = (*_FIELDS.values(), "class_mask")
+_OPTIONAL_BUFFERS = (*_FIELDS.values(), "label_posterior", "review_trusted", "class_mask")
 # Fewer queries than this at a time would slow the matrix products.
 _FEWEST_QUERIES = 1024
 # A chunk has up to this many temporaries of its largest size alive at once.
@@ -105,6 +113,9 @@ class Head(Source, Generic[State]):
     label_plausibility: Tensor | None
     support_groups: Tensor | None
     support_weights: Tensor | None
+    # `(*batch, N, C)`: what the review of the stored labels found, and whether it trusted them.
+    label_posterior: Tensor | None
+    review_trusted: Tensor | None
     # `(C,)`: which classes a stored state covers, if the empty ones were left out of it.
     class_mask: Tensor | None
 
@@ -140,6 +151,7 @@ class Head(Source, Generic[State]):
         # All that is derived from the buffers and the options. `_current_fit` keeps it up to date.
         self._stored_fit: Fitted[State] | None = None
         self._revision, self._unchecked_options = 0, frozenset[str]()
+        self._state_lacked_review = False
 
     # What a head writes.
 
@@ -180,8 +192,11 @@ class Head(Source, Generic[State]):
         """`(*batch, N, C)`: each row's class probabilities, from its label and the other rows.
 
         It is called before `learn` when labels are soft or, with `trust` False, may be wrong. The
-        default cross-validates a kernel ridge regression, whatever the head is.
+        default cross-validates a kernel ridge regression, whatever the head is. The result is
+        stored with the support, so loading or moving the head does not call it again.
         """
+        if isinstance(support, OldRows):
+            return old_review(self, support, trust=trust)
         return cross_validated_review(support, self._categorical(support), trust=trust)
 
     def keep(self, state: State) -> None:
@@ -409,9 +424,10 @@ class Head(Source, Generic[State]):
 
     def rebuild(self) -> None:
         """Learn again from the stored support, or take up the stored state."""
-        self._stored_fit = None
+        was_loaded, self._stored_fit = self._stored_fit is None, None
         if self.keeps_support and self.support.numel():
-            self._fit_support(self._stored_rows(len(self.class_sizes) or None))
+            rows = self._stored_rows(len(self.class_sizes) or None)
+            self._fit_support(rows, self._loaded_posterior(rows) if was_loaded else None)
         elif not self.keeps_support and (kept := self.kept()) is not None:
             mask, device = self.class_mask, self.log_temperature.device
             present = None if mask is None else Present(mask.nonzero()[:, 0], len(mask))
@@ -434,13 +450,23 @@ class Head(Source, Generic[State]):
             convert_keeping_digits(self, fn, recurse).support = support
             if before.stamp.changed(self._fit_stamp()):
                 rows = replace(before.rows, **self._stored_fields())
-                self._learn_and_store(rows if was_current else restored(rows, rows.num_classes))
+                if was_current:
+                    self._learn_and_store(rows, self.label_posterior)
+                else:
+                    self._learn_and_store(restored(rows, rows.num_classes))
         if was_current:
             self._revision = revision
         return self
 
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        if self.label_posterior is not None and self._stored_fit and self._stored_fit.rows:
+            self._current_fit()  # Loading would make an outdated review look current.
+        super()._save_to_state_dict(*args, **kwargs)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        self._stored_fit = None
+        self._stored_fit, self._state_lacked_review = None, lacks_review(state_dict, prefix)
+        if any(key.startswith(prefix) for key in state_dict):
+            self.label_posterior = self.review_trusted = None
         for name in _OPTIONAL_BUFFERS:
             if prefix + name in state_dict:
                 setattr(self, name, self.log_temperature.new_empty(0))
@@ -521,8 +547,18 @@ class Head(Source, Generic[State]):
         """`resolved` is only a record, and `memory` matters to a fit only in a support's index."""
         return _all_options(self.__class__) - {"resolved" if self.keeps_support else "memory"}
 
-    def _fit_support(self, rows: Support) -> None:
-        """Fit on checked rows, on their device."""
+    def _loaded_posterior(self, rows: Support) -> Tensor | None:
+        """The review that a state came with, unless it was of other rows or with other trust."""
+        if self._state_lacked_review and needs_review(self, rows):
+            with torch.inference_mode(False), torch.no_grad():
+                return posterior_of(self, OldRows(**vars(rows)), _for_inference(self.transform))
+        found, trusted = self.label_posterior, self.review_trusted
+        if found is None or trusted is None or bool(trusted) != self.trust_labels:
+            return None
+        return found if found.shape == (*rows.labels.shape, rows.num_classes) else None
+
+    def _fit_support(self, rows: Support, posterior: Tensor | None = None) -> None:
+        """Fit on checked rows, on their device, with their earlier review if there is one."""
         # Tensors made in inference mode could not take part in a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
             rows = replace(rows, features=rows.features.detach())
@@ -530,7 +566,9 @@ class Head(Source, Generic[State]):
             if self.log_temperature.device != rows.features.device:
                 self.to(rows.features.device)
             if self.keeps_support:
-                self._learn_and_store(rows.clone())
+                self._learn_and_store(
+                    rows.clone(), None if posterior is None else posterior.clone()
+                )
             else:
                 self._answer_from(rows)
 
@@ -542,9 +580,9 @@ class Head(Source, Generic[State]):
             self.class_mask = None if fitted.present is None else fitted.present.mask()
         self._adopt(fitted)
 
-    def _learn_and_store(self, rows: Support) -> Fitted[State]:
+    def _learn_and_store(self, rows: Support, posterior: Tensor | None = None) -> Fitted[State]:
         with torch.inference_mode(False), torch.no_grad():
-            fitted = learned(self, rows, _for_inference(self.transform))
+            fitted = learned(self, rows, _for_inference(self.transform), posterior)
             return self._adopt(fitted._replace(rows=rows))
 
     def _adopt(self, fitted: Fitted[Any]) -> Fitted[State]:
@@ -553,6 +591,9 @@ class Head(Source, Generic[State]):
             for field, name in _FIELDS.items():
                 setattr(self, name, getattr(rows, field))
             self.class_sizes = torch.tensor(rows.sizes, device=fitted.device)
+            self.label_posterior, self.review_trusted = fitted.posterior, None
+            if fitted.posterior is not None:
+                self.review_trusted = torch.tensor(self.trust_labels, device=fitted.device)
         elif not self.keeps_support:
             fitted = fitted._replace(state=None)  # `kept` gives it, from where `keep` put it.
         self._stored_fit, self._revision = (

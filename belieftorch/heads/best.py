@@ -13,6 +13,7 @@ from belieftorch.heads.geometry import NAMES, SHARES, Geometry, default_weight, 
 from belieftorch.heads.labels import is_few_shot, soft_mean_review
 from belieftorch.heads.trial import recipe
 from belieftorch.mass import ProductMass
+from belieftorch.migrations.labels import OldRows
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.precision import widest_dtype
 from belieftorch.runtime.state import at_least, switch
@@ -186,12 +187,15 @@ class BestHead(Fusion):
 
     def review(self, support: Support, *, trust: bool) -> Tensor:
         """Few rows a class are judged by the classes' soft means, and others as in any head."""
-        if not is_few_shot(support):
+        if not (
+            support.has_small_classes if isinstance(support, OldRows) else is_few_shot(support)
+        ):
             return super().review(support, trust=trust)
-        if self._adapted:
-            return soft_mean_review(support, self.weights.sum().to(support.features), trust=trust)
-        found = soft_mean_review(support, None, trust=trust)
-        if not trust and support.labels.ndim == 1 and sum(support.sizes) >= _ENOUGH_TO_CHECK:
+        weight = self.weights.sum().to(support.features) if self._adapted else None
+        found = soft_mean_review(support, weight, trust=trust)
+        if trust or self._adapted or isinstance(support, OldRows):
+            return found
+        if support.labels.ndim == 1 and sum(support.sizes) >= _ENOUGH_TO_CHECK:
             changed = (found * (support.stated(found.dtype) < 1)).sum()
             if changed > _MANY_CHANGES * sum(support.sizes):
                 return super().review(support, trust=trust)

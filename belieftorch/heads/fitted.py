@@ -37,7 +37,8 @@ class Fitted(NamedTuple, Generic[State]):
         audit: For a head that keeps no support, what its review of the labels found.
         rows: For a head that keeps its support, that support.
         stamp: What a stored fit depended on.
-        corrected: For one table whose labels were doubted: a hash of each row, and the posteriors.
+        posterior: `(*batch, N, C)`: the result of the review of the labels, if there was one.
+        keys: For one table whose labels were doubted, a hash of each row.
     """
 
     state: State
@@ -51,23 +52,46 @@ class Fitted(NamedTuple, Generic[State]):
     audit: Audit | None = None
     rows: Support | None = None
     stamp: Stamp = NO_STAMP
-    corrected: tuple[Tensor, Tensor] | None = None
+    posterior: Tensor | None = None
+    keys: Tensor | None = None
 
 
-def learned(head: Any, support: Support, transform: Any) -> Fitted[Any]:
-    """Learn from a support, differentiably and without changing the head or the transform."""
-    given, raw, audit, corrected = support, support.features, None, None
+def learned(
+    head: Any, support: Support, transform: Any, posterior: Tensor | None = None
+) -> Fitted[Any]:
+    """Learn from a support, differentiably and without changing the head or the transform.
+
+    The `posterior` of an earlier fit on these rows takes the place of a review.
+    """
+    given, raw, audit = support, support.features, None
+    review: dict[str, Any] = {}
     support, transform, present = prepared(head, support, transform)
-    if support.plausibility is not None or not (head.trust_labels or support.reviewed):
-        posterior = _reviewed(head, support, trust=head.trust_labels)
+    if needs_review(head, support):
+        if posterior is None:
+            own = _reviewed(head, support, trust=head.trust_labels).contiguous()
+        else:
+            own = posterior if present is None else posterior[..., present.classes]
+            own = own.to(support.features)
+        review["posterior"] = spread_logs(own, present, 0)
         if not head.trust_labels and raw.ndim == 2:
-            corrected = _keys(given), spread_logs(posterior, present, 0)
+            review["keys"] = _keys(given)
             if not head.keeps_support:
-                audit = audit_of(support, posterior, present and present.classes)
-        support = _relabelled(head, support, posterior)
+                audit = audit_of(support, own, present and present.classes)
+        support = _relabelled(head, support, own)
     shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])
     found = transform, present, audit
-    return Fitted(head.learn(support), *shapes, raw.element_size(), *found, corrected=corrected)
+    return Fitted(head.learn(support), *shapes, raw.element_size(), *found, **review)
+
+
+def needs_review(head: Any, rows: Support) -> bool:
+    """Whether the labels are soft, or the head doubts them."""
+    return rows.plausibility is not None or not (head.trust_labels or rows.reviewed)
+
+
+def posterior_of(head: Any, rows: Support, transform: Any) -> Tensor:
+    """`(*batch, N, C)`: the head's review of rows as they were given, over all their classes."""
+    rows, _, present = prepared(head, rows, transform)
+    return spread_logs(_reviewed(head, rows, trust=head.trust_labels), present, 0)
 
 
 def as_corrected(head: Any, rows: Support) -> Support:
@@ -78,10 +102,9 @@ def as_corrected(head: Any, rows: Support) -> Support:
     if head.trust_labels:
         return rows
     fitted = head._current_fit()
-    keys, posterior = fitted.corrected or (rows.labels[:0], rows.labels[:0])
-    if posterior.shape[-1] != rows.num_classes or not torch.equal(keys, _keys(rows)):
-        support, _, present = prepared(head, rows, fitted.transform)
-        posterior = spread_logs(_reviewed(head, support, trust=False), present, 0)
+    known = fitted.keys is not None and fitted.posterior.shape[-1] == rows.num_classes
+    known = known and torch.equal(fitted.keys, _keys(rows))
+    posterior = fitted.posterior if known else posterior_of(head, rows, fitted.transform)
     return replace(_relabelled(head, rows, posterior), reviewed=True)
 
 

@@ -10,6 +10,7 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import transformed
 from belieftorch.heads.labels import is_few_shot, soft_mean_review
 from belieftorch.mass import Mass
+from belieftorch.migrations.labels import OldRows
 from belieftorch.neighbors.distances import METRICS, Space, choose_centre
 from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
 from belieftorch.neighbors.pool import DistanceTable
@@ -108,6 +109,8 @@ class NeighborHead(Head[Search]):
 
     def review(self, support: Support, *, trust: bool) -> Tensor:
         """As in any head, except that a batch of few-shot episodes is judged by its soft means."""
+        if isinstance(support, OldRows):
+            return super().review(support, trust=trust)
         *batch, _, width = support.features.shape
         if batch and width >= _NARROWEST_EMBEDDING and is_few_shot(support):
             return soft_mean_review(support, None, trust=trust)
