@@ -19,7 +19,6 @@ from scipy.special import expit
 from sklearn.model_selection import KFold
 
 from belieftorch import AttributeFusionClassifier, FewShotClassifier
-from belieftorch.io.tables import read_table
 from belieftorch.runtime.optional import require
 from benchmarks.markdown import pipe_table
 
@@ -53,11 +52,12 @@ def _mapie(record: Any, rate: float, confidence: np.ndarray) -> np.ndarray:
 
 def on_table(path: Path, *, peers: bool) -> Iterator[dict[str, Any]]:
     """The command's default model, on each of three folds."""
-    table = read_table(path)
-    for train, test in KFold(3, shuffle=True, random_state=0).split(table.labels):
-        model = AttributeFusionClassifier(tune=True, random_state=0)
-        model.fit(table.features.iloc[train], table.labels[train])
-        found = measure(model, table.features.iloc[test], table.labels[test], peers=peers)
+    X = pd.read_csv(path)
+    y = X.pop(X.columns[-1]).to_numpy()
+    X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
+    for train, test in KFold(3, shuffle=True, random_state=0).split(y):
+        model = AttributeFusionClassifier(tune=True, random_state=0).fit(X.iloc[train], y[train])
+        found = measure(model, X.iloc[test], y[test], peers=peers)
         yield from (row | {"data": path.stem} for row in found)
 
 
