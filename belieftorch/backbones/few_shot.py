@@ -213,7 +213,8 @@ class FewShotClassifier(Shell):
         `input_ids` and their companions. Its outputs are `probabilities` and `sets`, `(B, C)`, and
         `novel` and `accepted`, `(B,)`. Its metadata holds `classes`, `preprocessing` and `rates`.
         """
-        embedder, rates = self._fitted(), {"coverage": coverage, "false_rate": false_rate}
+        embedder = self._fitted()
+        rates: dict[str, Any] = {"coverage": coverage, "false_rate": false_rate}
         rates |= {"per_class": per_class, "max_error": max_error}
         example, classes = self._examples.features[:1], self.classes_.tolist()
         export_onnx(embedder, self.decider_, example, classes, path, rates)

@@ -1,11 +1,9 @@
 """A head, and the held-out scores that give its decisions a stated rate."""
 
 import math
-import threading
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import reduce
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -20,22 +18,24 @@ from belieftorch.decision.drift import Drift, drift_of
 from belieftorch.decision.explanation import Explanation, explanation_of
 from belieftorch.decision.extremes import constants_of, strays, without_wild_rows
 from belieftorch.decision.fitting import fit_calibration
-from belieftorch.decision.held_out import HeldOut, held_out, share_of_copies, with_known_class
-from belieftorch.decision.profile import Profile
-from belieftorch.decision.record import Record
+from belieftorch.decision.held_out import (
+    HeldOut,
+    answered,
+    checked_rows,
+    held_out,
+    record_of,
+    with_known_class,
+)
+from belieftorch.decision.measured import MeasuredHead, ignorance_of
 from belieftorch.decision.sets import as_rate, undominated, within
-from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.fusion import as_head
 from belieftorch.heads.labels import Audit
 from belieftorch.mass import Mass
-from belieftorch.migrations.shell import upgrade_decider
 from belieftorch.runtime.notices import warn
-from belieftorch.runtime.stamps import NO_STAMP, Stamp, stamp
-from belieftorch.runtime.state import Stateful, one_of, switch
+from belieftorch.runtime.stamps import NO_STAMP
+from belieftorch.runtime.state import one_of, switch
 from belieftorch.runtime.streaming import constant, moved
-from belieftorch.runtime.tracing import is_capturing
 from belieftorch.selection import reliability as trust
-from belieftorch.selection.copies import groups_of, independent_weights
 from belieftorch.selection.folds import can_be_split, folds_for
 from belieftorch.sources import Source
 from belieftorch.sources.possibility import log_scores
@@ -46,12 +46,9 @@ from belieftorch.support import Support, as_support
 _TOLERATED_GROWTH = 0.05
 # However many rows there are, calibration may put this much of the mass down to ignorance.
 _ALLOWED_IGNORANCE = 0.03
-_MANY_COPIES = 0.2
-# The first use of the novelty scores computes them, and several threads may be first at once.
-_SCORING = threading.RLock()
 
 
-class Decider(Stateful):
+class Decider(MeasuredHead):
     """Calibration, sets, rejection, costs and explanations for any head.
 
     The thresholds describe the head as it was when they were measured. If the head changes
@@ -81,16 +78,6 @@ class Decider(Stateful):
         tensor([0.0500, 1.0000])
     """
 
-    class_offsets: Tensor
-    ignorance: Tensor
-    constants: Tensor
-    # What the head was like when it was measured.
-    _stamp: Stamp | None
-    # The training rows, until they are summarised and their novelty scores are known.
-    _unscored: Support | None
-    # The number of rows that `fit_calibrated` last put in folds, if the record came from those.
-    _cross_validated: int
-
     def __init__(
         self,
         head: Source,
@@ -103,18 +90,8 @@ class Decider(Stateful):
                 f"Decider takes a head or a Source, such as BEKNN(), not {type(head).__name__}. "
                 "The estimators already have its methods."
             )
-        super().__init__()
-        self.head = as_head(head)
+        super().__init__(as_head(head), class_weight)
         self.reliability = trust.as_reliability(reliability)
-        self.class_weight = as_class_weights(class_weight)
-        self._forget(calibration=True)
-        self.register_state_dict_post_hook(_drop_stale_sets)
-        self.register_load_state_dict_post_hook(_stamp_loaded)
-
-    @property
-    def device(self) -> torch.device:
-        """Where the head is."""
-        return self.head.log_temperature.device
 
     @property
     def set_scores(self) -> Tensor:
@@ -197,8 +174,8 @@ class Decider(Stateful):
             if fewest is not None and sum(size for size in known.sizes if size > 1) >= fewest:
                 found = self._calibrate(known, cv, novelty=True)
             else:
-                found = self._held_out(known, cv)
-            self._keep(self._record_of(known, cv, found), len(rows.labels))
+                found = answered(self.head, self._logs, known, cv)
+            self._keep(record_of(self.head, self._logs, known, cv, found), len(rows.labels))
         return self
 
     def add(self, features: Tensor | Support, labels: Tensor | None = None) -> Self:
@@ -289,7 +266,9 @@ class Decider(Stateful):
         drawn as these were. With it they are approximate, and no sample is set aside.
         """
         rows = self._held_out_rows(features, labels, cv, groups)
-        return self._keep(self._record_of(rows, cv, self._held_out(rows, cv)))
+        return self._keep(
+            record_of(self.head, self._logs, rows, cv, answered(self.head, self._logs, rows, cv))
+        )
 
     @torch.no_grad()
     def predict_set(
@@ -588,31 +567,8 @@ class Decider(Stateful):
         """Checked rows over the head's classes. With `cv` they are as they were in `fit`."""
         if labels is None and not isinstance(features, Support):
             raise ValueError("Held-out samples need their labels.")
-        given, trained = self._as_support(features, labels, None, groups), self._summarised()
-        if (rows := with_known_class(given if cv is None else trained.recalled(given))) is None:
-            raise ValueError(
-                "Every label allows several classes, so no answer can be scored. Pass samples "
-                "whose class is known."
-            )
-        refuse_infinity(rows.features[rows.labels >= 0])
-        count = self.head.evidence(rows.features[..., :1, :]).num_classes
-        if (highest := int(rows.labels.max())) >= count:
-            raise ValueError(
-                f"The label {highest} is not one of the head's {count} classes. Give the label -1 "
-                "to samples that should be left out."
-            )
-        if cv is None and rows.groups is not None:
-            raise ValueError("groups= says which rows share a fold, so it needs cv= as well.")
-        if cv is None and (share := trained.share_among(rows)):
-            raise ValueError(
-                f"{share:.0%} of these rows were also given to fit. The model is too sure of them, "
-                "so the stated rates would not hold. Pass rows that were held out, or the training "
-                "rows with cv=10."
-            )
-        return as_support(rows, None, count)
-
-    def _held_out(self, rows: Support, cv: int | None) -> HeldOut:
-        return held_out(self.head, rows, cv, lambda head, x: self._logs(head.evidence(x)))
+        given = self._as_support(features, labels, None, groups)
+        return checked_rows(self.head, given, self._summarised(), cv)
 
     def _calibrate(self, rows: Support, cv: int | None, *, novelty: bool) -> HeldOut:
         """Calibrate. The answers that this came from are returned at the new temperature."""
@@ -624,7 +580,7 @@ class Decider(Stateful):
         finally:
             self.head.log_temperature.data.copy_(before)
         mass, is_auto = found.evidence, self.reliability == "auto"
-        most = max(_ALLOWED_IGNORANCE, float(_ignorance(rows))) if is_auto else 0
+        most = max(_ALLOWED_IGNORANCE, float(ignorance_of(rows))) if is_auto else 0
         # A fusion under "auto" has the shares already. Adding them would fill its ignorance.
         has_prior = getattr(self.head, "reliability", None) == "auto"
         truth = found.rows.labels, found.weights(log_scores(mass))
@@ -634,152 +590,9 @@ class Decider(Stateful):
         self.record, self._cross_validated = self._without_sets(), 0
         return found._replace(evidence=self.head.tempered(mass))
 
-    def _record_of(self, rows: Support, cv: int | None, found: HeldOut) -> Record:
-        record = found.record(self.head, self._logs)
-        if cv is not None and rows.groups is None and share_of_copies(rows) > _MANY_COPIES:
-            # Equal rows are either one observation repeated, or separate ones in a coarse table.
-            # The folds assumed the first. Try the second too, and keep the more cautious sets.
-            apart = replace(rows, groups=torch.arange(len(rows.labels), device=self.device))
-            other = self._held_out(apart, cv).record(self.head, self._logs)
-            if _high(other.surprise) > _high(record.surprise):
-                other.novelty, other.profile = record.novelty[: len(other.labels)], record.profile
-                return other
-        return record
-
     def _holds_for(self, rows: Support) -> bool:
         """Whether a head that was fitted on these rows, a few more, can use this one's record."""
         changed, count = self._drop_outdated(), self._cross_validated
         if changed or not count < len(rows.labels) <= (1 + _TOLERATED_GROWTH) * count:
             return False
         return self.head.evidence(rows.features[:1]).num_classes == rows.num_classes
-
-    # The record, and how it follows the head.
-
-    def _forget(self, measured: Stamp | None = None, *, calibration: bool = False) -> None:
-        """Drop all that is known. With `NO_STAMP`, the head then counts as just changed."""
-        with self.device:
-            self.record, self.training_rows = Record(), TrainingRows()
-            for name in ("ignorance", "constants", *["class_offsets"] * calibration):
-                self.register_buffer(name, torch.empty(0))
-        self._stamp, self._unscored, self._cross_validated = measured, None, 0
-
-    def _start_from(self, rows: Support | None, *, calibration: bool = False) -> None:
-        """Start afresh with the head as it is, and with its training rows if they are known."""
-        self._forget(self._current_stamp(), calibration=calibration)
-        if rows is not None:
-            self.ignorance = _ignorance(rows)
-            self._unscored = rows if rows.labels.ndim == 1 else None
-
-    def _current_stamp(self) -> Stamp:
-        options = {
-            "head": self.head.revision,
-            "temperature": self.head.log_temperature.float().item(),
-            "class_weight": as_class_weights(self.class_weight),
-        }
-        return stamp(None, options=options)
-
-    def _drop_outdated(self) -> str | None:
-        """The name of what has changed since the scores were measured, if anything has.
-
-        Only the sets depend on the temperature and the class weights, which can be set back. A
-        change to the head drops everything. Scores that came from its support alone can be measured
-        on that again.
-        """
-        if is_capturing():  # A graph is recorded from the head as it is.
-            return None
-        with _SCORING:
-            changed = self._stamp.changed(self._current_stamp()) if self._stamp else None
-            if changed == "head":
-                self._start_from(None if len(self.record.surprise) else self.head.stored_rows)
-            return changed
-
-    def _keep(self, record: Record, cross_validated: int = 0) -> Self:
-        self._summarised()
-        if not len(self.ignorance) and (rows := self.head.stored_rows) is not None:
-            self.ignorance = _ignorance(rows)
-        self.record, self._unscored = record.to(self.device), None
-        self._stamp, self._cross_validated = self._current_stamp(), cross_validated
-        return self
-
-    def _without_sets(self) -> Record:
-        record = self.record
-        return Record(record.profile, novelty=record.novelty, weights=record.weights).to(
-            self.device
-        )
-
-    def _summarised(self) -> TrainingRows:
-        """The summaries of the training rows, which are empty if those are not known."""
-        with _SCORING, torch.inference_mode(False):
-            self._drop_outdated()
-            rows = self._unscored or self.head.stored_rows
-            if rows and rows.labels.ndim == 1 and not len(self.training_rows.fingerprint):
-                self.training_rows.fit(rows.to(self.device))
-            return self.training_rows
-
-    def _score_training_rows(self) -> None:
-        """Turn the training rows into held-out novelty scores, unless that is done already."""
-        with _SCORING, torch.inference_mode(False), torch.no_grad():
-            self._drop_outdated()
-            if self._unscored is None:
-                return
-            self._summarised()
-            rows = self._unscored.relabelled(self._unscored.labels).without_padding()
-            scores, weights = getattr(self.head, "held_out_novelty", None), None
-            profile = None
-            if can_be_split(rows) and (scores is None or rows.weights is not None):
-                found = held_out(self.head, rows.to(self.device), folds_for(rows), None)
-                scores, profile = cast(Tensor, found.novelty), found.profile()
-                weights = independent_weights(scores, found.rows.weights, found.rows.groups)
-            elif can_be_split(rows):  # The head's scores name no rows, so only the columns count.
-                rows = replace(rows, groups=groups_of(rows, folds_for(rows))).to(self.device)
-                profile = Profile().fit(
-                    rows, torch.full_like(rows.features[:, 0], math.inf, dtype=torch.float32)
-                )
-            # A row that is alone shows nothing of what is ordinary, so all others count as that.
-            scores = self.ignorance.new_full((1,), math.inf) if scores is None else scores
-            self.record, self._unscored = Record(profile, novelty=scores, weights=weights), None
-            self.record.to(self.device)
-
-    def _with_novelty(self, purpose: str) -> Record:
-        self._score_training_rows()
-        if len(self.record.novelty) == 0:
-            raise ValueError(
-                f"{purpose} has no held-out scores for the head as it is. Fit on one table through "
-                "this object, or call conformalize."
-            )
-        return self.record
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._score_training_rows()
-        return super().__getstate__()
-
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self._score_training_rows()
-        super()._save_to_state_dict(*args, **kwargs)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        self._forget(calibration=True)
-        upgrade_decider(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def _drop_stale_sets(decider: Decider, state: dict[str, Any], prefix: str, _: Any) -> None:
-    """Loading would make them look current."""
-    if decider._drop_outdated():
-        state.update(decider._without_sets().state_dict(prefix=prefix + "record."))
-
-
-def _stamp_loaded(decider: Decider, _: Any) -> None:
-    if len(decider.record.novelty):
-        decider._stamp = decider._current_stamp()
-
-
-def _ignorance(rows: Support) -> Tensor:
-    """`(1,)`: what the mean number of rows in a class leaves to ignorance."""
-    classes = sum(size > 0 for size in rows.sizes) * math.prod(rows.labels.shape[:-1])
-    return 1 - trust.sample_size_reliability((rows.labels >= 0).sum().float()[None] / classes)
-
-
-def _high(scores: Tensor) -> Tensor:
-    """The 90th percentile."""
-    return scores.sort().values[9 * (len(scores) - 1) // 10]

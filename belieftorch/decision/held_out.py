@@ -8,18 +8,19 @@ import torch
 from torch import Tensor
 
 from belieftorch.decision.acceptance import doubt_of
-from belieftorch.decision.checks import refuse_nan
+from belieftorch.decision.checks import refuse_infinity, refuse_nan
 from belieftorch.decision.profile import Profile
 from belieftorch.decision.record import Record
+from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import as_corrected
 from belieftorch.mass import Mass
 from belieftorch.runtime.state import at_least
 from belieftorch.selection.copies import groups_of, independent_weights, row_hashes
 from belieftorch.selection.folds import MOST_FOR_A_RATE, can_be_split, cross_fitted
-from belieftorch.support import Support
+from belieftorch.support import Support, as_support
 
-_FEW_COPIES = 0.01
+_FEW_COPIES, _MANY_COPIES = 0.01, 0.2
 
 
 class HeldOut(NamedTuple):
@@ -115,6 +116,54 @@ def held_out(
     return HeldOut(scored, evidence and join(found, 0), far, repeats)
 
 
+def answered(
+    head: Head, logs_of: Callable[[Mass], Tensor], rows: Support, cv: int | None
+) -> HeldOut:
+    """`held_out`, keeping the log-probabilities that `logs_of` gives."""
+    return held_out(head, rows, cv, lambda fitted, x: logs_of(fitted.evidence(x)))
+
+
+def record_of(
+    head: Head, logs_of: Callable[[Mass], Tensor], rows: Support, cv: int | None, found: HeldOut
+) -> Record:
+    """The record of what was `found` about the rows."""
+    record = found.record(head, logs_of)
+    if cv is not None and rows.groups is None and share_of_copies(rows) > _MANY_COPIES:
+        # Equal rows are either one observation repeated, or separate ones in a coarse table.
+        # The folds assumed the first. Try the second too, and keep the more cautious sets.
+        apart = replace(rows, groups=torch.arange(len(rows.labels), device=rows.labels.device))
+        other = answered(head, logs_of, apart, cv).record(head, logs_of)
+        if _high(other.surprise) > _high(record.surprise):
+            other.novelty, other.profile = record.novelty[: len(other.labels)], record.profile
+            return other
+    return record
+
+
+def checked_rows(head: Head, given: Support, trained: TrainingRows, cv: int | None) -> Support:
+    """Rows to measure on, over the head's classes. With `cv` they are as they were in `fit`."""
+    if (rows := with_known_class(given if cv is None else trained.recalled(given))) is None:
+        raise ValueError(
+            "Every label allows several classes, so no answer can be scored. Pass samples "
+            "whose class is known."
+        )
+    refuse_infinity(rows.features[rows.labels >= 0])
+    count = head.evidence(rows.features[..., :1, :]).num_classes
+    if (highest := int(rows.labels.max())) >= count:
+        raise ValueError(
+            f"The label {highest} is not one of the head's {count} classes. Give the label -1 "
+            "to samples that should be left out."
+        )
+    if cv is None and rows.groups is not None:
+        raise ValueError("groups= says which rows share a fold, so it needs cv= as well.")
+    if cv is None and (share := trained.share_among(rows)):
+        raise ValueError(
+            f"{share:.0%} of these rows were also given to fit. The model is too sure of them, "
+            "so the stated rates would not hold. Pass rows that were held out, or the training "
+            "rows with cv=10."
+        )
+    return as_support(rows, None, count)
+
+
 def with_known_class(rows: Support) -> Support | None:
     """The real rows whose label names a single class, if any. A guess must not pass for the truth.
 
@@ -142,3 +191,8 @@ def _most_scored(rows: Support, *, for_thresholds: bool) -> int:
     if len(rows.labels) < 9 * rows.num_classes:
         return min(MOST_FOR_A_RATE, max(2000, 2**22 // rows.num_classes))
     return MOST_FOR_A_RATE
+
+
+def _high(scores: Tensor) -> Tensor:
+    """The 90th percentile."""
+    return scores.sort().values[9 * (len(scores) - 1) // 10]

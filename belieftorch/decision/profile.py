@@ -1,5 +1,6 @@
 """How the values of each column were spread over the held-out rows, in place of the rows."""
 
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -83,14 +84,14 @@ class Profile(Stateful):
         novelty = novelty * (1 - _NOVELTY_ROUNDING * novelty.sign())
         values, cuts = _with_novelty(features, novelty), self.cuts.numpy(force=True)
         parts = spans(len(values), _CELLS // values.shape[1])
-        return sum(_above(values[part], cuts).sum(0) for part in parts)
+        return reduce(np.add, (_above(values[part], cuts).sum(0) for part in parts))
 
 
 def _with_novelty(features: Tensor, novelty: Tensor) -> np.ndarray:
     """`(n, D + 1)`: the features, and a finite novelty score."""
-    features = features.to(working_dtype(features)).numpy(force=True)
+    values = features.to(working_dtype(features)).numpy(force=True)
     scores = novelty.nan_to_num(1 / _TINY).clamp(-1 / _TINY, 1 / _TINY).numpy(force=True)
-    return np.column_stack([features, scores.astype(features.dtype)])
+    return np.column_stack([values, scores.astype(values.dtype)])
 
 
 def _cuts(columns: np.ndarray) -> np.ndarray:

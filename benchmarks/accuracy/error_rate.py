@@ -81,9 +81,10 @@ def curves(found: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(5, 3.2), layout="constrained")
     axes = figure.add_subplot(xlabel="answered (%)", ylabel="wrong among those (%)")
     for method, points in found.dropna().groupby("method"):
-        axes.plot(points.answered, points.wrong, "o-", label=str(method).strip("`"))
-        for (_, rate), *place in points.itertuples():
-            axes.annotate(f"{rate:.0%}", place, (0, 5), textcoords="offset points", ha="right")
+        (line,) = axes.plot(points.answered, points.wrong, "o-", label=str(method).strip("`"))
+        style: Any = {"xytext": (3, -11) if method == OURS else (-18, 5), "color": line.get_color()}
+        for (_, rate), answered, wrong in points.itertuples():
+            axes.annotate(f"{rate:.0%}", (answered, wrong), textcoords="offset points", **style)
     axes.margins(0.08)
     axes.legend()
     return figure
