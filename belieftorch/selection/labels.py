@@ -21,14 +21,16 @@ _SHARE_POWERS = (0.0, 0.5, 1.0)
 # The prior on s rises as this power of it, up to the s at which a clear estimate is nearly sure.
 # Without that, every wrong label could be put down to a vague model.
 _SHARPNESS_PRIOR, _SHARP_ENOUGH = 3.5, 12.0
-# The values of 1 - r. Q is uniform, except for the last, which is for people who confuse similar
-# classes: most of its Q is a flattened P.
-_ERROR_RATES = (0.002, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7, 0.55)
-_CONFUSED_SHARE, _FLATTENING = 0.8, 0.6
-# The log-priors of the three least rates and of the last. Others fall past this share of errors.
-_SOUND_PRIORS, _CONFUSED_PRIOR, _MANY_ERRORS = (3.7, 2.7, 1.2), 4.0, 0.35
+# The values of 1 - r at which Q is uniform.
+_ERROR_RATES = (0.002, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7)
+# The log-priors of the three least of them. Others fall past this share of errors.
+_SOUND_PRIORS, _MANY_ERRORS = (3.7, 2.7, 1.2), 0.35
+# People confuse similar classes, now and then or as often as a crowd does. For both: 1 - r, the
+# share of Q that is a flattened P, and the log-prior.
+_CONFUSED_RATES, _CONFUSED_SHARES, _CONFUSED_PRIORS = (0.15, 0.55), (0.6, 0.8), (5.0, 4.0)
+_FLATTENING = 0.6
 # Confusions are hard to see, and sound labels refute them the more firmly the more rows and classes
-# there are. So the last rate's log-prior grows with both, by up to this much.
+# there are. So a crowd's log-prior grows with both, by up to this much.
 _CROWD_PRIOR = 15
 # With far fewer rows than this the prior decides, and so it leans further toward sound labels.
 _FEW_ROWS = 200
@@ -57,7 +59,8 @@ def calibrated_posterior(
         counted: `(N,)`: how many independent rows each is worth.
         trust: Take the reliability to be 1.
     """
-    rates, powers = (constant(v, given.dtype, given.device) for v in (_ERROR_RATES, _SHARE_POWERS))
+    tables = _ERROR_RATES + _CONFUSED_RATES, _CONFUSED_SHARES, _SHARE_POWERS
+    rates, confused, powers = (constant(values, given.dtype, given.device) for values in tables)
     counted = counted[:, None] * (_MOST_EVIDENCE / counted.sum()).clamp_max(1)
     totals = (counted * _normalised(given, -1)).sum(0)
     prior, rates = _log_prior(rates, totals), rates * (not trust)
@@ -68,7 +71,7 @@ def calibrated_posterior(
         logits = (sharpness * estimates + offsets).log_softmax(-1).clamp_min(2 * _LOG_FLOOR)
         similar = ((_FLATTENING * logits).softmax(-1) * given).sum(-1, keepdim=True)
         chance = arbitrary.repeat(len(powers), 1, len(rates))  # Σ Q · pl: (b, N, rates)
-        chance[..., -1:] = torch.lerp(arbitrary, similar, _CONFUSED_SHARE)
+        chance[..., -len(confused) :] = torch.lerp(arbitrary, similar, confused)
         probabilities = logits.exp()
         fits = (1 - rates) * (probabilities * given).sum(-1, keepdim=True) + rates * chance
         logs = (counted * fits.log()).sum(1, keepdim=True) + prior
@@ -118,8 +121,9 @@ def _log_prior(rates: Tensor, totals: Tensor) -> Tensor:
     prior[: len(sound)] = sound + (_FEW_ROWS / rows).log1p()
     # Of two classes, neither is the more similar one.
     others = max(0, 1 - 2 / count)
-    crowded = _CROWD_PRIOR * others**2 * rows / _MOST_EVIDENCE
-    prior[-1] = _CONFUSED_PRIOR + math.log(others) + crowded if others else -math.inf
+    confused = constant(_CONFUSED_PRIORS, prior.dtype, prior.device)
+    prior[-len(confused) :] = confused + (math.log(others) if others else -math.inf)
+    prior[-1] += _CROWD_PRIOR * others**2 * rows / _MOST_EVIDENCE
     return prior
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from sklearn.metrics import roc_auc_score
@@ -102,6 +103,18 @@ def test_the_posterior_follows_bayes_rule_at_the_true_noise_rate(reliability):
     expected = scores.softmax(-1) * (reliability * given + (1 - reliability) / 4)
     found = calibrated_posterior(scores / 10, given, torch.ones(2000), trust=False)
     assert (found - expected / expected.sum(-1, keepdim=True)).abs().mean() < 0.02
+
+
+def test_a_few_wrong_labels_are_not_taken_for_many():
+    expected = actual = 0
+    for generator in map(np.random.default_rng, range(4)):
+        truth = generator.integers(4, size=400)
+        features = 3 * np.eye(12)[truth] + generator.normal(size=(400, 12))
+        wrong = generator.random(400) < 0.05
+        labels = (truth + wrong * generator.integers(1, 4, 400)) % 4
+        ranked = bt.BEKNN().audit(torch.tensor(features), torch.tensor(labels), threshold=0)
+        expected, actual = expected + ranked.doubt.sum(), actual + wrong.sum()
+    assert 2 / 3 < expected / actual < 3 / 2
 
 
 @pytest.mark.parametrize(("name", "count"), [("best", 60), ("attributes", 240)])
