@@ -52,6 +52,7 @@ nav:
       - Estimators for tables: estimators.md
       - Several sources: sources.md
       - Decisions: decisions.md
+      - A model at work: at-work.md
       - Doubtful labels: labels.md
       - Plots: plots.md
       - Heads: heads.md

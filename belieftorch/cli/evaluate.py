@@ -84,8 +84,9 @@ def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
     )
     if share := model.estimator.decider_.training_rows.share_among(rows):
         note(f"Warning: {share:.0%} of these rows were used in training, so the figures flatter.")
-    report = {"saved": str(args.saved), "target": data.recipe.target}
-    return str(args.saved), report | _figures(args, classes, truth, answers, np.isin(truth, known))
+    report: dict[str, Any] = {"saved": str(args.saved), "target": data.recipe.target}
+    report |= _figures(args, classes, truth, answers, np.isin(truth, known))
+    return f"The model {args.saved}", report
 
 
 def _cross_validate(args: Namespace) -> tuple[str, dict[str, Any]]:

@@ -16,7 +16,7 @@ from belieftorch.decision.class_factors import as_class_weights, with_factors
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.drift import Drift, drift_of
 from belieftorch.decision.explanation import Explanation, explanation_of
-from belieftorch.decision.extremes import constants_of, strays, without_wild_rows
+from belieftorch.decision.extremes import MOST_WILD, constants_of, strays, without_wild_rows
 from belieftorch.decision.fitting import fit_calibration
 from belieftorch.decision.held_out import (
     HeldOut,
@@ -397,6 +397,7 @@ class Decider(MeasuredHead):
             self.head,
             self.record.profile,
             map(self._features, query if isinstance(query, Iterator) else [query]),
+            left_out=MOST_WILD * bool((self.training_rows.weights == 0).any()),
             false_rate=false_rate,
             groups=groups,
             attributes=attributes,

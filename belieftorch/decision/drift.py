@@ -20,7 +20,7 @@ from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 
 _FEWEST_ROWS = 20
-# No range counts as holding less of the rows: a fit may have left out this many as wild.
+# No range counts as holding less of the rows, since the test is poor for such small counts.
 _LEAST_SHARE = 0.02
 
 
@@ -71,12 +71,16 @@ def drift_of(
     profile: Profile,
     chunks: Iterable[Tensor],
     *,
+    left_out: float,
     false_rate: float,
     groups: Any,
     attributes: Sequence[str] | None,
     sources: Mapping[str, Any] | None,
 ) -> Drift:
-    """Count the rows of each chunk `(n, D)`, and test the totals. See `Decider.drift`."""
+    """Count the rows of each chunk `(n, D)`, and test the totals. See `Decider.drift`.
+
+    `left_out` is the share of a batch that may be rows of a kind that the fit left out.
+    """
     as_rate("false_rate", false_rate)
     if not len(profile.cuts):
         raise ValueError(
@@ -97,7 +101,8 @@ def drift_of(
     if rows < _FEWEST_ROWS:
         raise ValueError(f"drift needs at least {_FEWEST_ROWS} rows, not {rows}. Collect more.")
 
-    changes, chances = _compare(profile, counts / rows, rows, _group_size(groups, rows), false_rate)
+    n, m = _independent_rows(profile, rows, groups)
+    changes, chances = _compare(profile, counts / rows, n, m, left_out)
     read = np.ones(width, bool) if reads is None else np.any([*reads.values()], 0)
     rise, chance_of_rise = float(changes[-1]), min(1.0, 2 * float(chances[-1]))
     changes, chances = changes[:-1], np.where(read, 2 * read.sum() * chances[:-1], 1).clip(max=1)
@@ -107,6 +112,13 @@ def drift_of(
         each = [(n, float(changes[c].max()), float(chances[c].min())) for n, c in reads.items()]
         parts = sorted(each, key=_worst)
     p_value = min(chance_of_rise, float(chances.min()))
+    # Finding nothing says nothing, if a total change of a typical column would be missed as well.
+    total = 2 * len(counts) * _g_test(np.zeros(1), np.ones(1), n, m, 0)
+    if min(p_value, read.sum() * np.median(total[:-1]), total[-1]) > false_rate:
+        raise ValueError(
+            f"No change could be told from chance: the held-out rows are worth {np.median(n):.3g} "
+            f"independent ones, and the batch {np.median(m):.3g}. Use more rows, from more groups."
+        )
     return Drift(
         drifted=p_value <= false_rate,
         p_value=p_value,
@@ -136,31 +148,26 @@ def _columns_of_sources(
     return None
 
 
-def _group_size(groups: Any, rows: int) -> float | None:
-    """The number of rows in a typical row's group."""
-    if groups is None:
-        return None
-    # There are more groups than rows if some inputs could not be read.
-    if (groups := as_array(groups)).ndim != 1 or len(groups) < rows:
-        raise ValueError(f"groups has the shape {groups.shape}, but there are {rows} rows.")
-    return np.square(np.unique(groups, return_counts=True)[1]).sum() / len(groups)
+def _independent_rows(profile: Profile, rows: int, groups: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`(D + 1,)` each: how many independent rows the held-out ones and the batch are worth.
+
+    n rows in groups of k, with the correlation ρ, are worth `n / (1 + (k - 1) ρ)`.
+    """
+    known, own_size = profile.sizes.tolist()
+    correlation, size = as_array(profile.correlation), own_size
+    if groups is not None:
+        # There are more groups than rows if some inputs could not be read.
+        if (groups := as_array(groups)).ndim != 1 or len(groups) < rows:
+            raise ValueError(f"groups has the shape {groups.shape}, but there are {rows} rows.")
+        size = np.square(np.unique(groups, return_counts=True)[1]).sum() / len(groups)
+    size = min(size, rows)
+    return known / (1 + (own_size - 1) * correlation), rows / (1 + (size - 1) * correlation)
 
 
 def _compare(
-    profile: Profile, shares: np.ndarray, rows: int, group_size: float | None, false_rate: float
+    profile: Profile, shares: np.ndarray, n: np.ndarray, m: np.ndarray, left_out: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(D + 1,)` each: the change of each column and of the novelty score, and its p-value."""
-    known, own_size = profile.sizes.tolist()
-    correlation, unseen = as_array(profile.correlation), as_array(profile.unseen)
-    # The numbers of independent rows that the held-out ones and the batch are worth.
-    n = known / (1 + (own_size - 1) * correlation)
-    m = rows / (1 + (min(rows, group_size or own_size) - 1) * correlation)
-    # Even a batch that has no value in common with the held-out rows could not be flagged.
-    if 2 * _g_test(np.zeros(1), np.ones(1), n, m, 0).min() * len(shares) > false_rate:
-        raise ValueError(
-            f"No change could be told from chance: the held-out rows are worth {n.max():.3g} "
-            f"independent ones, and the batch {m.max():.3g}. Use more rows, from more groups."
-        )
     before, now = (np.insert(s, 0, 1, 0).astype(float) for s in (as_array(profile.shares), shares))
     start, stop = np.triu_indices(len(before), 1)
     old, new = before[start] - before[stop], now[start] - now[stop]
@@ -168,7 +175,8 @@ def _compare(
     new[:, -1] = np.where(stop == len(before) - 1, new[:, -1].clip(old[:, -1]), old[:, -1])
     bins = (np.diff(before + now, axis=0, append=0) < -1e-6).sum(0)
     ranges = np.append(bins[:-1] * (bins[:-1] - 1) / 2, bins[-1] - 1).clip(1)
-    return np.abs(new - old).max(0).clip(max=1), ranges * _g_test(old, new, n, m, unseen).min(0)
+    chances = _g_test(old, new, n, m, as_array(profile.unseen) + left_out)
+    return np.abs(new - old).max(0).clip(max=1), ranges * chances.min(0)
 
 
 def _g_test(old: Any, new: Any, n: np.ndarray, m: np.ndarray, allowed: Any) -> np.ndarray:

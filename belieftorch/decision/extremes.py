@@ -17,7 +17,7 @@ _SAMPLED_ROWS, _TRIMMED = 4096, 0.01
 # A value is wild this many ranges away. A column that seldom varies needs the second factor.
 _FAR, _FAR_IF_SPARSE = 20, 1000
 # If a larger share of the rows is that far out, the columns just have long tails.
-_MOST_WILD = 0.02
+MOST_WILD = 0.02
 
 
 def without_wild_rows(rows: Support) -> Support:
@@ -41,7 +41,7 @@ def without_wild_rows(rows: Support) -> Support:
         margin[(margin == 0) | (last + 1 < _FEWEST_ROWS)] = math.inf
         low, high = constant(np.stack([low - margin, high + margin]), features.dtype, real.device)
     wild = ((features < low) | (features > high)).any(1) & real
-    if not 0 < int(wild.sum()) <= max(1, _MOST_WILD * count):
+    if not 0 < int(wild.sum()) <= max(1, MOST_WILD * count):
         return rows
     return rows.leaving_out(wild & (2 * rows.take(wild).counts < rows.counts)[rows.labels])
 

@@ -70,13 +70,13 @@ CASES = {
 
 
 def false_alarms(case: Case, fits: int, batches: Sequence[int] = BATCHES) -> np.ndarray:
-    """For each size of batch, the share that is flagged. Each fit has new training rows."""
+    """For each size of batch, the share flagged, or NaN if all are refused. Each fit is anew."""
     rng, flagged = np.random.default_rng(0), []
     for _ in range(fits):
         X, y, groups = case.draw(rng, case.rows)
         model = case.make().fit(X, y, groups=groups if case.group_size > 1 else None)
         flagged.append([_flagged(model, case.draw(rng, count)[0]) for count in batches])
-    return pd.DataFrame(flagged).mean().to_numpy()
+    return pd.DataFrame(flagged).sum(min_count=1).to_numpy() / fits
 
 
 def _flagged(model: Any, X: Any) -> float:

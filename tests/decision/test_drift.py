@@ -79,6 +79,15 @@ def test_the_weights_say_what_the_training_data_is():
     assert not model.drift(batch[batch[:, 5] > 0])
 
 
+def test_wild_rows_that_the_fit_left_out_are_no_drift():
+    (X, y), (batch, _) = draw(0, 5000), draw(1, 20_000)
+    X[::110], batch[::55] = -9999, -9999
+    model = bt.AttributeFusionClassifier(1).fit(X, y)
+    assert not model.drift(batch)
+    batch[::10, 2] = -9999
+    assert model.drift(batch).sources == ["attribute 2"]
+
+
 def test_the_groups_of_a_batch_count(model):
     batch = draw(1, 12)[0].repeat(50, 0)
     assert model.drift(batch)
