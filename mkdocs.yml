@@ -49,6 +49,7 @@ nav:
       - When to use something else: peers.md
   - Guides:
       - Photos and text: photos-and-text.md
+      - Few labels: few-labels.md
       - Estimators for tables: estimators.md
       - Several sources: sources.md
       - Decisions: decisions.md

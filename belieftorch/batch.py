@@ -30,6 +30,7 @@ __all__ = ["Scorer"]
 
 #: Where a saved model's metadata says how the command read its training data.
 RECIPE_KEY = "belieftorch.cli"
+_DEFAULT_RATES = {"coverage": 0.9, "false_rate": 0.05, "per_class": False, "max_error": None}
 _loading = threading.Lock()
 
 
@@ -149,7 +150,7 @@ class Scorer:
         return pd.concat([kept, frame.set_axis(kept.index)], axis=1)
 
     def _answers(self, model: Any, inputs: Any) -> pd.DataFrame:
-        found = model.assess(inputs, **self._rates)
+        found = assessed(model, inputs, **self._rates)
         # The types must not depend on whether one part's features are float32.
         found = found._replace(probabilities=found.probabilities.astype(float, copy=False))
         frame = found.to_frame(
@@ -161,7 +162,8 @@ class Scorer:
             frame = pd.concat([frame["prediction"], _likeliest(found, self.top), others], axis=1)
         types = _types(frame, pd.array(list(model.classes_)).dtype)
         changed = {name: frame[name].astype(dtype) for name, dtype in types.items()}
-        return frame.assign(**changed | ({"set": _lists(found)} if self.lists else {}))
+        frame = frame.assign(**changed | ({"set": _lists(found)} if self.lists else {}))
+        return frame if states_rates(model) else frame.drop(columns=["set", "novel"])
 
     def _text_column(self, frame: pd.DataFrame, metadata: dict[str, Any]) -> Any:
         schema = metadata.get(RECIPE_KEY, {}).get("schema")
@@ -188,12 +190,30 @@ def open_classifier(path: Path, device: str) -> tuple[Any, dict[str, Any]]:
             f"{path} holds a {type(estimator).__name__} that is not fitted. Call fit(X, y) "
             "before saving it."
         )
-    if not len(estimator.decider_.set_scores):
+    if isinstance(estimator, EvidentialClassifier) and not states_rates(estimator):
         raise ValueError(
             f"{path} has no thresholds for its sets of classes. Call conformalize(X, y, cv=10) "
             "on the training data before saving it."
         )
     return estimator, persistence.read_metadata(path)
+
+
+def states_rates(model: Any) -> bool:
+    """Whether the classifier has held-out scores. One of class names alone has none."""
+    return len(model.decider_.set_scores) > 0
+
+
+def assessed(model: Any, inputs: Any, **rates: Any) -> Assessment[np.ndarray]:
+    """`model.assess`. Without held-out scores, it rules out no class unless a rate is asked for."""
+    if states_rates(model) or rates != _DEFAULT_RATES:
+        return model.assess(inputs, **rates)
+    mass = model.predict_mass(inputs)
+    probabilities, conflict = (
+        x.numpy(force=True) for x in (mass.pignistic(), mass.weight_of_conflict())
+    )
+    labels, every = model.classes_[probabilities.argmax(1)], np.ones(probabilities.shape, bool)
+    found = Assessment(labels, probabilities, every, conflict, ~every[:, 0])
+    return found._replace(classes=model.classes_)
 
 
 def digest(path: Path) -> str:

@@ -1,6 +1,7 @@
 """The labelled examples that a few-shot classifier keeps, and explanations in terms of them."""
 
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,12 @@ from belieftorch.neighbors.distances import Space
 from belieftorch.neighbors.index import Index
 from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.support import Support, as_support, joined
+
+# Rounding moves a feature by less than this share of its spread. With few features, different
+# inputs could be that close by chance.
+_ROUNDING, _WIDE = 1e-3, 5
+# Mixed precision moves a vector by less than this share of its length, and of the examples' spread.
+_MIXED_OF_LENGTH, _MIXED_OF_SPREAD = 0.03, 0.25
 
 
 class Example(NamedTuple):
@@ -61,7 +68,7 @@ class ExampleExplanation(Explanation):
 
 
 class ExampleSet(NamedTuple):
-    """N examples of C classes.
+    """N examples of C classes, of which some may have none.
 
     Attributes:
         features: `(N, D)`, on the CPU.
@@ -69,6 +76,7 @@ class ExampleSet(NamedTuple):
         classes: `(C,)`: the labels, sorted.
         sources: Each example's path or sentence, or None.
         groups: `(N,)` integers, if any example has a group.
+        keys: `(N,)`: a checksum of each source, or 0. It outlasts a source that is not saved.
     """
 
     features: Tensor
@@ -76,6 +84,7 @@ class ExampleSet(NamedTuple):
     classes: np.ndarray
     sources: list[str | None]
     groups: Tensor | None = None
+    keys: Tensor | None = None
 
     @classmethod
     def of(
@@ -83,15 +92,38 @@ class ExampleSet(NamedTuple):
     ) -> Self:
         """Number the labels' classes."""
         classes, codes = learn_labels(labels, len(features))
-        return cls(features, torch.tensor(codes), classes, sources, groups)
+        return cls(features, torch.tensor(codes), classes, sources, groups, _keys(sources))
+
+    @classmethod
+    def none(cls, width: int) -> Self:
+        """No example and no class."""
+        return cls(torch.empty(0, width), torch.empty(0, dtype=torch.int64), np.empty(0), [])
+
+    def over(self, declared: Sequence[Any]) -> "ExampleSet":
+        """The same examples, over their own classes and the declared ones."""
+        if not declared:
+            return self
+        used = self.classes[self.codes.unique().numpy()].tolist()
+        _refuse_mixed(used, declared)
+        classes = learn_labels([*used, *declared], len(used) + len(declared))[0]
+        codes = encode_labels(self.labels, len(self.codes), classes) if used else []
+        return self._replace(classes=classes, codes=torch.tensor(codes, dtype=torch.int64))
 
     @property
     def labels(self) -> np.ndarray:
         """`(N,)`: each example's label."""
         return self.classes[self.codes.numpy()]
 
+    @property
+    def counts(self) -> Tensor:
+        """`(C,)`: the examples of each class."""
+        return self.codes.bincount(minlength=len(self.classes))
+
     def support(self) -> Support:
-        """The examples as a head takes them."""
+        """The examples as a head takes them. In place of none there is one row of padding."""
+        if not len(self.codes):
+            row = self.features.new_zeros(1, self.features.shape[1])
+            return Support(row, torch.tensor([-1]), (0,) * len(self.classes))
         return as_support(self.features, self.codes, len(self.classes), groups=self.groups)
 
     def state(self, with_sources: bool) -> dict[str, Any]:
@@ -99,36 +131,56 @@ class ExampleSet(NamedTuple):
         return self._asdict() | ({} if with_sources else {"sources": [None] * len(self.sources)})
 
     def plus(self, new: "ExampleSet") -> "ExampleSet":
-        """These examples and then the new ones."""
-        if isinstance(self.classes[0], str) != isinstance(new.classes[0], str):
-            raise ValueError(
-                f"The known labels are like {self.classes.tolist()[0]!r}, but the new ones like "
-                f"{new.classes.tolist()[0]!r}. Give them all as text, or none."
-            )
-        rows, labels = joined(self.support(), new.support()), [self.labels, new.labels]
-        return self.of(
-            rows.features, np.concatenate(labels), self.sources + new.sources, rows.groups
-        )
+        """These examples and then the new ones. A known one keeps its place, with the new label."""
+        _refuse_mixed(self.classes.tolist(), new.classes.tolist())
+        if not len(self.codes):
+            return new
+        labels, again = np.concatenate([self.labels, new.labels]), self.places_in(new).numpy()
+        labels[np.flatnonzero(again >= 0)] = new.labels[again[again >= 0]]
+        rows = joined(self.support(), new.support())
+        both = self.of(rows.features, labels, self.sources + new.sources, rows.groups)
+        keep = torch.cat([torch.ones(len(again), dtype=torch.bool), new.places_in(self) < 0])
+        return both._replace(keys=torch.cat([self._keys(), new._keys()]))._only(keep)
 
     def without(self, classes: Any, rows: Any) -> "ExampleSet":
         """The examples that are in none of the classes and none of the rows."""
         keep = np.ones(len(self.codes), bool)
-        if names := _listed(classes):
+        if names := listed(classes):
             keep &= ~np.isin(self.codes.numpy(), encode_labels(names, len(names), self.classes))
-        for row in _listed(rows):
+        for row in listed(rows):
             if isinstance(row, bool) or not isinstance(row, int) or not 0 <= row < len(keep):
                 raise ValueError(
                     f"Each row must be a number in 0..{len(keep) - 1}, unlike {row!r}."
                 )
             keep[row] = False
-        if not keep.any():
-            raise ValueError("That would remove every example. Fit the model on new ones instead.")
-        sources = [self.sources[row] for row in np.flatnonzero(keep)]
-        left = self.support().take(torch.from_numpy(keep))
-        return self.of(left.features, self.labels[keep], sources, left.groups)
+        return self._only(torch.from_numpy(keep))
+
+    def places_in(self, other: "ExampleSet") -> Tensor:
+        """`(N,)`: the row of `other` that is the same input as each of these, or -1.
+
+        That takes the same features up to rounding, or the same source and the same features up to
+        mixed precision. Rows of two groups are never the same.
+        """
+        nearest = nearest_rows(self.features, other.features)
+        gaps, both = (
+            self.features - other.features[nearest],
+            torch.cat([self.features, other.features]),
+        )
+        spreads = both.std(0)
+        rounding = _ROUNDING * spreads.maximum(spreads.median() / 10) * (len(spreads) > _WIDE)
+        same = (gaps.abs() <= rounding).all(1)
+        allowed = _MIXED_OF_LENGTH * self.features.norm(dim=1)
+        close = gaps.norm(dim=1) <= allowed.clamp_max(_MIXED_OF_SPREAD * spreads.norm())
+        same |= close & (self._keys() == other._keys()[nearest]) & (self._keys() != 0)
+        if self.groups is not None and other.groups is not None:
+            groups = other.groups[nearest]  # A row that came without a group has one below 0.
+            same &= (self.groups == groups) | (self.groups.minimum(groups) < 0)
+        return nearest.where(same, -1)
 
     def most_similar(self, queries: Tensor, codes: Tensor, count: int) -> list[list[Example]]:
         """For each query, up to `count` examples of its class in `codes`, or none for -1."""
+        if not len(self.codes):
+            return [[] for _ in queries]
         known = as_support(on_sphere(self.features), self.codes, len(self.classes))
         index, labels = Index(known, Space.of(known.features, "cosine")), self.labels.tolist()
         found, each = [], 8 * count * (len(self.classes) + queries.shape[1])
@@ -140,6 +192,35 @@ class ExampleSet(NamedTuple):
                 pairs = [pair for pair in zip(rows, values, strict=True) if pair[0] >= 0]
                 found.append([Example(row, labels[row], self.sources[row], v) for row, v in pairs])
         return found
+
+    def _only(self, keep: Tensor) -> "ExampleSet":
+        if not keep.any():
+            return self.none(self.features.shape[1])
+        sources = [self.sources[row] for row in keep.nonzero()[:, 0].tolist()]
+        groups = None if self.groups is None else self.groups[keep]
+        left = self.of(self.features[keep], self.labels[keep.numpy()], sources, groups)
+        return left._replace(keys=self._keys()[keep])
+
+    def _keys(self) -> Tensor:
+        return _keys(self.sources) if self.keys is None else self.keys
+
+
+def nearest_rows(queries: Tensor, rows: Tensor) -> Tensor:
+    """`(Q,)`: the position of the row that is nearest to each query."""
+    return Index.of_points(rows, Space.of(rows)).nearest_rows(queries, 1)[0, 0]
+
+
+def _keys(sources: Sequence[str | None]) -> Tensor:
+    texts = ((source or "").encode(errors="replace") for source in sources)
+    return torch.tensor([zlib.crc32(text) for text in texts], dtype=torch.int64)
+
+
+def _refuse_mixed(known: Sequence[Any], new: Sequence[Any]) -> None:
+    if known and isinstance(known[0], str) != isinstance(new[0], str):
+        raise ValueError(
+            f"The known labels are like {known[0]!r}, but the new ones like {new[0]!r}. Give them "
+            "all as text, or none."
+        )
 
 
 def refuse_unlabelled(labels: list[Any], known: Iterable[Any]) -> None:
@@ -162,7 +243,8 @@ def _as_number(label: Any) -> Any:
         return label
 
 
-def _listed(given: Any) -> list[Any]:
+def listed(given: Any) -> list[Any]:
+    """None, one value or several, as a list of Python values."""
     if given is None:
         return []
     several = isinstance(given, Iterable) and not isinstance(given, str)

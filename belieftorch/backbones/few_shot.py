@@ -1,7 +1,7 @@
 """A classifier from a few labelled photos or sentences."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +10,17 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
 from belieftorch.backbones import few_shot_heads as heads
+from belieftorch.backbones.class_names import ClassNames
 from belieftorch.backbones.classifier import BackboneClassifier
 from belieftorch.backbones.embedder import Embedder, count
 from belieftorch.backbones.embedding import Embedded, joined
-from belieftorch.backbones.examples import ExampleExplanation, ExampleSet, refuse_unlabelled
+from belieftorch.backbones.examples import (
+    ExampleExplanation,
+    ExampleSet,
+    listed,
+    nearest_rows,
+    refuse_unlabelled,
+)
 from belieftorch.backbones.export import export_onnx
 from belieftorch.decision import Decider
 from belieftorch.estimators.columns import Columns
@@ -26,11 +33,17 @@ from belieftorch.io.portable import marked
 from belieftorch.migrations.backbones import default_precision
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.notices import warn
+from belieftorch.runtime.seeds import permutation
 from belieftorch.runtime.state import at_least, switch
+from belieftorch.selection.herding import MOST_CANDIDATES, Candidates, herd, sampled
 
 _MOST_NAMED = 10
-# A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
-_FEWEST_TO_CALIBRATE = 15
+# Each prediction is compared with every unlabelled input that is kept.
+_MOST_UNLABELLED = 8192
+# An unlabelled input is a copy of an example within this share of the inputs' spread.
+_COPY = 0.1
+# Where the model is sure of every input, those that are most typical are still worth a label.
+_LEAST_DOUBT = 1e-3
 
 
 class FewShotClassifier(Shell):
@@ -40,6 +53,9 @@ class FewShotClassifier(Shell):
     tensors. For a text backbone it is strings. `X` may also be what `embed` returned.
     The methods that answer, such as `predict` and `assess`, are those of `Shell`.
 
+    Where the backbone reads text, as sentence models and `siglip` do, the names of the classes are
+    evidence too, and a class needs no example. The examples show which names to trust.
+
     An input that cannot be read is named in a warning. `fit` and `add` leave it out. In an answer
     it keeps its place, with the prediction None, NaN probabilities and an empty set, and is novel.
 
@@ -48,6 +64,7 @@ class FewShotClassifier(Shell):
             a source of evidence in a `Fusion`. With None, `X` is features `(N, D)`, and a data
             frame is read as the table estimators read it.
         head: The head to fit a copy of. The default fuses `BestHead` and a Gaussian `Kernel`.
+        use_names: Whether the names of the classes count, if the backbone can read them.
         device: Where to work; `"auto"` is CUDA when present.
         batch_size: The number of inputs that the backbone takes at once.
         precision: `"auto"` runs the backbone in bfloat16 where the device has that natively.
@@ -76,7 +93,7 @@ class FewShotClassifier(Shell):
         ['warm']
     """
 
-    _embedder: Embedder | None = None
+    _embedder: Any = None
     _columns: Columns | None = None
     _adapted: list[Head[Any]] | None = None
     _moved: tuple[Any, torch.device] | None = None
@@ -86,6 +103,7 @@ class FewShotClassifier(Shell):
         backbone: Any = "resnet18",
         *,
         head: Head[Any] | None = None,
+        use_names: bool = True,
         device: str | torch.device = "auto",
         batch_size: int = 32,
         precision: str = "auto",
@@ -95,6 +113,7 @@ class FewShotClassifier(Shell):
     ) -> None:
         self.backbone = backbone
         self.head = head
+        self.use_names = use_names
         self.device = device
         self.batch_size = batch_size
         self.precision = precision
@@ -103,42 +122,94 @@ class FewShotClassifier(Shell):
         self.progress = progress
 
     def fit(
-        self, X: Any, y: Any = None, *, groups: Any = None, examples: Sequence[str] | None = None
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        classes: Any = None,
+        unlabelled: Any = None,
+        groups: Any = None,
+        examples: Sequence[str] | None = None,
     ) -> Self:
         """Learn the classes, and calibrate by cross-validation on these same examples.
 
         Args:
             X: The inputs, or a folder with one folder of images for each class.
             y: A label of any type for each input, or one name for all of them.
+            classes: Names of classes, or a dict from labels to descriptions. These need no example,
+                but without any the probabilities are not calibrated, and no rate can be stated.
+            unlabelled: More inputs, of these classes or of none. They improve the model, and are
+                never scored. Of over 8,192, a random sample is used.
             groups: Such as each photo's patient or each sentence's author. The inputs of a group
                 are held out together. Without groups, near copies are.
             examples: What explanations call each input. The default is its path or its sentence.
         """
+        if X is None and (classes is None or y is not None):
+            raise ValueError("Give inputs and their labels, or the names of classes as classes=.")
         embedder, anew = self._loaded(), self._adapted is None
         columns = (None if anew else self._columns) or _columns_of(embedder, X)
-        self._train(self._read(embedder, _numbers(X, columns), y, examples, groups, anew=anew)[0])
+        names, known = self._declared(ClassNames(), classes), ExampleSet.none(sum(embedder.widths))
+        if X is not None:
+            known = self._read(embedder, _numbers(X, columns), y, examples, groups, anew=anew)[0]
+        self._train(known, names, self._pooled(None, unlabelled, columns, known))
         self._columns = columns
         return self
 
     def add(
-        self, X: Any, y: Any = None, *, groups: Any = None, examples: Sequence[str] | None = None
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        classes: Any = None,
+        unlabelled: Any = None,
+        groups: Any = None,
+        examples: Sequence[str] | None = None,
     ) -> Self:
-        """Add examples of known or new classes. Only these are embedded. See `fit`.
+        """Add examples, classes or unlabelled inputs. Only these are embedded. See `fit`.
 
-        The cross-validation is repeated for a new class, and whenever the examples have grown by
-        5%. In between, the calibration and the thresholds are kept.
+        An input that is an example already keeps its place, and takes the new label.
+
+        The cross-validation is skipped while the known classes have only gained examples, at most
+        5% since the last one. The calibration and the thresholds are then kept.
         """
+        hints = {"classes": classes, "unlabelled": unlabelled}
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, groups=groups, examples=examples)
-        X = _numbers(X, self._columns)
-        new, _ = self._read(self._fitted(), X, y, examples, groups, known=self.classes_)
-        self._check_width(new.features)
-        return self._train(self._examples.plus(new), self.decider_)
+            return self.fit(X, y, groups=groups, examples=examples, **hints)
+        embedder, known = self._fitted(), self._examples
+        is_plain = classes is None and unlabelled is None
+        if X is None and (is_plain or y is not None):
+            raise ValueError("Give inputs and their labels, classes= or unlabelled=.")
+        names = self._declared(self._names, classes)
+        if X is not None:
+            X = _numbers(X, self._columns)
+            new, _ = self._read(embedder, X, y, examples, groups, known=self.classes_)
+            self._check_width(new.features)
+            known = known.plus(new)
+        is_plain &= np.array_equal(known.labels[: len(self.labels_)], self.labels_)
+        pool = self._pooled(self._pool, unlabelled, self._columns, known)
+        return self._train(known, names, pool, self.decider_ if is_plain else None)
 
     def remove(self, classes: Any = None, *, rows: Any = None) -> Self:
         """Forget classes by name, or examples by their position in `examples_`."""
         self._fitted()
-        return self._train(self._examples.without(classes, rows))
+        left, gone = self._examples.without(classes, rows), listed(classes)
+        declared = tuple(label for label in self._names.declared if label not in gone)
+        if not len(left.codes) and not declared:
+            raise ValueError("That would remove every example. Fit the model on new ones instead.")
+        return self._train(left, self._names._replace(declared=declared), self._pool)
+
+    def suggest(self, X: Any, count: int = 20) -> np.ndarray:
+        """The positions of the `count` inputs that are most worth labelling, the best first.
+
+        They are those that are most like many inputs which the model is unsure of, and least like
+        its examples and each other. Copies, examples and unreadable inputs are left out, so fewer
+        may come back. Memory does not grow with the inputs. The model need not be fitted.
+        """
+        embedder = self._backbones()
+        inputs = embedder.inputs(_numbers(X, self._columns))
+        if not self.__sklearn_is_fitted__():
+            embedder.learn_scale(inputs)
+        return self._suggested(self._readable(embedder, inputs), count)
 
     def adapt(self, X: Any, y: Any = None) -> Self:
         """Learn a transform of the features from other classes of the same domain.
@@ -151,7 +222,9 @@ class FewShotClassifier(Shell):
             self._columns = _columns_of(embedder, X)
         other, _ = self._read(embedder, _numbers(X, self._columns), y, None)
         self._adapted = heads.adapted(self.head, embedder.widths, other, self._device())
-        return self._train(self._examples) if self.__sklearn_is_fitted__() else self
+        if self.__sklearn_is_fitted__():
+            self._train(self._examples, self._names, self._pool)
+        return self
 
     def embed(self, X: Any) -> Embedded:
         """The features of the inputs that can be read, with a message for each of the others."""
@@ -194,6 +267,8 @@ class FewShotClassifier(Shell):
         examples, kept = (
             (self._examples, None) if X is None else self._read(embedder, X, y, None, groups)
         )
+        if not len(examples.codes):
+            raise ValueError("The model has only the names of its classes, so no label to audit.")
         device = self._device()
         found = BestHead().to(device).audit(examples.support().to(device), threshold=threshold)
         return labelled_audit(found, examples.classes, kept)
@@ -240,7 +315,8 @@ class FewShotClassifier(Shell):
     @property
     def backbones_(self) -> list[Any]:
         """The loaded backbones, each with its `preprocess`."""
-        return list(self._fitted().backbones)
+        is_loaded = self._embedder is not None and not self.__sklearn_is_fitted__()
+        return list((self._embedder if is_loaded else self._fitted()).backbones)
 
     @property
     def module_(self) -> BackboneClassifier:
@@ -277,21 +353,30 @@ class FewShotClassifier(Shell):
             "adapted": self._adapted,
             "decider": self.decider_ if fitted else None,
             "examples": self._examples.state(named) if fitted else None,
+            "names": self._names._asdict() if fitted else None,
             "columns": self._columns and self._columns.state(),
         }
 
     def restore(
-        self, backbones: Any, adapted: Any, decider: Any, examples: Any, columns: Any = None
+        self,
+        backbones: Any,
+        adapted: Any,
+        decider: Any,
+        examples: Any,
+        columns: Any = None,
+        names: Any = None,
     ) -> Self:
         """Take on the state that `fitted_state` gave. `belieftorch.load` calls this."""
         self._embedder, self._adapted = Embedder.unpack(backbones), adapted
         self.precision = default_precision(backbones, self.precision)
         self._columns = columns and Columns(type(self).__name__, mixed=False, **columns)
         self._remember_parameters()
-        return self if decider is None else self._keep(ExampleSet(**examples), decider)
+        if decider is None:
+            return self
+        return self._keep(ExampleSet(**examples), ClassNames(**names or {}), decider)
 
     def _depends_on(self, parameter: str) -> bool:
-        return parameter in ("backbone", "head", "device")
+        return parameter in ("backbone", "head", "use_names", "device")
 
     def _sources(self) -> dict[str, Any] | None:
         backbones = self.backbones_
@@ -319,6 +404,8 @@ class FewShotClassifier(Shell):
         if embedder is not self._embedder or "head" in changed:
             for name in ("decider_", "_adapted", "_columns"):
                 self.__dict__.pop(name, None)
+        if "use_names" in changed:
+            self.__dict__.pop("decider_", None)
         self._embedder = embedder
         self._move(self._device())
         self._remember_parameters()
@@ -383,24 +470,94 @@ class FewShotClassifier(Shell):
         )
         return ExampleSet.of(found.features, labels, sources, groups), np.array(found.kept)
 
-    def _train(self, examples: ExampleSet, earlier: Decider | None = None) -> Self:
-        assert self._embedder is not None
-        alone = examples.classes[examples.codes.bincount().numpy() == 1].tolist()
-        if alone:
+    def _declared(self, names: ClassNames, classes: Any) -> ClassNames:
+        if classes is None:
+            return names
+        if not switch("use_names", self.use_names):
+            raise ValueError("classes= needs use_names=True. Set that, and fit again.")
+        return names.declaring(classes, self._embedder)
+
+    @property
+    def _pool(self) -> Tensor | None:
+        """The features of the unlabelled inputs, which the head keeps."""
+        pool = getattr(self.decider_.head, "unlabelled", None)
+        return None if pool is None else pool.cpu()
+
+    def _pooled(
+        self, pool: Tensor | None, X: Any, columns: Any, known: ExampleSet
+    ) -> Tensor | None:
+        """The pool with these inputs, and without its copies of the examples.
+
+        Those would let an example take part in the fit that it is held out from.
+        """
+        if X is not None:
+            embedder = self._embedder
+            inputs = embedder.inputs(_numbers(X, columns))
+            if not isinstance(inputs, Embedded):
+                inputs = _at_most(_MOST_UNLABELLED, inputs)
+            embedder.learn_scale(inputs)
+            if count(inputs):
+                new = joined(self._readable(embedder, inputs)).features
+                if new.shape[1] != known.features.shape[1]:
+                    raise ValueError(
+                        f"The unlabelled inputs have {new.shape[1]} features, but the model has "
+                        f"{known.features.shape[1]}. Embed them with the same backbone."
+                    )
+                pool = (new if pool is None else torch.cat([pool, new])).unique(dim=0)
+                pool = _at_most(_MOST_UNLABELLED, pool)
+        if pool is not None and len(known.codes):
+            gaps = (pool - known.features[nearest_rows(pool, known.features)]).norm(dim=1)
+            pool = pool[gaps > _COPY * pool.std(0, correction=0).norm()]
+        return pool if pool is not None and len(pool) > 1 else None
+
+    @torch.no_grad()
+    def _suggested(self, parts: Iterable[Embedded], count: int) -> np.ndarray:
+        """`suggest`, for inputs that are embedded a part at a time."""
+        if at_least(1, "count", count) > MOST_CANDIDATES:
+            raise ValueError(f"Ask for at most {MOST_CANDIDATES:,} at once, and add those first.")
+        fitted = self.__sklearn_is_fitted__()
+
+        def candidates(part: Embedded) -> Candidates:
+            doubt = torch.ones(len(part.kept))
+            if fitted and len(self.classes_) > 1:
+                self._check_width(part.features)
+                best = self.decider_(part.features.to(self.decider_.device)).topk(2).values.exp()
+                doubt = (1 - best[:, 0] + best[:, 1]).cpu().float().clamp_min(_LEAST_DOUBT)
+            return Candidates(torch.tensor(part.kept), part.features, doubt)
+
+        pool = sampled((candidates(part) for part in parts if part.kept), MOST_CANDIDATES)
+        if pool is None:
+            raise ValueError("There are no inputs to choose from.")
+        labelled = self._examples.features if fitted else pool.features[:0]
+        return np.array(herd(pool, labelled, count), np.int64)
+
+    def _train(
+        self,
+        examples: ExampleSet,
+        names: ClassNames,
+        pool: Tensor | None,
+        earlier: Decider | None = None,
+    ) -> Self:
+        embedder, examples, source = self._embedder, examples.over(names.declared), None
+        if not len(examples.classes):
+            raise ValueError("There are no examples, and classes= is empty.")
+        if switch("use_names", self.use_names):
+            names = names.covering(examples.classes.tolist(), embedder)
+            source = names.source(embedder, examples.counts)
+        if alone := examples.classes[examples.counts.numpy() == 1].tolist():
             warn(
                 f"There is only one example of {_some(alone)}. Calibration needs one to leave out, "
                 "so the probabilities are less reliable, the sets larger, and novel inputs are "
                 "flagged less often. Add a second example."
             )
+        head = heads.unfitted(self.head, self._adapted, embedder, examples)
+        head = heads.guided(head, source, pool, embedder.takes_images, len(examples.codes) > 0)
         device = self._device()
-        head = heads.unfitted(self.head, self._adapted, self._embedder, examples)
-        decider = Decider(head.to(device))
-        rows = examples.support().to(device)
-        decider.fit_calibrated(rows, fewest=_FEWEST_TO_CALIBRATE, earlier=earlier)
-        return self._keep(examples, decider)
+        decider = heads.fitted_decider(head.to(device), examples.support().to(device), earlier)
+        return self._keep(examples, names, decider)
 
-    def _keep(self, examples: ExampleSet, decider: Decider) -> Self:
-        self._examples, self.decider_ = examples, decider
+    def _keep(self, examples: ExampleSet, names: ClassNames, decider: Decider) -> Self:
+        self._examples, self._names, self.decider_ = examples, names, decider
         self.classes_, self.labels_ = examples.classes, examples.labels
         self.examples_, self.n_features_in_ = list(examples.sources), examples.features.shape[1]
         return self
@@ -441,6 +598,14 @@ def _columns_of(embedder: Embedder, X: Any) -> Columns | None:
 
 def _numbers(X: Any, columns: Columns | None) -> Any:
     return X if columns is None or isinstance(X, Embedded) else columns.matrix(X)
+
+
+def _at_most(most: int, inputs: Any) -> Any:
+    """A random sample of a list or an array, which is the same on every call."""
+    if len(inputs) <= most:
+        return inputs
+    rows = permutation(len(inputs), 0, torch.device("cpu"))[:most].tolist()
+    return [inputs[row] for row in rows] if isinstance(inputs, list) else inputs[rows]
 
 
 def _some(labels: list[Any]) -> str:

@@ -1,6 +1,7 @@
-"""The head of a few-shot classifier: which one, and its adaptation."""
+"""The head of a few-shot classifier: which one, its adaptation, and what guides it."""
 
 import copy
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,14 +10,21 @@ from torch import Tensor
 
 from belieftorch.backbones.embedder import Embedder
 from belieftorch.backbones.examples import ExampleSet
+from belieftorch.decision import Decider
 from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
+from belieftorch.heads.guided import Guided, names_alone
 from belieftorch.heads.neighbor import on_sphere
 from belieftorch.io.portable import without_folders
+from belieftorch.selection.copies import groups_of
+from belieftorch.selection.folds import folds_for
 from belieftorch.sources import Kernel, Source
+from belieftorch.sources.names import Names
 from belieftorch.sources.soft_means import soft_mean_cosines
 from belieftorch.support import Support
 
+# A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
+_FEWEST_TO_CALIBRATE = 15
 _CENTRES = 4096
 # About a third of the weight that BestHead gives its own evidence.
 _SHARPNESS = 10.0
@@ -44,6 +52,43 @@ def unfitted(
     for head, weight in zip(each, _weights(examples.support(), embedder.widths), strict=True):
         head.temperature /= weight
     return Fusion(dict(zip(names, each, strict=True)), columns=columns, reliability=1)
+
+
+def guided(
+    head: Head[Any], names: Names | None, pool: Tensor | None, apart: bool, has_examples: bool
+) -> Head[Any]:
+    """The head with the names of its classes and with unlabelled rows, if there are any."""
+    if pool is None and names is not None and not has_examples:
+        return names_alone(names)
+    if pool is None and names is None:
+        return head
+    return Guided(head, names=names, apart=apart, unlabelled=pool)
+
+
+def fitted_decider(head: Head[Any], rows: Support, earlier: Decider | None) -> Decider:
+    """The head, fitted and then calibrated on the examples. With none it has no rates to state."""
+    if not any(rows.sizes):
+        return Decider(head.fit(rows) if isinstance(head, Guided) else head)
+    rows = _with_whole_classes_held_out(rows) if 0 in rows.sizes else rows
+    fewest = _FEWEST_TO_CALIBRATE
+    if isinstance(head, Guided) and head.names is not None and len(rows.labels) >= fewest:
+        fewest = 0  # Beside its name, even the only example of a class can be held out.
+    return Decider(head).fit_calibrated(rows, fewest=fewest, earlier=earlier)
+
+
+def _with_whole_classes_held_out(rows: Support) -> Support:
+    """The rows with the smallest classes as one group each, for as many as have no example.
+
+    Cross-validation then scores those by their names alone, so that the stated rates also hold for
+    the classes that have only a name.
+    """
+    counts, empty = rows.counts, rows.sizes.count(0)
+    whole = counts.argsort(stable=True)[empty : 2 * empty]
+    groups = groups_of(rows, folds_for(rows)).unique(return_inverse=True)[1]
+    # A group that reaches into such a class goes with it.
+    owners = rows.labels.where(torch.isin(rows.labels, whole), -1)
+    owners = torch.full_like(groups, -1).scatter_reduce(0, groups, owners, "amax")[groups]
+    return replace(rows, groups=groups.where(owners < 0, len(groups) + owners))
 
 
 def adapted(

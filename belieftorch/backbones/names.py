@@ -8,6 +8,7 @@ from pathlib import Path
 ALIASES = {
     "resnet18": "timm/resnet18.a1_in1k",
     "dinov2": "facebook/dinov2-small",
+    "siglip": "google/siglip-base-patch16-224",
     "minilm": "sentence-transformers/all-MiniLM-L6-v2",
 }
 """The short names that `load_backbone` takes, and the models that they stand for."""

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from belieftorch import persistence
 from belieftorch.cli.data import (
     Labelled,
     dialect_of,
@@ -17,50 +16,47 @@ from belieftorch.cli.data import (
     labelled_images,
     labelled_texts,
 )
-from belieftorch.cli.files import check_not_read, kind_of
+from belieftorch.cli.editing import edit, refitted
+from belieftorch.cli.files import kind_of
+from belieftorch.cli.hints import hints
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import kind_of_queries, read_queries
-from belieftorch.cli.terminal import note, say, working
+from belieftorch.cli.terminal import say, working
 from belieftorch.estimators.rows import group_codes
-from belieftorch.io.atomic import atomic_path
 from belieftorch.io.tables import read_table
 from belieftorch.io.tables.records import count, quote_some
-from belieftorch.migrations.shell import asked_for_calibration
 from belieftorch.selection.copies import row_hashes
 from belieftorch.support import Support
 
 
 def run(args: Namespace) -> None:
-    args.output = args.output or args.model
-    before = _stamp(args)
-    model = Model.load(args.model, args.device)
-    if not model.keeps_examples:
-        raise ValueError(
-            f"{args.model} keeps statistics of its rows and not the rows themselves, so it cannot "
-            "take more. Put the new rows in the training table, and fit again."
-        )
-    check_not_read(args, model.recipe.backbone)
-    known, metadata = set(model.classes), persistence.read_metadata(args.model)
-    with atomic_path(args.output) as temporary:
-        args.groups = groups_column(args, model.recipe)
-        new = read_examples(args, model)
-        _point_out_repeats(model, new)
+    if args.data is None and not (args.classes or args.unlabelled):
+        raise ValueError("give DATA, --classes or --unlabelled.")
+    report: list[str] = []
+
+    def change(model: Model) -> Model:
+        known, before, more = set(model.classes), model.examples().labels, hints(args, model)
+        if args.data is not None:
+            args.groups = groups_column(args, model.recipe)
+        new = args.data and read_examples(args, model)
         with working("Fitting", quiet=args.quiet):
-            model = _extended(args, model, new)
-        if args.include_examples is not None:
-            model = model.disclosing(args.include_examples)
-        model.save(temporary, metadata)
-        if _stamp(args) != before:
-            raise ValueError(f"{args.model} was changed by another program. Run the command again.")
+            if new:
+                model = _extended(args, model, new, more)
+            else:
+                model.estimator.add(**more)
+        after = model.examples().labels
+        report.append(
+            f"Added {count(len(after) - len(before), 'example')} and saved {args.output}."
+        )
+        if relabelled := int((after[: len(before)] != before).sum()):
+            report.append(f"Relabelled {count(relabelled, 'example')}.")
+        if added := [str(label) for label in model.classes if label not in known]:
+            report.append(f"New classes: {quote_some(added, 5)}.")
+        return model if args.include_examples is None else model.disclosing(args.include_examples)
+
+    edit(args, change)
     if not args.quiet:
-        added = [str(label) for label in model.classes if label not in known]
-        classes = f" New classes: {quote_some(added, 5)}." * bool(added)
-        say(f"Added {count(len(new.labels), 'example')} and saved {args.output}.{classes}")
-
-
-def _stamp(args: Namespace) -> tuple[int, int]:
-    status = args.model.stat()
-    return status.st_ino, status.st_mtime_ns
+        say(" ".join(report))
 
 
 def read_examples(args: Namespace, model: Model) -> Labelled:
@@ -130,19 +126,7 @@ def _like(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
         ) from None
 
 
-def _point_out_repeats(model: Model, new: Labelled) -> None:
-    if new.names:
-        labels = model.estimator.labels_ if model.is_few_shot else model.examples().labels
-        known = {(model.example_name(row), label) for row, label in enumerate(labels.tolist())}
-        pairs = zip(new.names, new.labels.tolist(), strict=True)
-        if repeats := [pair[0] for pair in pairs if pair in known]:
-            note(
-                f"Warning: the model has {count(len(repeats), 'example')} of the same name and "
-                f"class already, such as {quote_some(repeats[:1])}. Each now counts twice."
-            )
-
-
-def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
+def _extended(args: Namespace, model: Model, new: Labelled, more: dict[str, Any]) -> Model:
     estimator = model.estimator
     columns = model.columns
     if (width := new.features.shape[1]) != len(columns.kept):
@@ -153,24 +137,30 @@ def _extended(args: Namespace, model: Model, new: Labelled) -> Model:
     names = new.names or [f"{args.data.name}, row {row}" for row in new.rows()]
     model.check_complete(args, new.features)
     if model.is_few_shot:
-        estimator.add(model.inputs(new.features), new.labels, groups=new.groups, examples=names)
+        estimator.add(
+            model.inputs(new.features), new.labels, groups=new.groups, examples=names, **more
+        )
         return model
-    old = model.examples()
-    groups = _all_groups(model, old.support(), new)
-    features: Any = np.concatenate(
-        [old.features.numpy()[:, columns.kept], np.asarray(new.features)]
+    old, rows = model.examples(), np.asarray(new.features)
+    features = np.concatenate([old.features.numpy()[:, columns.kept], rows])
+    labels, groups = (
+        np.concatenate([old.labels, new.labels]),
+        _all_groups(model, old.support(), new),
     )
-    features = features.astype(old.features.numpy().dtype)
-    if columns.names:
-        features = pd.DataFrame(features, columns=[columns.names[j] for j in columns.kept])
-        features.attrs["keep_columns"] = True
-    if (calibrate := model.recipe.calibrate) is None:
-        calibrate = asked_for_calibration(len(old.codes), estimator.head_.temperature)
     origins = [*(model.recipe.origins or [None] * len(old.codes)), *names]
-    recipe = replace(model.recipe, origins=origins, calibrate=calibrate)
-    model = Model(estimator, recipe)
-    model.fit(features, np.concatenate([old.labels, new.labels]), groups=groups)
-    return model
+    keep = np.ones(len(labels), bool)
+    if not model.recipe.schema and model.recipe.backbone:  # Equal rows of a table are not one row.
+        given = old.of(torch.tensor(rows).to(old.features), new.labels, [*names], None)
+        again = old.places_in(given).numpy()
+        labels[np.flatnonzero(again >= 0)] = new.labels[again[again >= 0]]
+        keep[len(again) :] = given.places_in(old).numpy() < 0
+    return refitted(
+        model,
+        features[keep].astype(old.features.numpy().dtype),
+        labels[keep],
+        [origins[row] for row in np.flatnonzero(keep)],
+        None if groups is None else groups[keep],
+    )
 
 
 def _all_groups(model: Model, old: Support, new: Labelled) -> np.ndarray | None:

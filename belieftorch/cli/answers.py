@@ -52,5 +52,5 @@ class Answers:
                     inputs = model.inputs(chunk.features[part])
                 frame = self._scorer.answer(inputs, kept)
                 self.rows += len(frame)
-                self.novel += int(frame["novel"].sum())
+                self.novel += int(frame["novel"].sum()) if "novel" in frame else 0
                 yield frame

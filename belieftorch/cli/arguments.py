@@ -21,6 +21,8 @@ examples:
   belieftorch fit photos/ --backbone resnet18 -o photos.model
   belieftorch add photos.model herons/ --label heron
   belieftorch fit train.csv --target intent --backbone minilm -o intents.model
+  belieftorch fit --classes forest,parking_lot --backbone siglip -o land.model
+  belieftorch suggest land.model photos/ -n 20 -o to-label.csv
 """
 _DATA = (
     "a table (CSV and the like, ARFF, libsvm, Parquet, xlsx, .mat), a feature file, or a folder "
@@ -49,15 +51,21 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"belieftorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, trains: bool) -> argparse.ArgumentParser:
+    def command(
+        name: str, summary: str, *, trains: bool, reads: bool = True
+    ) -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}."
         added = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         if not trains:
             added.add_argument("model", metavar="MODEL", type=_path, help="a file that fit wrote")
-        added.add_argument("data", metavar="DATA", type=_path, help=_DATA)
+        if reads:
+            many = "?" if name in ("fit", "add") else None
+            added.add_argument("data", metavar="DATA", nargs=many, type=_path, help=_DATA)
+            _add_reading(added)
+        else:
+            added.set_defaults(data=None, backbone=None)
         if trains:
             _add_training(added)
-        _add_reading(added)
         added.add_argument(
             "--device", default="auto", help="cpu, cuda, cuda:N or mps (default: auto)"
         )
@@ -94,6 +102,30 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     add.add_argument("--groups", metavar="COLUMN", help=f"{_GROUPS} (default: as in training)")
+
+    for learning in fit, add:
+        _add_hints(learning)
+
+    suggest = command("suggest", "choose what to label next, as a table for add", trains=False)
+    suggest.add_argument(
+        "-n", "--count", metavar="N", type=_whole(1), default=20, help="(default: 20)"
+    )
+
+    remove = command("remove", "take classes or examples out of a model", trains=False, reads=False)
+    remove.add_argument(
+        "-o", "--output", metavar="NEW", type=_path, help="(default: replace MODEL)"
+    )
+    for option, name, meaning in (
+        ("--class", "classes", "a class, with its examples"),
+        ("--example", "examples", "a sentence, file or number, as explain shows it"),
+    ):
+        remove.add_argument(
+            option, dest=name, metavar="NAME", action="append", default=[], help=meaning
+        )
+
+    export = command("export", "write a model as one ONNX graph", trains=False, reads=False)
+    export.add_argument("-o", "--output", metavar="OUT.onnx", type=_path, required=True)
+    _add_rates(export)
 
     predict = command("predict", "write a row of answers for each row of data", trains=False)
     _add_rates(predict)
@@ -134,12 +166,26 @@ def build_parser() -> argparse.ArgumentParser:
         help="the least probability of being wrong that is listed; 0 ranks all (default: 0.5)",
     )
 
-    audit.add_argument(
-        "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
-    )
+    for listing in audit, suggest:
+        listing.add_argument(
+            "-o", "--output", metavar="OUT.csv", type=_path, help="(default: standard output)"
+        )
     for reporting in evaluate, drift, explain:
         reporting.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
+
+
+def _add_hints(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("few labels", "With these, DATA may be left out.")
+    group.add_argument(
+        "--classes",
+        metavar="NAMES",
+        action="append",
+        help="classes that need no example: a,b,c or NAME=DESCRIPTION; may be repeated",
+    )
+    group.add_argument(
+        "--unlabelled", metavar="MORE", type=_path, help="sentences or photos without labels"
+    )
 
 
 def _add_batch(parser: argparse.ArgumentParser) -> None:
@@ -193,6 +239,12 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="keep the method's own probabilities, as in its paper",
     )
+    group.add_argument(
+        "--no-names",
+        dest="use_names",
+        action="store_false",
+        help="do not take the names of the classes as evidence",
+    )
     group.add_argument("--seed", metavar="N", type=_whole(0), default=0, help="(default: 0)")
 
     group = parser.add_argument_group(
@@ -235,7 +287,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--backbone",
         metavar="NAME",
-        help="resnet18 or dinov2 for images, minilm for text, or another model's name or folder",
+        help="resnet18, dinov2 or siglip for images, minilm for text, or a model's name or folder",
     )
     group.add_argument(
         "--precision",

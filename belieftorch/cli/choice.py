@@ -5,7 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from belieftorch.cli.data import Labelled, read_labelled
+import numpy as np
+
+from belieftorch.cli.data import Labelled, Recipe, read_labelled
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.model import Model
 from belieftorch.cli.sources import with_sources
@@ -45,6 +47,20 @@ def prepare(args: Namespace) -> Job:
     model = Model(estimator, replace(data.recipe, calibrate=args.calibrate))
     model.check_complete(args, data.features)
     return Job(kind, data, model, name)
+
+
+def from_names(args: Namespace) -> Job:
+    """The same without DATA, for a model of ``--classes`` alone."""
+    if not (args.classes and args.backbone):
+        raise ValueError("give DATA, or --classes with a --backbone such as siglip or minilm.")
+    name = args.method or "best"
+    estimator = _few_shot(args, "best")
+    kind: Kind = "text" if estimator.takes_text else "images"
+    if name != "best" or args.source:
+        raise ValueError("--classes without DATA goes with --model best. Leave --model out.")
+    _check_options(args, kind, name)
+    recipe = Recipe(backbone=args.backbone)
+    return Job(kind, Labelled(None, np.empty(0), recipe), Model(estimator, recipe), name)
 
 
 def _most_accurate(args: Namespace, kind: Kind) -> str:
@@ -120,6 +136,7 @@ def _few_shot(args: Namespace, name: str) -> Any:
     return FewShotClassifier(
         backbones if len(backbones) > 1 else args.backbone,
         head=heads[name](),
+        use_names=args.use_names,
         device=args.device,
         precision=args.precision or "auto",
         include_weights=args.include_weights,

@@ -12,6 +12,7 @@ from belieftorch.cli.embedding import BackboneInputs
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.terminal import note
 from belieftorch.io.atomic import check_output
+from belieftorch.io.escaping import from_csv_cell
 from belieftorch.io.tables import Dialect, Schema, Table, read_table
 from belieftorch.io.tables.cells import BOOLEANS, is_number
 from belieftorch.io.tables.formats import open_table
@@ -227,6 +228,8 @@ def labelled_features(args: Namespace) -> Labelled:
 def labelled_texts(args: Namespace, embedding: BackboneInputs, known: Recipe) -> Labelled:
     """The embedded sentences of a table. Its columns may be named as in the ``known`` one."""
     texts = _labelled_column(args, known, images=False)
+    if args.command == "add":  # The table may be one that suggest wrote.
+        texts = replace(texts, sentences=[*map(from_csv_cell, texts.sentences)])
     features, kept = embedding.sentences(texts.sentences, texts.rows.tolist())
     _check_classes_read(texts.labels, kept, "sentence")
     recipe = Recipe(texts.schema, args.missing, embedding.name, texts.rows[kept].tolist())

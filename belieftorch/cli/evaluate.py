@@ -74,6 +74,8 @@ def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
     if any(given) or not args.calibrate or args.reliability is not None:
         raise ValueError("--saved fits nothing. Leave out the options of the model and its folds.")
     model, args.label = Model.load(args.saved, args.device), None
+    if not len(model.estimator.decider_.set_scores):
+        note("Warning: the model has no held-out examples, so each set holds every class.")
     data, own = read_examples(args, model), model.estimator.classes_
     classes, codes = learn_labels(np.concatenate([own, data.labels]), len(own) + len(data.labels))
     known, truth = np.split(codes, [len(own)])
@@ -101,8 +103,8 @@ def _cross_validate(args: Namespace) -> tuple[str, dict[str, Any]]:
             kept = np.delete(np.arange(len(truth)), held)
             # A warning about what one fold lacks would say nothing about the data.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                model.fit(features[kept], truth[kept], groups=given.take(kept).groups)
-                answers.fill(args, model, features[held], held, model.estimator.classes_)
+                model.fit(features[kept], data.labels[kept], groups=given.take(kept).groups)
+                answers.fill(args, model, features[held], held, np.unique(truth[kept]))
             bar.update()
     report = {
         "target": data.recipe.target,

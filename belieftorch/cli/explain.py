@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from belieftorch.batch import states_rates
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
 from belieftorch.cli.terminal import say, say_json, tabulate
@@ -47,6 +48,8 @@ def run(args: Namespace) -> None:
         "sources": _sources(model, explanation, chunk.features, order),
         **_examples(model, explanation, chunk.features),
     }
+    if not states_rates(model.estimator):
+        report |= {"coverage": None, "set": None, "novel": None}
     if model.has_sources:
         report["reports"] = _reports(model.estimator.report(inputs))
     if args.json:
@@ -57,7 +60,7 @@ def run(args: Namespace) -> None:
         say("", *_report_table(report["reports"]))
     neighbors = explanation.index is not None
     # With photos and sentences, the examples above show the neighbours more plainly.
-    if not (neighbors and report["examples"]):
+    if not (neighbors and report["examples"]) or "class names" in explanation.sources:
         say("", *_source_table(report, neighbors=neighbors))
         if _only_doubts(model):
             say("", _DOUBT)
@@ -157,18 +160,14 @@ def _sources(
 
 
 def _verdict(report: dict[str, Any]) -> list[str]:
-    members = report["set"]
-    rows = [
-        ("prediction", report["prediction"]),
-        (
-            f"{100 * report['coverage']:g}% set",
-            spell_set(members) if len(members) <= _SHOWN_CLASSES else f"{len(members)} classes",
-        ),
-        ("weight of conflict", f"{report['weight_of_conflict']:.3g}"),
-        ("novel", "yes: unlike the training data" if report["novel"] else "no"),
-    ]
-    if "accepted" in report:
-        rows.append(("accepted", "yes" if report["accepted"] else "no"))
+    rows = [("prediction", report["prediction"])]
+    if (members := report["set"]) is not None:
+        shown = spell_set(members) if len(members) <= _SHOWN_CLASSES else f"{len(members)} classes"
+        rows += [
+            (f"{100 * report['coverage']:g}% set", shown),
+            ("weight of conflict", f"{report['weight_of_conflict']:.3g}"),
+            ("novel", "yes: unlike the training data" if report["novel"] else "no"),
+        ]
     file = f", {report['file']}" if report["file"] else ""
     file = f": {_short(report['text'])}" if report["text"] else file
     return [f"Row {report['row']}{file}", "", *tabulate(rows, "<<")]

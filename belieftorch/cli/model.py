@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from belieftorch import persistence
-from belieftorch.batch import RECIPE_KEY, as_embedded, open_classifier
+from belieftorch.batch import RECIPE_KEY, as_embedded, assessed, open_classifier
 from belieftorch.cli.data import Recipe
 from belieftorch.cli.embedding import BackboneInputs, saved_backbone
 from belieftorch.cli.files import Kind, kind_of
@@ -35,11 +35,17 @@ class Model:
     recipe: Recipe
 
     def fit(
-        self, features: Any, labels: np.ndarray, names: list[str] | None = None, groups: Any = None
+        self,
+        features: Any,
+        labels: np.ndarray,
+        names: list[str] | None = None,
+        groups: Any = None,
+        **hints: Any,
     ) -> None:
         """Fit on all rows, and set the temperature and thresholds by cross-validation on them."""
         if self.is_few_shot:
-            self.estimator.fit(self.inputs(features), labels, groups=groups, examples=names)
+            labelled = () if features is None else (self.inputs(features), labels)
+            self.estimator.fit(*labelled, groups=groups, examples=names, **hints)
             return
         self.estimator.calibration = "auto" if self.recipe.calibrate else None
         self.estimator.fit(features, labels, groups=groups)
@@ -161,7 +167,9 @@ class Model:
         return origin if isinstance(origin, str) else f"training row {origin}"
 
     def examples(self) -> "ExampleSet":
-        """The training samples of a neighbour model."""
+        """The training samples of a model that keeps them."""
+        if self.is_few_shot:
+            return self.estimator._examples
         from belieftorch.backbones.examples import ExampleSet
 
         head, classes = self.estimator.head_, self.estimator.classes_
@@ -195,7 +203,8 @@ class Model:
     def assess(self, args: Namespace, features: Any) -> Assessment[np.ndarray]:
         """The answers at the rates that the options give. A set always holds the prediction."""
         self.check_complete(args, features)
-        return self.estimator.assess(
+        return assessed(
+            self.estimator,
             self.inputs(features),
             coverage=args.coverage,
             false_rate=args.false_rate,

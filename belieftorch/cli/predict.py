@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from belieftorch.batch import Scorer
+from belieftorch.batch import Scorer, states_rates
 from belieftorch.cli.answers import Answers
 from belieftorch.cli.data import inform
 from belieftorch.cli.files import check_not_read
@@ -46,6 +46,9 @@ def run(args: Namespace) -> None:
             warn("One process does the work: workers share only the files of a folder of tables.")
         rows, novel = _predict_file(args, scorer, model)
     where = "" if args.output in (None, Path("-")) else f" to {args.output}"
+    if not states_rates(model.estimator):
+        inform(args, f"Wrote {count(rows, 'row')}{where}. For sets and novelty, add examples.")
+        return
     inform(
         args,
         f"Wrote {count(rows, 'row')}{where}, with "

@@ -535,6 +535,7 @@ class Decider(MeasuredHead):
             raise ValueError(
                 "Conformal sets need conformalize first, and again after calibrate or any change "
                 "to the head: give it held-out samples, or the training samples with cv=10. "
+                "A classifier that has only the names of its classes needs examples: add some. "
                 "method='dominance' needs neither."
             )
         if switch("per_class", per_class) and len(record.labels) != len(record.surprise):
@@ -584,6 +585,8 @@ class Decider(MeasuredHead):
         most = max(_ALLOWED_IGNORANCE, float(ignorance_of(rows))) if is_auto else 0
         # A fusion under "auto" has the shares already. Adding them would fill its ignorance.
         has_prior = getattr(self.head, "reliability", None) == "auto"
+        # The rows say nothing of the share of a class that is known by its name alone.
+        has_prior |= getattr(self.head, "has_class_without_examples", False)
         truth = found.rows.labels, found.weights(log_scores(mass))
         fitted = fit_calibration(mass, *truth, most, has_prior=has_prior)
         self.head.temperature, self.class_offsets = fitted.temperature, fitted.class_offsets

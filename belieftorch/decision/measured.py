@@ -139,7 +139,7 @@ class MeasuredHead(Stateful):
         if len(self.record.novelty) == 0:
             raise ValueError(
                 f"{purpose} has no held-out scores for the head as it is. Fit on one table through "
-                "this object, or call conformalize."
+                "this object, or call conformalize. If it has only class names, add examples."
             )
         return self.record
 

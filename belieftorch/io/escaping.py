@@ -6,6 +6,7 @@ import re
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # Where decimal commas are the custom, a spreadsheet starts a new cell after a semicolon.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
+_GUARD = re.compile(_FORMULA.pattern.replace("(^|;)", "(^|;)'"))
 _HARMLESS = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]")
 
 
@@ -28,3 +29,8 @@ def csv_cell(value: object) -> str:
     if not _HARMLESS.fullmatch(text):
         text = _FORMULA.sub(r"\1'", text)
     return '"' + text.replace('"', '""') + '"' if re.search('[",;]', text) else text
+
+
+def from_csv_cell(text: str) -> str:
+    """A cell's text without the apostrophes that `csv_cell` put before formulas."""
+    return _GUARD.sub(r"\1", text)

@@ -37,7 +37,7 @@ def upgrade_decider(state_dict: dict[str, Any], prefix: str) -> None:
 def upgraded_options(name: str, options: dict[str, Any]) -> dict[str, Any]:
     """A class's saved options. A model from before an option keeps what was then the default."""
     if name == "FewShotClassifier":
-        return {"include_examples": True} | options
+        return {"include_examples": True, "use_names": False} | options
     if name not in _ESTIMATORS or "calibration" in options:
         return options
     return {"calibration": None, "reliability": 1.0} | options

@@ -32,6 +32,7 @@ _PACKAGES = {
         "Prototype",
         "TransductiveHead",
     ),
+    "heads.guided": ("Guided",),
     "heads.tuned": ("TunedFusion", "TunedNeighbors"),
     "sources": (
         "ClassMean",
@@ -42,6 +43,7 @@ _PACKAGES = {
         "Neighbors",
         "Prior",
     ),
+    "sources.names": ("Names",),
     "transforms": (
         "Center",
         "Compose",

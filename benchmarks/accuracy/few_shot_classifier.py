@@ -40,10 +40,10 @@ class Data(NamedTuple):
         """Some of the features, as a classifier takes them, and their labels."""
         return Embedded(self.features[mask], list(range(mask.sum())), []), self.labels[mask]
 
-    def draw(self, seed: int) -> np.ndarray:
-        """A mask of `SHOT` random rows of each class."""
+    def draw(self, seed: int, shot: int = SHOT) -> np.ndarray:
+        """A mask of `shot` random rows of each class."""
         order = np.random.default_rng(seed).permutation(len(self.labels))
-        return pd.Series(order).groupby(self.labels).rank().to_numpy() <= SHOT
+        return pd.Series(order).groupby(self.labels).rank().to_numpy() <= shot
 
     @property
     def all(self) -> tuple[Embedded, np.ndarray]:
@@ -149,7 +149,7 @@ def sentences(root: Path, name: str, draws: int, cache: Path | None) -> None:
         file = cache and cache / f"{name.replace('/', '--')}-{split}.pt"
         return embedded(name, table["text"].tolist(), table["category"], file)
 
-    train, test, model = load("train"), load("test"), FewShotClassifier(name)
+    train, test, model = load("train"), load("test"), FewShotClassifier(name, use_names=False)
     report(f"{name}, every training sentence", 1, lambda _: compare(model, train.all, test.all))
     report(name, 1, lambda _: head_share(model, test.inputs[::6]))
     title = f"{name}, {SHOT} sentences a class"

@@ -128,8 +128,8 @@ def test_an_unreadable_file_is_named_and_keeps_its_place(model, photos, tmp_path
     assert (plausibility - belief)[1].tolist() == [1, 1, 1]
     assert belief[-1].argmax() == 2
     with pytest.warns(UserWarning, match=r"bad\.jpg"):
-        model.add(X, ["blue", "blue", "red", "red", "red"])
-    assert model.labels_[-2:].tolist() == ["blue", "red"]
+        model.add(X, ["green", "blue", "green", "blue", "blue"])
+    assert model.labels_[[0, -1]].tolist() == ["green", "blue"]
 
 
 def test_mistakes_are_explained_and_change_nothing(model, photos):

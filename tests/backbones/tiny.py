@@ -74,3 +74,25 @@ def write_text_model(folder, seed=0):
     hf.BertModel(config).save_pretrained(folder)
     hf.BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained(folder)
     return str(folder)
+
+
+def write_two_towers(folder):
+    """A random SigLIP whose tokenizer knows three colours. Returns the name to load it by."""
+    import transformers as hf
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    words = ["<unk>", "</s>", "a", "photo", "of", ".", "blue", "green", "red"]
+    sizes = {"hidden_size": 8, "num_attention_heads": 2, "intermediate_size": 8}
+    sizes["num_hidden_layers"] = 1
+    tokens = {"vocab_size": len(words), "bos_token_id": None, "eos_token_id": None}
+    config = hf.SiglipConfig(
+        text_config=sizes | tokens | {"max_position_embeddings": 8},
+        vision_config=sizes | {"image_size": 8, "patch_size": 4},
+    )
+    torch.manual_seed(0)
+    hf.SiglipModel(config).save_pretrained(folder)
+    hf.SiglipImageProcessor(size={"height": 8, "width": 8}).save_pretrained(folder)
+    tokenizer = Tokenizer(models.WordLevel({word: i for i, word in enumerate(words)}, "<unk>"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    hf.PreTrainedTokenizerFast(tokenizer_object=tokenizer, pad_token="</s>").save_pretrained(folder)
+    return str(folder)

@@ -83,7 +83,13 @@ def test_photos(cli, photos, name):
     assert report["examples"][0]["name"] == "green/1.png"
     assert {example["class"] for example in report["examples"]} == {"green"}
     assert {example["class"] for example in report["counterexamples"]} == {report["runner_up"]}
-    assert "6 examples of the same name" in cli("add", "m", "photos", "-o", "twice").err
+    assert "Added 0 examples" in cli("add", "m", "photos", "-o", "twice").out
+    assert "Relabelled 1 example" in cli("add", "twice", "green/0.png", "--label", "red").out
+    assert "without 4 examples" in cli("remove", "twice", "--class", "red").out
+    assert "without 1 example" in cli("remove", "twice", "--example", "green/1.png").out
+    left = Model.load(Path("twice"), "cpu").examples()
+    assert left.labels.tolist() == ["blue", "blue", "blue", "green"]
+    assert left.sources[-1] == "green/2.png"
     assert "is an input" in cli("add", "m", "photos", "-o", "photos/red/0.png").error
     assert "is an input" in cli("predict", "m", "green", "-o", "tiny/model.safetensors").error
 

@@ -12,6 +12,7 @@ import torch
 
 import belieftorch as bt
 from belieftorch.heads import ENN
+from belieftorch.heads.guided import Guided
 from belieftorch.heads.tuned import TunedFusion, TunedNeighbors
 from belieftorch.persistence.container import FORMAT
 from belieftorch.sources import (
@@ -23,6 +24,7 @@ from belieftorch.sources import (
     Neighbors,
     Prior,
 )
+from belieftorch.sources.names import Names
 from belieftorch.transforms import (
     Center,
     Compose,
@@ -93,6 +95,9 @@ EXAMPLES = {
     "sources_classifier": lambda: estimator(bt.FusionClassifier({"ab": ["a", 1], "rest": [2, 3]})),
     "transform": lambda: chain().fit(X, Y),
     "few_shot": lambda: bt.FewShotClassifier(None).fit(X, NAMES),
+    "guided": lambda: Guided(bt.BEKNN(), names=Names(X[:3]), apart=True, unlabelled=X[20:]).fit(
+        X[3:20], Y[3:20]
+    ),
     "decider": lambda: bt.Decider(bt.BEKNN()).fit(X, Y).conformalize(X, Y, cv=3),
     "tuned_fusion": lambda: TunedFusion(1).fit(X, Y),
     "tuned_neighbors": lambda: TunedNeighbors("eknn").fit(X, Y),

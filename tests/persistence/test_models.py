@@ -67,7 +67,9 @@ def test_every_public_head_and_transform_can_be_named():
     assert public <= set(classes.BUILT_IN)
 
 
-@pytest.mark.parametrize("name", sorted(set(classes.BUILT_IN) - {"Compose", "Decider", "Fusion"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(classes.BUILT_IN) - {"Compose", "Decider", "Fusion", "Guided", "Names"})
+)
 def test_an_unfitted_model_keeps_its_options(name, path):
     model = classes.named(name)()
     assert repr(reloaded(model, path)) == repr(model)

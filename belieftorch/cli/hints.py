@@ -1,0 +1,54 @@
+"""What a few-shot model learns from besides examples: ``--classes`` and ``--unlabelled``."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from belieftorch.batch import as_embedded
+from belieftorch.cli.files import check_not_read, kind_of
+from belieftorch.cli.model import Model
+from belieftorch.cli.queries import read_queries
+
+
+def hints(args: Namespace, model: Model) -> dict[str, Any]:
+    """The options as arguments of `FewShotClassifier.fit` or `add`."""
+    if not (args.classes or args.unlabelled):
+        return {}
+    if not model.is_few_shot:
+        raise ValueError(
+            "--classes and --unlabelled are for sentences, or photos or features with --model best."
+        )
+    classes = _described(args.classes) if args.classes else None
+    return {"classes": classes, "unlabelled": args.unlabelled and _pool(args, model)}
+
+
+def _described(given: list[str]) -> dict[str, str | None]:
+    """Each option is ``a,b,c``, or ``name=description``."""
+    found: dict[str, str | None] = {}
+    for text in given:
+        name, described, description = map(str.strip, text.partition("="))
+        names = [part.strip() for part in name.split(",")]
+        if not all(names) or (described and (len(names) > 1 or not description)):
+            raise ValueError(f"--classes is like forest,river or 'spam=an advert', not {text!r}.")
+        found |= {name: description or found.get(name) for name in names}
+    return found
+
+
+def _pool(args: Namespace, model: Model) -> Any:
+    """The embedded inputs. Their table has a layout of its own, and may lack the named columns."""
+    layout = dict.fromkeys(("separator", "decimal", "header", "skip_rows", "sheet"))
+    columns = dict.fromkeys(("text", "images")) if args.data else {}
+    own = Namespace(**vars(args) | (layout if args.data else {}) | columns)
+    own.data, own.command = args.unlabelled, "suggest"
+    check_not_read(own)
+    if kind_of(own.data) == "features":
+        from belieftorch.io.features import read_vectors
+
+        return as_embedded(read_vectors(own.data))
+    if not model.estimator.backbones_:
+        raise ValueError(f"the model takes features, so {own.data} must be a feature file too.")
+    parts = [chunk.features for chunk in read_queries(own, model) if chunk.features is not None]
+    if not parts:
+        raise ValueError(f"nothing in {own.data} could be read.")
+    return as_embedded(np.concatenate(parts))

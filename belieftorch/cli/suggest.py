@@ -1,0 +1,63 @@
+"""``belieftorch suggest``."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from belieftorch.batch import as_embedded
+from belieftorch.cli.data import image_paths, inform
+from belieftorch.cli.model import Model
+from belieftorch.cli.queries import kind_of_queries, read_queries
+from belieftorch.cli.spreadsheet import csv_output, opened
+from belieftorch.cli.terminal import working
+from belieftorch.io.escaping import csv_cell
+from belieftorch.io.tables.records import count
+
+
+def run(args: Namespace) -> None:
+    model = Model.load(args.model, args.device)
+    output = csv_output(args, args.model, model.recipe.backbone)
+    if not model.is_few_shot or (kind := kind_of_queries(args, model)) not in ("text", "images"):
+        raise ValueError("suggest takes sentences or photos, and a model from --model best.")
+    names: list[str] = []
+
+    def parts(bar: Any) -> Iterator[Any]:
+        for chunk in read_queries(args, model):
+            if chunk.features is not None:
+                rows = range(len(names), len(names) + len(chunk))
+                yield as_embedded(chunk.features)._replace(kept=list(rows))
+            names.extend(chunk.files or chunk.texts or ())
+            bar.update(len(chunk))
+
+    with opened(output) as stream:
+        with working("Reading", unit="rows", quiet=args.quiet) as bar:
+            picks = model.estimator._suggested(parts(bar), args.count).tolist()
+        cells = [" ".join(names[row].split()) for row in picks]
+        if kind == "images":
+            paths = image_paths(args, [names[row] for row in picks])
+            cells = [_from(output.parent if output else Path(), path) for path in paths]
+        lines = [_header(model, kind), *zip([row + 1 for row in picks], cells, strict=True)]
+        text = "".join(",".join(map(csv_cell, (*line, "")[:3])) + "\n" for line in lines)
+        # The mark tells a spreadsheet program that the file is UTF-8.
+        stream.write(text.encode("utf-8-sig" if output and not text.isascii() else "utf-8"))
+    inform(
+        args,
+        f"Chose {len(picks):,} of {count(len(names), 'row')}. Fill in the last column, as far as "
+        f"you like, and run: belieftorch add {args.model} {output or 'FILE'}",
+    )
+
+
+def _header(model: Model, kind: str) -> tuple[str, ...]:
+    """The columns have the names that ``add`` looks for."""
+    schema = model.recipe.schema
+    known = [*schema.attributes, schema.target] if schema and schema.named else model.recipe.listing
+    names = known or ("text" if kind == "text" else "file", "label")
+    return ("source row" if "row" in map(str.lower, names) else "row", *names)
+
+
+def _from(folder: Path, path: Path) -> str:
+    """A table's paths start from its own folder. The dot keeps a name from looking like a sum."""
+    relative = Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+    return relative if relative[0].isalnum() or relative[0] == "." else f"./{relative}"

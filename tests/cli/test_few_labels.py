@@ -1,0 +1,78 @@
+"""The loop of the command: names, suggest, label, add, ship."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import belieftorch
+from tests.backbones.tiny import write_images, write_text_model, write_two_towers
+
+INBOX = [
+    "my card is lost",
+    "=lost card",
+    "what is\nthe rate",
+    "rate today",
+    "rate today",
+    "",
+    "pin",
+]
+
+
+def test_sentences_from_names_to_a_graph(cli):
+    pytest.importorskip("transformers")
+    pd.DataFrame({"id": range(7), "text": INBOX}).to_csv("inbox.csv", index=False)
+    options = "--classes", "card,rate", "--classes", "other=what is my pin", "--include-examples"
+    backbone = "--backbone", write_text_model("bert")
+    cli("fit", *options, *backbone, "--unlabelled", "inbox.csv", "-o", "m")
+    found = cli("predict", "m", "inbox.csv").table
+    assert [*found] == ["prediction", "p_card", "p_other", "p_rate", "weight_of_conflict"]
+    assert "needs examples" in cli("predict", "m", "inbox.csv", "--max-error", 0.1).error
+    assert "class names" in cli("explain", "m", "inbox.csv").out
+
+    cli("suggest", "m", "inbox.csv", "-o", "next.csv")
+    table = pd.read_csv("next.csv", dtype=str).sort_values("row")
+    assert table.text.tolist() == [INBOX[0], "'=lost card", "what is the rate", "rate today", "pin"]
+    table.assign(label=["card", "card", "rate", "card", None]).to_csv("next.csv", index=False)
+    assert "Added 4 examples" in cli("add", "m", "next.csv").out
+    table.assign(label=[None, "card", None, "rate", None]).to_csv("next.csv", index=False)
+    assert "Relabelled 1 example" in cli("add", "m", "next.csv").out
+    assert cli("suggest", "m", "inbox.csv").table.row.tolist() == [7]
+    assert "novel" in cli("predict", "m", "inbox.csv").table
+
+    assert "no class 'spam'" in cli("remove", "m", "--class", "spam").error
+    cli("remove", "m", "--class", "other", "--example", "=lost card")
+    model = belieftorch.load("m")
+    assert model.labels_.tolist() == ["card", "rate", "rate"]
+    assert model.classes_.tolist() == ["card", "rate"]
+    assert "is an input" in cli("export", "m", "-o", "m").error
+
+
+def test_the_exported_graph_keeps_the_unlabelled_rows(cli):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    labels = np.arange(60) % 2
+    features = (np.random.default_rng(0).normal(size=(60, 4)) + labels[:, None]).astype("f4")
+    model = belieftorch.FewShotClassifier(None, head=belieftorch.Prototype())
+    belieftorch.save(model.fit(features[:20], labels[:20]), "m")
+    np.save("more.npy", features[20:])
+    cli("add", "m", "--unlabelled", "more.npy")
+    assert cli("export", "m", "-o", "m.onnx").status == 0
+    (found,) = onnxruntime.InferenceSession("m.onnx").run(["probabilities"], {"features": features})
+    np.testing.assert_allclose(found, belieftorch.load("m").predict_proba(features), atol=1e-4)
+    assert not np.allclose(found, model.predict_proba(features), atol=0.01)
+
+
+def test_suggested_photos_are_found_from_the_table_s_folder(cli):
+    pytest.importorskip("transformers")
+    write_images(Path("pile"), ["a.png", "b.png", "deep/c.png"])
+    cli("fit", "--classes", "red,blue", "--backbone", write_two_towers("towers"), "-o", "m")
+    cli("suggest", "m", "pile", "-n", 2, "-o", "lists/next.csv")
+    table = pd.read_csv("lists/next.csv")
+    table.assign(label=["red", "blue"]).to_csv("lists/next.csv", index=False)
+    assert "Added 2 examples" in cli("add", "m", "lists/next.csv").out
+    (last,) = cli("suggest", "m", "pile").table.file
+    assert f"../{last}" not in table.file.tolist()
+    report = json.loads(cli("explain", "m", last, "--json").out)
+    assert "class names" in [source["name"] for source in report["sources"]]
