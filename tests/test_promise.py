@@ -6,11 +6,14 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.datasets import load_wine
 
 import belieftorch as bt
 from belieftorch.cli import main
 from belieftorch.decision import Assessment
+from belieftorch.decision.extremes import without_wild_rows
+from belieftorch.support import as_support
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 WIDTH, SUBJECTS = 6, 150
@@ -88,7 +91,7 @@ def a_rare_class(model, rng):
 
 def a_wild_row(model, rng):
     X, y = draw(rng, 400)
-    X[7] = -9999e3
+    X[7], X[20:32, 1] = -9999e3, 1e6
     return model.fit(X, y)
 
 
@@ -145,6 +148,7 @@ TABLES = [bt.AttributeFusionClassifier, bt.BEKNNClassifier, bt.EKNNClassifier, b
 @pytest.mark.parametrize("kind", TABLES)
 def test_a_column_that_never_varied_makes_another_value_novel(kind):
     X, y = draw(np.random.default_rng(0), 120)
+    X = np.c_[X, 900 * (np.arange(120) == 0)]
     model = kind().fit(np.c_[X, np.full(120, 5)], y)
     assert model.is_novel(np.c_[X, np.full(120, 5000)]).all()
     assert model.is_novel(np.c_[X, np.full(120, 5)].astype(np.float32)).mean() < 0.1
@@ -187,3 +191,68 @@ def test_the_default_neighbours_cope_with_raw_units():
         0
     ).normal(size=(178, 41))
     assert bt.BEKNNClassifier().fit(signal, y).resolved_ == {"standardize": False}
+
+
+@pytest.mark.parametrize("rows", [slice(None, None, 2), slice(None, None, 10)])
+def test_a_few_wild_rows_change_little_even_in_a_small_table(rows):
+    X, y = load_wine(return_X_y=True)
+    wild = X[rows].copy()
+    wild[[0, 9]] = -9999
+    assert bt.AttributeFusionClassifier().fit(wild, y[rows]).score(X[1::2], y[1::2]) > 0.85
+
+
+def test_long_tails_and_seldom_active_features_are_not_wild():
+    rng, labels = np.random.default_rng(0), torch.arange(2000) % 2
+    for table in rng.lognormal(0, 1.5, (2000, 10)), (rng.normal(size=(20, 512)) - 1).clip(0):
+        assert not without_wild_rows(
+            as_support(torch.tensor(table), labels[: len(table)], 2)
+        ).padded
+
+
+@pytest.mark.parametrize("shot", [2, 3])
+def test_many_classes_of_very_few_rows(shot):
+    rng = np.random.default_rng(0)
+    means, y, truth = 1.5 * rng.normal(size=(40, 8)), np.arange(40 * shot) % 40, np.arange(800) % 40
+    model = bt.AttributeFusionClassifier().fit(means[y] + rng.normal(size=(len(y), 8)), y)
+    found = model.assess(means[truth] + rng.normal(size=(800, 8)))
+    assert found.sets[np.arange(800), truth].mean() > 0.86
+    assert found.novel.mean() < 0.1
+    assert abs(found.probabilities.max(1).mean() - (found.prediction == truth).mean()) < 0.25
+
+
+@pytest.mark.parametrize(
+    "weights", [np.full(30, 9), np.r_[1000, [1] * 199], np.r_[1000.5, [1] * 199]]
+)
+def test_heavy_rows_neither_leak_nor_fill_the_sets(weights):
+    rng = np.random.default_rng(0)
+    model = bt.BEKNNClassifier().fit(*draw(rng, len(weights)), sample_weight=weights)
+    X, y = draw(rng, 500)
+    found = model.assess(X)
+    assert found.novel.mean() < 0.12
+    assert found.sets[np.arange(500), y].mean() > 0.85
+    assert len(weights) < 100 or found.sets.sum(1).mean() < 2.6
+
+
+def test_added_weights_keep_their_unit(tmp_path):
+    X, y = draw(rng := np.random.default_rng(0), 400)
+    bt.save(bt.BEKNNClassifier().fit(X[:200], y[:200], np.full(200, 1.5)), tmp_path / "model")
+    model = bt.load(tmp_path / "model").partial_fit(X[200:], 0 * y[200:], None, np.full(200, 1e-3))
+    assert model.score(*draw(rng, 500)) > 0.65
+
+
+def test_sparse_rows_are_not_all_novel_to_a_fusion():
+    rng, y = np.random.default_rng(0), np.arange(1200) % 2
+    active = rng.random((1200, 100)) < np.where(np.arange(100) % 2 == y[:, None], 0.02, 0.003)
+    X = active * rng.lognormal(0, 1.5, active.shape)
+    assert bt.FusionClassifier().fit(X[:200], y[:200]).is_novel(X[200:]).mean() < 0.1
+
+
+def test_labels_that_are_all_soft_are_calibrated_and_what_cannot_be_is_refused():
+    rng = np.random.default_rng(0)
+    (X, y), (query, truth) = draw(rng, 300), draw(rng, 500)
+    model = bt.EKNNClassifier().fit(X, pd.DataFrame(np.eye(3)[y] * 0.85 + 0.05))
+    assert model.predict_set(query)[np.arange(500), truth].mean() > 0.88
+    with pytest.raises(ValueError, match="one group"):
+        model.fit(X, y, groups=np.zeros(300))
+    with pytest.raises(ValueError, match="Pass groups="):
+        model.fit(X, y, groups=np.arange(300) // 3).conformalize(X.round(3), y, cv=5)

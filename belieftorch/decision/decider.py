@@ -24,7 +24,7 @@ from belieftorch.decision.held_out import (
     checked_rows,
     held_out,
     record_of,
-    with_known_class,
+    scorable,
 )
 from belieftorch.decision.measured import MeasuredHead, ignorance_of
 from belieftorch.decision.sets import as_rate, undominated, within
@@ -36,7 +36,7 @@ from belieftorch.runtime.stamps import NO_STAMP
 from belieftorch.runtime.state import one_of, switch
 from belieftorch.runtime.streaming import constant, moved
 from belieftorch.selection import reliability as trust
-from belieftorch.selection.folds import can_be_split, folds_for
+from belieftorch.selection.folds import folds_for
 from belieftorch.sources import Source
 from belieftorch.sources.possibility import log_scores
 from belieftorch.support import Support, as_support
@@ -147,8 +147,8 @@ class Decider(MeasuredHead):
     ) -> Self:
         """Fit on one table, and `calibrate` and `conformalize` from one cross-validation on it.
 
-        A few rows with wild values, such as -9999, are left out. Where no row can be held out, or
-        none has a known class, this is only `fit`.
+        A few rows with wild values, such as -9999, are left out. With too few rows to hold
+        any out, this is only `fit`.
 
         Args:
             support: `(N, D)`, with `labels` and `groups` as for `fit`.
@@ -161,15 +161,12 @@ class Decider(MeasuredHead):
         count = None if isinstance(support, Support) else self.head.num_classes
         rows = without_wild_rows(as_support(support, labels, count, groups=groups))
         self.fit(rows, num_classes=rows.num_classes)._summarised()
-        self.constants, known = (
-            constants_of(rows.without_padding().features),
-            with_known_class(rows),
-        )
+        self.constants = constants_of(rows.without_padding().features)
         if earlier is not None and earlier._holds_for(rows):
             self.head.temperature = earlier.head.temperature
             self.class_offsets, self.ignorance = earlier.class_offsets, earlier.ignorance
             self._keep(earlier.record, earlier._cross_validated)
-        elif known is not None and can_be_split(known):
+        elif (known := scorable(rows)) is not None:
             cv = folds_for(known)
             if fewest is not None and sum(size for size in known.sizes if size > 1) >= fewest:
                 found = self._calibrate(known, cv, novelty=True)

@@ -71,7 +71,8 @@ def fit_calibration(
         return float(found.temperature)
 
     # A softmax has only stood in for the pignistic probabilities, so both numbers are refined.
-    found = temperature(math.log(unit), 12, power=power, ignorance=0)
+    # Some ignorance bounds the loss, or a few gross errors would make the temperature endless.
+    found = temperature(math.log(unit), 12, power=power, ignorance=most_ignorance / 3)
     tempered = mass.temper(1 / found, approximate=True, validate_args=False)
     for _ in range(2 if power else 0):
         probabilities = logs(tempered, power, 0).exp()
@@ -86,8 +87,8 @@ def fit_calibration(
             blamed = counted * ignorance / (ignorance + (1 - ignorance) * right)
             ignorance = (blamed.sum() / counted.sum()).clamp(least, most_ignorance)[None]
     extra = float(ignorance) - least
-    if power or extra > least:
-        found = temperature(math.log(found), 0.7, power=power, ignorance=extra)
+    if power or most_ignorance:
+        found = temperature(math.log(found), 1, power=power, ignorance=max(0, extra))
     return Calibration(found, power * shares if power else shares[:0], ignorance)
 
 

@@ -15,12 +15,14 @@ from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.base import Head
 from belieftorch.heads.fitted import as_corrected
 from belieftorch.mass import Mass
+from belieftorch.runtime.seeds import uniform
 from belieftorch.runtime.state import at_least
 from belieftorch.selection.copies import groups_of, independent_weights, row_hashes
 from belieftorch.selection.folds import MOST_FOR_A_RATE, can_be_split, cross_fitted
 from belieftorch.support import Support, as_support
 
 _FEW_COPIES, _MANY_COPIES = 0.01, 0.2
+_ENOUGH_KNOWN = 20
 
 
 class HeldOut(NamedTuple):
@@ -141,7 +143,9 @@ def record_of(
 
 def checked_rows(head: Head, given: Support, trained: TrainingRows, cv: int | None) -> Support:
     """Rows to measure on, over the head's classes. With `cv` they are as they were in `fit`."""
-    if (rows := with_known_class(given if cv is None else trained.recalled(given))) is None:
+    if (
+        rows := with_known_class(given if cv is None else trained.recalled(given, required=True))
+    ) is None:
         raise ValueError(
             "Every label allows several classes, so no answer can be scored. Pass samples "
             "whose class is known."
@@ -173,6 +177,26 @@ def with_known_class(rows: Support) -> Support | None:
         return rows.without_padding()
     known = (rows.plausibility > 0).sum(-1) == 1
     return rows.relabelled(rows.labels).only(known) if known.any() else None
+
+
+def scorable(rows: Support) -> Support | None:
+    """The rows of one table to cross-validate in `fit`, or None if none can be held out.
+
+    Where few labels name a single class, each row gets a class that is drawn from its label.
+    """
+    known, real = with_known_class(rows), rows.without_padding()
+    few = known is None or len(known.labels) < min(_ENOUGH_KNOWN, len(real.labels) / 2)
+    if few and (soft := real.plausibility) is not None:
+        draws = uniform(len(soft), 0, soft.device)[:, None] * soft.sum(1, keepdim=True)
+        known = real.relabelled((soft.cumsum(1) < draws).sum(1).clamp_max(real.num_classes - 1))
+    if known is not None and can_be_split(known):
+        return known
+    if real.groups is not None and len(real.labels) > 1 and not can_be_split(real):
+        raise ValueError(
+            "All the rows are in one group, so none can be held out to calibrate on. Give rows of "
+            "several groups, or no groups."
+        )
+    return None
 
 
 def share_of_copies(rows: Support) -> float:

@@ -61,10 +61,11 @@ class TrainingRows(Stateful):
             self.groups = rows.groups[constant(first, torch.int64, device)]
         return self
 
-    def recalled(self, rows: Support) -> Support:
+    def recalled(self, rows: Support, *, required: bool = False) -> Support:
         """Training rows that were given again, with the groups and weights that they had in `fit`.
 
         A row that was left out gets the label -1. Groups that the rows bring along take precedence.
+        If most of the rows are unknown they get no groups, which is refused where it is `required`.
         """
         if not len(self.keys) or rows.labels.ndim != 1:
             return rows
@@ -74,7 +75,13 @@ class TrainingRows(Stateful):
         places, noted = known.searchsorted(keys).clip(max=len(known) - 1), np.isin(keys, known)
         _, same, copies = np.unique(keys, return_inverse=True, return_counts=True)
         weights = np.where(noted, self.weights.numpy(force=True)[places] / copies[same], 1)
-        if rows.groups is None and len(self.groups):
+        lacks_groups = rows.groups is None and len(self.groups) > 0
+        if lacks_groups and required and noted.mean() < 0.5:
+            raise ValueError(
+                "The model was fitted with groups, but most of these rows are not exactly its "
+                "training rows, so their groups are unknown. Pass groups= here too."
+            )
+        if lacks_groups and noted.mean() >= 0.5:
             groups = np.where(noted, self.groups.numpy(force=True)[places], keys)
             rows = replace(rows, groups=constant(groups, torch.int64, device))
         if not np.isin(weights, (0, 1)).all():

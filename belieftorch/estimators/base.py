@@ -13,7 +13,7 @@ from belieftorch.decision import Decider, Explanation
 from belieftorch.estimators.columns import Columns, Matrix
 from belieftorch.estimators.rows import LabelledRows
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
-from belieftorch.estimators.weights import as_repeats, as_sample_weight, class_weights
+from belieftorch.estimators.weights import as_repeats, as_sample_weight, class_weights, unit_of
 from belieftorch.heads.base import Head
 from belieftorch.heads.labels import Audit
 from belieftorch.runtime.state import switch
@@ -133,6 +133,7 @@ class EvidentialClassifier(Shell):
         if not self.__sklearn_is_fitted__():
             return {}
         state = {"decider": self._decider(), "classes": self.classes_, **self._columns.state()}
+        state |= {} if self._weight_unit == 1 else {"weight_unit": self._weight_unit}
         return state if self._rows is None else state | {"rows": self._rows}
 
     def restore(
@@ -140,6 +141,7 @@ class EvidentialClassifier(Shell):
         decider: Decider,
         classes: np.ndarray,
         rows: Tensor | None = None,
+        weight_unit: float = 1.0,
         **columns: Any,
     ) -> Self:
         """Take on a `fitted_state`. The argument names are part of the saved format."""
@@ -147,7 +149,7 @@ class EvidentialClassifier(Shell):
         self.classes_ = classes
         self._columns = Columns(type(self).__name__, mixed=self._mixed, **columns)
         # The user's row behind each row of the head's support, unless they are the same.
-        self._rows = rows
+        self._rows, self._weight_unit = rows, weight_unit
         self._remember_parameters()
         self.n_features_in_, names = self._columns.width, self._columns.names
         self.left_out_ = dict(self._columns.left_out)
@@ -170,7 +172,7 @@ class EvidentialClassifier(Shell):
         groups: Any = None,
         classes: np.ndarray | None = None,
     ) -> Self:
-        """`fit`, with the classes given apart if `y` may lack some."""
+        """`fit`, or with `classes` the first `partial_fit`, which leaves calibrating for later."""
         for name in "tune", "joint", "trust_labels":
             switch(name, getattr(self, name, False))
         if self.calibration is not None and self.calibration != "auto":
@@ -179,28 +181,47 @@ class EvidentialClassifier(Shell):
         columns = Columns.learn(
             X, owner=type(self).__name__, mixed=self._mixed, categorical=categorical
         )
-        rows, classes, origins = self._weighted_rows(columns, X, y, sample_weight, groups, classes)
-        decider = self._trained(columns, classes, rows)
-        return self.restore(decider, classes, origins, **columns.state())
+        rows, found, origins, unit = self._weighted_rows(
+            columns, X, y, sample_weight, groups, classes
+        )
+        decider = self._trained(columns, found, rows, calibrate=classes is None)
+        return self.restore(decider, found, origins, unit, **columns.state())
 
     def _weighted_rows(
-        self, columns: Columns, X: Any, y: Any, sample_weight: Any, groups: Any, classes: Any
-    ) -> tuple[Support, np.ndarray, Tensor | None]:
-        """The rows for the head, the classes, and the row of `X` behind each if any repeats."""
+        self,
+        columns: Columns,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        groups: Any,
+        classes: Any,
+        unit: float | None = None,
+    ) -> tuple[Support, np.ndarray, Tensor | None, float]:
+        """The head's rows, the classes, their rows of `X` if any repeats, and the weights' unit."""
         features, origins = as_tensor(columns.encode(X)), None
         given = LabelledRows.of(y, groups, len(features), classes)
-        if (weights := as_sample_weight(sample_weight, len(features))) is not None:
-            chosen, weights = as_repeats(weights)
+        weights = as_sample_weight(sample_weight, len(features))
+        if (unit := unit or unit_of(weights)) != 1 or weights is not None:
+            chosen, weights = as_repeats(
+                (np.ones(len(features)) if weights is None else weights) / unit
+            )
             given = given.take(chosen)._replace(weights=weights)
             if len(chosen) > len(features):
                 features = features[origins := torch.from_numpy(chosen)]
-        return given.support(moved(features, self._device()).contiguous()), given.classes, origins
+        return (
+            given.support(moved(features, self._device()).contiguous()),
+            given.classes,
+            origins,
+            unit,
+        )
 
-    def _trained(self, columns: Columns, classes: np.ndarray, rows: Support) -> Decider:
+    def _trained(
+        self, columns: Columns, classes: np.ndarray, rows: Support, *, calibrate: bool = True
+    ) -> Decider:
         """A decider that is fitted on the rows, around the best of the candidate heads."""
         weights = class_weights(self.class_weight, classes, rows.totals)
         deciders = [self._new_decider(head, weights) for head in self._candidates(columns, classes)]
-        if self.calibration is None:
+        if self.calibration is None or not calibrate:
             return deciders[0].fit(rows)
         for decider in deciders:
             decider.fit_calibrated(rows, fewest=0 if decider.head.temperature == 1 else None)

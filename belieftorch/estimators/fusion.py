@@ -118,7 +118,11 @@ class AttributeFusionClassifier(EvidentialClassifier):
                 self._refuse_with_tune(n_components=None)
             return TunedFusion(**shared)
         return AttributeFusion(
-            n_components=self.n_components, bpa=self.bpa, rule=self.rule, **shared
+            n_components=self.n_components,
+            bpa=self.bpa,
+            rule=self.rule,
+            pool_variances=self.calibration is not None,
+            **shared,
         )
 
     def _new_decider(self, head: Head, class_weight: list[float] | None) -> Decider:

@@ -38,7 +38,8 @@ class _NeighborClassifier(EvidentialClassifier):
         With `calibration=None` the conformal scores are only discarded.
 
         Args:
-            X: `(n, D)`, with `y`, `sample_weight` and `groups` as for `fit`.
+            X: `(n, D)`, with `y`, `sample_weight` and `groups` as for `fit`. The weights keep the
+                unit of the first call.
             classes: Every label that will ever occur. The first call needs it.
         """
         if isinstance(self.class_weight, str):
@@ -50,15 +51,16 @@ class _NeighborClassifier(EvidentialClassifier):
         if not self.__sklearn_is_fitted__():
             if known is None:
                 raise ValueError("classes must be passed on the first call to partial_fit.")
-            return self._fit(X, y, sample_weight, groups, known)
+            self._fit(X, y, sample_weight, groups, known)._has_grown = self.calibration is not None
+            return self
         if known is not None and known.tolist() != self.classes_.tolist():
             raise ValueError(
                 f"classes={known.tolist()} is not the same as on the last call to partial_fit, "
                 f"which was {self.classes_.tolist()}."
             )
         decider, before = super()._decider(), self._rows
-        new, _, origins = self._weighted_rows(
-            self._columns, X, y, sample_weight, groups, self.classes_
+        new, _, origins, _ = self._weighted_rows(
+            self._columns, X, y, sample_weight, groups, self.classes_, self._weight_unit
         )
         count = len(decider.head.labels)
         decider.add(new)

@@ -33,18 +33,25 @@ def as_sample_weight(sample_weight: Any, rows: int) -> np.ndarray | None:
     return weights
 
 
+def unit_of(weights: np.ndarray | None) -> float:
+    """The weight that counts as one row: 1 for whole weights, and otherwise their median."""
+    return 1.0 if weights is None or _are_whole(weights) else float(np.median(weights[weights > 0]))
+
+
 def as_repeats(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positions of the rows to give the head, and a weight for each.
 
-    Whole weights become repeats of the row. Others are divided by their median, so that their
-    unit does not matter. A row of weight 0 keeps its place.
+    Whole weights become repeats of the row. A row of weight 0 keeps its place.
     """
-    whole = (weights == weights.round()).all()
-    if whole and weights.sum() <= max(_MOST_GROWTH * len(weights), _SMALL):
+    if _are_whole(weights):
         rows = np.repeat(np.arange(len(weights)), weights.clip(1).astype(np.int64))
         return rows, weights[rows].clip(max=1)
-    scaled = (weights / np.median(weights[weights > 0])).clip(1 / _WIDEST_RATIO, _WIDEST_RATIO)
-    return np.arange(len(weights)), scaled * (weights > 0)
+    return np.arange(len(weights)), weights.clip(1 / _WIDEST_RATIO, _WIDEST_RATIO) * (weights > 0)
+
+
+def _are_whole(weights: np.ndarray) -> bool:
+    small = weights.sum() <= max(_MOST_GROWTH * len(weights), _SMALL)
+    return bool(small and (weights == weights.round()).all())
 
 
 def class_weights(class_weight: Any, classes: np.ndarray, totals: Tensor) -> list[float] | None:

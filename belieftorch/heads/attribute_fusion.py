@@ -15,7 +15,7 @@ from belieftorch.mixture.starts import STARTS
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
 from belieftorch.runtime.precision import widened, widest_dtype, working_dtype
 from belieftorch.runtime.seeds import draw_seed, seed_of
-from belieftorch.runtime.state import at_least, one_of
+from belieftorch.runtime.state import at_least, one_of, switch
 from belieftorch.runtime.tracing import has_values, is_transforming
 from belieftorch.sources import attribute_checks as checks
 from belieftorch.sources import memberships
@@ -68,6 +68,8 @@ class AttributeFusion(Head[Densities]):
             `ProductMass`, and ``"xu"`` is `DenseMass.consonant`.
         rule: Any rule of `combine`.
         init: The start of EM: ``"even"``, ``"random"`` or ``"kmeans"``.
+        pool_variances: Move the variance of a class of under 8 values toward the one pooled over
+            the classes. The paper does not, and two or three values give a very poor one.
         temperature: See `Head`, also for ``learn_temperature`` and ``num_classes``.
         trust_labels: False lets the other rows outweigh a row's label. See `Head`.
 
@@ -106,6 +108,7 @@ class AttributeFusion(Head[Densities]):
         bpa: str = "belief",
         rule: str = "dempster",
         init: str = "even",
+        pool_variances: bool = False,
         temperature: float = 1.0,
         learn_temperature: bool = False,
         num_classes: int | None = None,
@@ -131,6 +134,7 @@ class AttributeFusion(Head[Densities]):
         self.bpa = one_of("bpa", bpa, _BPAS)
         self.rule = check_rule(rule)
         self.init = one_of("init", init, STARTS)
+        self.pool_variances = switch("pool_variances", pool_variances)
         for name in (*Mixtures._fields, "present", "chosen_components", "bias_table"):
             self.register_buffer(name, torch.empty(0))
         # A state_dict holds this table as `frequencies`, with every column padded to one length.
@@ -348,6 +352,7 @@ class AttributeFusion(Head[Densities]):
         categories = Categories.of(columns, count_categories(support, columns), features.device)
         seed = None if self.generator is None else draw_seed(self.generator)
         plan = FitPlan(support.sizes, categories, self.cv, mixes, self.init, seed, support.groups)
+        plan = plan._replace(pools=self.pool_variances)
         weights = None if support.weights is None else support.weights[None]
 
         def fit(index: Index) -> Sequence[Tensor]:

@@ -15,8 +15,9 @@ from belieftorch.transforms.scaling import moments
 
 # Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
 _WIDE = 64
+_LARGEST_CODE = 10
 # A row can have this many near copies.
-_MOST_COPIES = 23
+_MOST_COPIES = 63
 # A copy is within this share of the next row's distance. Several copies must stand further apart.
 _NEARER_PAIR, _NEARER = 0.87, 0.55
 # The share of the pairs that are found which may be due to chance. It is less for larger sets.
@@ -48,7 +49,8 @@ def independent_weights(
 
     Copies of a row say no more than one of them does, and a few heavy rows say less than their
     weight. With u the centred rank of each row's score, the design effect is
-    `Σ_groups (Σ w u)² / Σ w u²`. It is at least what independent rows would have.
+    `Σ_groups (Σ w u)² / Σ w u²`. It is at least what independent rows would have. No row or
+    group counts for more than a tenth of the others together, or it would decide everything.
     """
     members = (
         None if groups is None else np.unique(groups.numpy(force=True), return_inverse=True)[1]
@@ -56,6 +58,9 @@ def independent_weights(
     if weights is None and (members is None or members.max() + 1 == len(members)):
         return None
     counted = np.ones(len(scores)) if weights is None else weights.cpu().double().numpy()
+    totals = counted if members is None else np.bincount(members, counted)
+    most = max((totals.sum() - totals.max()) / 10, np.median(totals))
+    counted = counted * np.minimum(1, most / (totals if members is None else totals[members]))
     effect = counted @ counted / counted.sum()
     if members is not None:
         ranks = np.unique(scores.cpu().double().numpy(), return_inverse=True)[1]
@@ -90,12 +95,16 @@ def _equal_by_chance(features: Tensor, first: Tensor, folds: int) -> Tensor:
     """`(N,)`: whether a row's repeats are separate observations.
 
     In a table of few distinct values, rows are equal by chance. New data will repeat them too, so
-    they are spread over the folds like any other rows. A row counts as such if it would fill half a
-    fold, or if independent columns would produce a quarter of its repeats or more.
+    they are spread over the folds like any other rows. A row counts as such if independent columns
+    would produce a quarter of its repeats or more. In a table of one column or of small codes, so
+    does one that would fill half a fold.
     """
     count, width = features.shape
     repeats = torch.zeros_like(first).scatter_add_(0, first, torch.ones_like(first))[first]
-    by_chance = repeats > max(4, count // (2 * folds))
+    codes = features.nan_to_num(0)
+    is_coarse = ((codes == codes.round()) & (codes.abs() <= _LARGEST_CODE)).all()
+    by_chance = (repeats > max(4, count // (2 * folds))) & (is_coarse | (width == 1))
+    by_chance |= (repeats == count) & (count > 4)
     if width <= _WIDE:
         columns = features.mT.nan_to_num(torch.inf).contiguous()
         ordered = columns.sort().values

@@ -25,6 +25,7 @@ FOLDS = 5
 MOST_FOR_A_RATE = 10_000
 # Weights and reliabilities are few numbers, and this many rows fix them well.
 _MOST_FOR_WEIGHTS = 2048
+_FEW_TO_TUNE_ON = 100
 # A batch of folds gets no further one once this many rows are held out, or this many × classes.
 _ENOUGH_HELD_OUT, _MOST_HELD_OUT_CELLS = 2000, 2**19
 
@@ -111,13 +112,16 @@ def cross_fitted(
     """
     order, grouped = _shuffled(rows, 0), rows if groups is None else replace(rows, groups=groups)
     fold_of = assign_folds(grouped, count, priority=order.argsort())
+    # Many weights that were chosen on few rows would look too good on those rows.
+    afresh = getattr(head, "tunes_many_weights", False)
+    afresh = afresh and len(groups_of(grouped, count).unique()) <= _FEW_TO_TUNE_ON
     for fold in range(count):
         held = order[fold_of[order] == fold]
         if most <= 0 or len(held) in (0, len(order)):
             return
         # What a fold lacks is no fault of the user's data, so nothing warns of it.
         with withheld():
-            fitted = _fitted_copy(head, rows.take(fold_of != fold))
+            fitted = _fitted_copy(head, rows.take(fold_of != fold), afresh)
         yield fitted, held[:most]
         most -= len(held)
 
@@ -241,9 +245,9 @@ def _shuffled(rows: Support, seed: int) -> Tensor:
     return order[permutation(len(order), seed, order.device)]
 
 
-def _fitted_copy(head: Any, rows: Support) -> Any:
+def _fitted_copy(head: Any, rows: Support, afresh: bool) -> Any:
     """A subclass's own `fit` or `refit` may take only tensors."""
-    refit = getattr(head, "refit", None)
+    refit = None if afresh else getattr(head, "refit", None)
     fit, options = (
         refit or copy.deepcopy(head).fit,
         {} if refit else {"num_classes": rows.num_classes},

@@ -103,10 +103,13 @@ class DiscriminantSource(Source):
 
     @torch.no_grad()
     def refit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
-        """A new source with this one's classes, scaling and weights, fitted on other rows."""
+        """A new source with this one's classes and weights, fitted on other rows."""
         twin = copy.deepcopy(self)
         splits = SharedFolds.of(as_support(support, labels, self.linear.shape[-1]))
-        scored = twin._keep(self.nearest.points(splits.rows.features), splits)
+        columns, indicators = self.nearest.points.columns, len(self.nearest.points.codes)
+        categorical = {*columns[len(columns) - indicators :].tolist(), *(self.categorical or ())}
+        points = twin.nearest.fit(splits.rows.features, sorted(categorical)).anchors
+        scored = twin._keep(points, splits)
         if self.kernel:
             twin.ridge.fit(scored, (0, _rate(scored)), len(scored.labels))
         return twin

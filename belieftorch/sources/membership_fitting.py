@@ -22,6 +22,8 @@ from belieftorch.support import Support, class_counts
 
 # K Gaussians have 3K - 1 parameters. A class with no more values than that gets one Gaussian.
 VALUES_PER_COMPONENT = 3
+# With this many values a class's variance is all its own.
+_OWN_VARIANCE = 8
 
 
 class FitPlan(NamedTuple):
@@ -35,6 +37,7 @@ class FitPlan(NamedTuple):
         init: The start of EM.
         seed: For the folds and the random start. None deals the rows to the folds in order.
         groups: `(N,)`, for one data set: the rows of a group share a fold.
+        pools: Whether a small class leans on the variance pooled over the classes.
     """
 
     sizes: tuple[int, ...]
@@ -44,6 +47,7 @@ class FitPlan(NamedTuple):
     init: str
     seed: int | None
     groups: Tensor | None
+    pools: bool = False
 
 
 class _Block(NamedTuple):
@@ -153,8 +157,15 @@ class Tables:
             found = [part.index_select(2, self.class_order) for part in found]
         size, varies, mean, scale, *parts = (part.movedim(3, 1) for part in found)
         borrowed, informative = _borrowed_scale(size, varies, mean, scale)
+
+        def pooled(scales: Tensor) -> Tensor:
+            share = ((_OWN_VARIANCE - size) / (_OWN_VARIANCE - 1)).clamp(0, 1)
+            shared = borrowed * size.clamp_min(1).sqrt()
+            return torch.hypot(scales * (1 - share).sqrt(), shared * share.sqrt())
+
+        fitted = pooled if self.plan.pools else lambda scales: scales
         return [
-            Mixtures(weights * informative, means, scales.where(varies, borrowed))
+            Mixtures(weights * informative, means, fitted(scales.where(varies, borrowed)))
             for weights, means, scales in zip(parts[::3], parts[1::3], parts[2::3], strict=True)
         ]
 

@@ -55,7 +55,7 @@ class TunedFusion(Fusion):
         tensor([1, 0, 1])
     """
 
-    skips_empty_classes = True
+    skips_empty_classes = tunes_many_weights = True
     # Every source takes missing values, so there is no unusable row to look for.
     predict = Head.predict
 
