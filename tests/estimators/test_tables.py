@@ -409,3 +409,9 @@ def test_codes_with_leading_zeros_are_categories():
         4: ["01234", "90210"],
         5: ["a"],
     }
+
+
+def test_a_few_levels_with_a_common_word_among_them_are_categories():
+    doors = FRAME.assign(doors=np.resize(["2", "3", "4", "5more"], len(FRAME)))
+    model = AttributeFusionClassifier(calibration=None).fit(doors, Y)
+    assert model.categories_ == {4: ["2", "3", "4", "5more"]}

@@ -30,6 +30,7 @@ _PLAIN_NAMES = frozenset(["", "#", "id", "index", "row", "rowid", "unnamed:0"])
 _LAST_WORD = re.compile(r"((?i:(^|[\W_])(id|no|nr|num|number|idx|key))|[a-z](ID|Id|No)|#)\.?$")
 #: In fewer rows than this, measurements may count up or all differ by chance.
 _LEAST_ROWS = 10
+_MOST_LEVELS = 12
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{4}))([ T]\d\d?:\d\d.*)?")
 _CODE = re.compile(r"(?m)^ *0\d+ *$")
 _REGION = re.compile("[A-Z]{2}|APAC|EMEA|LATAM")
@@ -139,14 +140,18 @@ def is_na_a_code(texts: Iterable[str]) -> bool:
 def holds_text(column: np.ndarray, values: np.ndarray, is_word: np.ndarray, *, typed: bool) -> bool:
     """Whether a column is categorical: most of its values are no number under either decimal mark.
 
-    ``values`` and ``is_word`` are what `Notation.numbers` gives for it. If the table is ``typed``,
-    and so could have stored a number, text such as ``01234`` makes it a column of codes.
+    So is one of a few levels, such as ``2``, ``3`` and ``5more``, whose words are too common to be
+    slips. ``values`` and ``is_word`` are what `Notation.numbers` gives for it. If the table is
+    ``typed``, and so could have stored a number, text such as ``01234`` marks a column of codes.
     """
     if typed and column.dtype == object and _CODE.search(_joined(column.tolist())):
         return True
     words = Counter(column[is_word].tolist())
     plain = sum(times for word, times in words.items() if not is_number(word))
-    return 2 * plain > (is_word | ~np.isnan(values)).sum()
+    count = (is_word | ~np.isnan(values)).sum()
+    levels = len(words) + len(np.unique(values[~np.isnan(values)])) if plain else math.inf
+    is_level = levels <= _MOST_LEVELS and min(words.values()) >= max(3, count / 50)
+    return 2 * plain > count or is_level
 
 
 def are_quantities(words: np.ndarray) -> bool:
