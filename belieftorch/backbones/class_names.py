@@ -45,8 +45,8 @@ class ClassNames(NamedTuple):
         if not all(text is None or isinstance(text, str) for text in texts.values()):
             raise ValueError("Describe each class in one string, as in {'spam': 'an advert'}.")
         declared = tuple(dict.fromkeys([*self.declared, *texts]))
-        texts = {label: text for label, text in texts.items() if text}
-        return self._replace(declared=declared)._with(texts, embedder)
+        described = {label: text for label, text in texts.items() if text}
+        return self._replace(declared=declared)._with(described, embedder)
 
     def covering(self, labels: list[Any], embedder: Embedder) -> "ClassNames":
         """With a vector for each of these labels and no other. Only new names are embedded."""

@@ -106,7 +106,7 @@ class ExampleSet(NamedTuple):
         used = self.classes[self.codes.unique().numpy()].tolist()
         _refuse_mixed(used, declared)
         classes = learn_labels([*used, *declared], len(used) + len(declared))[0]
-        codes = encode_labels(self.labels, len(self.codes), classes) if used else []
+        codes: Any = encode_labels(self.labels, len(self.codes), classes) if used else []
         return self._replace(classes=classes, codes=torch.tensor(codes, dtype=torch.int64))
 
     @property

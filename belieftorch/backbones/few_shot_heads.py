@@ -13,7 +13,7 @@ from belieftorch.backbones.examples import ExampleSet
 from belieftorch.decision import Decider
 from belieftorch.heads import BestHead, Fusion, as_head
 from belieftorch.heads.base import Head
-from belieftorch.heads.guided import Guided, names_alone
+from belieftorch.heads.guided import APART_WEIGHT, Guided, names_alone
 from belieftorch.heads.neighbor import on_sphere
 from belieftorch.io.portable import without_folders
 from belieftorch.selection.copies import groups_of
@@ -71,8 +71,11 @@ def fitted_decider(head: Head[Any], rows: Support, earlier: Decider | None) -> D
         return Decider(head.fit(rows) if isinstance(head, Guided) else head)
     rows = _with_whole_classes_held_out(rows) if 0 in rows.sizes else rows
     fewest = _FEWEST_TO_CALIBRATE
-    if isinstance(head, Guided) and head.names is not None and len(rows.labels) >= fewest:
-        fewest = 0  # Beside its name, even the only example of a class can be held out.
+    if isinstance(head, Guided) and head.names is not None:
+        if len(rows.labels) >= fewest:
+            fewest = 0  # Beside its name, even the only example of a class can be held out.
+        elif head.apart and copy.deepcopy(head.names).fit(rows.features, rows.labels).trusted.any():
+            head.temperature = APART_WEIGHT  # The names then keep their own scale.
     return Decider(head).fit_calibrated(rows, fewest=fewest, earlier=earlier)
 
 

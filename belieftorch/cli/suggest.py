@@ -8,6 +8,7 @@ from typing import Any
 
 from belieftorch.batch import as_embedded
 from belieftorch.cli.data import image_paths, inform
+from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import kind_of_queries, read_queries
 from belieftorch.cli.spreadsheet import csv_output, opened
@@ -18,7 +19,9 @@ from belieftorch.io.tables.records import count
 
 def run(args: Namespace) -> None:
     model = Model.load(args.model, args.device)
-    output = csv_output(args, args.model, model.recipe.backbone)
+    output = csv_output(args, args.model)
+    if output:
+        check_not_read(args, model.recipe.backbone)
     if not model.is_few_shot or (kind := kind_of_queries(args, model)) not in ("text", "images"):
         raise ValueError("suggest takes sentences or photos, and a model from --model best.")
     names: list[str] = []

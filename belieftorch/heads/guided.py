@@ -22,7 +22,7 @@ NAMES, UNLABELLED = "class names", "unlabelled"
 _ENOUGH_EXAMPLES = 5
 # For names that lie apart from the inputs: the weight of their evidence beside the head's, and how
 # far their rows lie from the mean example, in units of the examples' own distance from it.
-_APART_WEIGHT, _APART_REACH = 3.0, 0.5
+APART_WEIGHT, _APART_REACH = 3.0, 0.5
 
 
 class _Fit(NamedTuple):
@@ -157,7 +157,7 @@ class Guided(Head[_Fit]):
         return self.pool.smoothed(rows, 1 + shots / _ENOUGH_EXAMPLES)
 
     def _by_name(self, query: Tensor, state: _Fit) -> Mass:
-        return state.names.evidence(query).temper(_APART_WEIGHT, validate_args=False)
+        return state.names.evidence(query).temper(APART_WEIGHT, validate_args=False)
 
     def _name_rows(self, names: Names, support: Support) -> Tensor:
         """`(C, D)`: where each name lies among the inputs."""
@@ -176,7 +176,7 @@ class Guided(Head[_Fit]):
         state = self._current_fit().state
         total = _summed(state.head, self._smoothed(query, state))
         if self.apart and state.names:
-            return total + _APART_WEIGHT * state.names.evidence(query).log_possibility
+            return total + APART_WEIGHT * state.names.evidence(query).log_possibility
         return total
 
     def _without_sources(self, state: _Fit) -> list[Any]:

@@ -38,9 +38,9 @@ class Names(Source):
     Example:
         >>> import torch
         >>> from belieftorch.sources.names import Names
-        >>> rows, swapped = torch.eye(4).repeat(2, 1), torch.tensor([0, 1, 3, 2] * 2)
-        >>> Names(torch.eye(4)).fit(rows, swapped).trusted
-        tensor([ True,  True, False, False])
+        >>> rows, swapped = torch.eye(7).repeat(2, 1), torch.tensor([0, 1, 2, 3, 4, 6, 5] * 2)
+        >>> Names(torch.eye(7)).fit(rows, swapped).trusted
+        tensor([ True,  True,  True,  True,  True, False, False])
     """
 
     batched = True
@@ -67,6 +67,8 @@ class Names(Source):
         logs = (own * (1 - _UNTYPICAL) + _UNTYPICAL).log()
         each = torch.stack([logs, torch.ones_like(logs)], 1)
         ratios, sizes = sum_by_index(each, labels[:, None] + 1, len(named) + 1, 0)[1:].unbind(1)
+        # The examples of a class go together, so 1 in C meaningless names gets all of them right.
+        ratios = ratios.minimum(named.sum().clamp_min(1).log())
         ratios = ratios.where(sizes > 0, math.log(_RELIED_ON)) * named
         shares = ratios.new_tensor(_SHARES)[:, None]
         odds = ratios + (shares / (1 - shares)).log()

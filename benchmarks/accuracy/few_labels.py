@@ -39,7 +39,7 @@ def figures(model: FewShotClassifier, test: Any) -> dict[str, float]:
     queries, truth = test
     if not len(model.labels_):
         return {"accuracy": 100 * model.score(queries, truth)}
-    found = model.assess(queries, max_error=MAX_ERROR)
+    found: Any = model.assess(queries, max_error=MAX_ERROR)
     right, sure = found.prediction == truth, found.probabilities.max(1)
     bins = reliability_bins(torch.tensor(sure), torch.tensor(right))
     shares = {
@@ -47,7 +47,7 @@ def figures(model: FewShotClassifier, test: Any) -> dict[str, float]:
         "confidence": sure.mean(),
         "calibration error": expected_calibration_error(bins).item(),
         "90% sets cover": (found.sets & (truth[:, None] == model.classes_)).any(1).mean(),
-        "classes in a set": found.sets.mean(),
+        "% of classes in a set": found.sets.mean(),
         "novel at 5%": found.novel.mean(),
         "accepted at 5%": found.accepted.mean(),
         "of those wrong": (~right & found.accepted).sum() / max(1, found.accepted.sum()),
@@ -145,7 +145,7 @@ def loop(options: Any, backbone: str, name: str) -> pd.DataFrame:
     pool, start = Data([], features, np.concatenate(labels)), five.rows(first_of_each(five))
     model, size, found = FewShotClassifier(backbone), len(start[1]), []
     for use_names in False, True:
-        for seed in [None, *range(options.draws // 3)]:
+        for seed in [None, *range(options.random)]:
             model.set_params(use_names=use_names).fit(*start)
             order = np.random.default_rng(seed or 0).permutation(len(pool.labels))
             method = ("suggest" if seed is None else "random") + ", with names" * use_names
@@ -176,7 +176,7 @@ def plot(curves: dict[str, pd.DataFrame], path: Path) -> None:
             axes.plot(curve, style, color="C0" if "names" in method else "C7", label=method)
         axes.set(title=SETS[name], xlabel="labels spent", ylabel="test accuracy, %")
         axes.set_xticks(curves[name].index)
-    axes.legend(frameon=False)
+    figure.legend(handles=axes.lines, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
 
 
@@ -189,7 +189,7 @@ def photos(options: Any, backbone: str) -> None:
     for shot in 0, 1, 5:
         masks = [data.draw(seed, shot) for seed in range(options.draws if shot else 1)]
         trials = [pd.DataFrame(compare(model, data, mask, data.rows(~mask), {})) for mask in masks]
-        found[shot] = (sum(trials) / len(trials)).to_dict()
+        found[shot] = pd.concat(trials).groupby(level=0, sort=False).mean().to_dict()
     report(f"textures, {backbone}", found)
 
 
@@ -204,14 +204,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--shots", nargs="+", type=int, choices=[0, 1, 5, 10], default=[0, 1, 5, 10]
     )
     parser.add_argument("--unlabelled", action=argparse.BooleanOptionalAction, default=True)
-    parser.add_argument("--rounds", type=int, default=4)
-    parser.add_argument("--draws", type=int, default=9, help="a third as many for random picks")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--draws", type=int, default=9, help="of the photos")
+    parser.add_argument("--random", type=int, default=2, help="runs of random picks")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the features between runs")
     parser.add_argument("--plot", type=Path, help="where to draw accuracy against labels spent")
     options = parser.parse_args(arguments)
     if options.data is None:
         parser.error("set BELIEFTORCH_DATA, or give --data")
-    warnings.filterwarnings("ignore", "There is only one example")
+    warnings.filterwarnings(
+        "ignore", "There is only one example|No answer is accepted|The number of unique"
+    )
     for name in options.sets if "intents" in options.only else ():
         intents(options, options.text, name)
     if "loop" in options.only:

@@ -50,6 +50,7 @@ def test_right_names_help_and_wrong_ones_change_nothing(shots, apart):
     assert with_names(CENTRES[:12]) > plain + 0.04
     assert with_names(CENTRES[:12].roll(1, 0)) == plain
     assert with_names(CENTRES[12:]) == plain
+    assert with_names(torch.cat([CENTRES[:1], CENTRES[1:12].roll(1, 0)])) == plain
 
 
 def test_unlabelled_rows_help_even_if_half_are_of_no_class():
