@@ -187,9 +187,11 @@ class Decider(MeasuredHead):
         Without arguments it needs a head that keeps its support, or has `trust_labels=False`.
         Training rows that are given again keep their groups and weights.
         """
-        if support is not None:
+        if isinstance(support, Support) or (support is not None and len(self._summarised().keys)):
             support = self._as_support(support, labels, self.head.num_classes)
             support, labels = self._summarised().recalled(support), None
+        elif support is not None:
+            support = self._features(support)
         return self.head.audit(support, labels, threshold=threshold)
 
     def forward(self, query: Any, **support: Any) -> Tensor:

@@ -242,7 +242,8 @@ def test_a_gpu_agrees_with_the_cpu(model, quick, photos, gpu):
 def test_onnx_runtime_makes_the_same_decisions(photos, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     plain = tiny_backbone()
-    model = FewShotClassifier(Backbone(plain.model, plain.preprocess, "tiny")).fit(photos.root)
+    backbone = Backbone(plain.model, plain.preprocess, "tiny")
+    model = FewShotClassifier(backbone, head=Prototype(exact=True)).fit(photos.root)
     rates = {"coverage": 0.8, "false_rate": 0.1, "per_class": False, "max_error": 0.2}
     model.export_onnx(tmp_path / "model.onnx", **rates)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")

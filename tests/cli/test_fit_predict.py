@@ -127,7 +127,8 @@ def test_feature_files(cli):
     features = (np.random.default_rng(0).normal(size=(24, 6)) + 9 * labels[:, None]).astype("f4")
     np.savez("train.npz", features=features, labels=labels)
     np.save("new.npy", features[::-1])
-    assert "best" in cli("fit", "train.npz", "-o", "m").out
+    assert "-1" in cli("fit", "train.npz", "-o", "m").error
+    assert "beknn" in cli("fit", "train.npz", "--model", "beknn", "-o", "m").out
     table = cli("predict", "m", "new.npy").table
     assert table["prediction"].astype(int).tolist() == labels[::-1].tolist()
     assert list(table)[1:4] == ["p_-1", "p_2", "p_10"]
@@ -147,9 +148,8 @@ def test_images(cli):
     Path("photos/blue/1.png").write_bytes(b"\x89PNG cut off")
 
     assert "--backbone" in cli("fit", "photos", "-o", "m").error
-    assert (
-        "1.png" in cli("fit", "photos", "--backbone", "colour", "--model", "beknn", "-o", "m").err
-    )
+    options = "--backbone", "colour", "--model", "beknn", "--include-examples"
+    assert "1.png" in cli("fit", "photos", *options, "-o", "m").err
     table = cli("predict", "m", "photos").table.astype(object).fillna("")
     assert table["file"].tolist() == [f"{c}/{i}.png" for c in ("blue", "red") for i in range(3)]
     assert table["prediction"].tolist() == ["blue", "", "blue", "red", "red", "red"]

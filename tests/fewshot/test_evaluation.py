@@ -137,7 +137,7 @@ def test_a_user_s_source_is_scored_as_a_head_is(data):
 
 
 def test_an_estimator_is_scored_as_its_head_is(data):
-    heads = [BEKNN(), BEKNNClassifier(), RidgeClassifier()]
+    heads = [BEKNN(), BEKNNClassifier(calibration=None, reliability=1), RidgeClassifier()]
     head, estimator, ridge = evaluate(heads, *data, episodes=5, unknown=2).values()
     assert (estimator.accuracy, estimator.auroc) == pytest.approx((head.accuracy, head.auroc))
     assert ridge.accuracy > 20

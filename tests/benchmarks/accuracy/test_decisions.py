@@ -11,7 +11,7 @@ def test_the_report_gives_rates_near_those_asked_for(monkeypatch):
     table = load_table("wine")
     results = pd.DataFrame(
         found
-        for seed in range(3)
+        for seed in range(6)
         for found in decisions.measure(table, seed=seed, rows=170, peers=False)
     ).assign(table="wine")
     means = results.groupby("quantity").value.mean()

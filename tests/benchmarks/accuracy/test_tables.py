@@ -5,7 +5,7 @@ from benchmarks.accuracy import tables
 
 def test_the_ablation_ends_at_what_the_estimator_does():
     train, test = next(tables._folds(tables._load("wine"), 0))
-    head = tables.AttributeFusionClassifier(tune=True)
+    head = tables.AttributeFusionClassifier(tune=True, calibration=None, reliability=1)
     *_, last = tables.ablation(train, test).values()
     assert last["loss"] == pytest.approx(tables._measure(head, train, test)["loss"], rel=1e-4)
 

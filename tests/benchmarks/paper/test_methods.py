@@ -44,7 +44,7 @@ def test_splits_are_stratified_partitions(wine, percent):
 def test_a_batch_of_splits_scores_as_the_estimator_does_on_each(wine, method, monkeypatch):
     monkeypatch.setattr(methods, "_CELLS", 4 * wine.features.size)
     found = methods.fusion_accuracy(wine, methods=[method], repeats=2, seed=1, device="cpu")
-    model = AttributeFusionClassifier(**methods.OPTIONS[method])
+    model = AttributeFusionClassifier(calibration=None, reliability=1, **methods.OPTIONS[method])
     expected = cross_val_score(model, wine.features, wine.labels, cv=folds(2, 1))
     np.testing.assert_allclose(found[method], 100 * expected)
 
