@@ -224,8 +224,13 @@ def _refuse_mixed(known: Sequence[Any], new: Sequence[Any]) -> None:
 
 
 def refuse_unlabelled(labels: list[Any], known: Iterable[Any]) -> None:
-    """Refuse a new label -1, unless the other classes show that it is one: 1 alone, or -2 too."""
+    """Refuse a new label that is blank, or -1 unless the others show it a class: 1 alone, or -2."""
     before = set(map(_as_number, known))
+    if any(isinstance(label, str) and not label.strip() for label in {*labels} - before):
+        raise ValueError(
+            "A blank label is not taken for a class. Leave out the inputs that have no label, or "
+            "give them as unlabelled=."
+        )
     others = {*before, *map(_as_number, labels)}
     if -1 in before or -1 not in others or others == {-1, 1} or -2 in others:
         return

@@ -25,6 +25,8 @@ from belieftorch.support import Support
 
 # A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
 _FEWEST_TO_CALIBRATE = 15
+# What a held-out row is worth while it also stands for classes that have no example.
+_STAND_IN_WEIGHT = 0.5
 _CENTRES = 4096
 # About a third of the weight that BestHead gives its own evidence.
 _SHARPNESS = 10.0
@@ -76,7 +78,14 @@ def fitted_decider(head: Head[Any], rows: Support, earlier: Decider | None) -> D
             fewest = 0  # Beside its name, even the only example of a class can be held out.
         elif head.apart and copy.deepcopy(head.names).fit(rows.features, rows.labels).trusted.any():
             head.temperature = APART_WEIGHT  # The names then keep their own scale.
-    return Decider(head).fit_calibrated(rows, fewest=fewest, earlier=earlier)
+    if 0 in rows.sizes and sum(size > 0 for size in rows.sizes) == 1:
+        return Decider(head.fit(rows))  # The examples of one class say nothing about the others.
+    decider = Decider(head).fit_calibrated(rows, fewest=fewest, earlier=earlier)
+    if 0 in rows.sizes and (earlier is None or decider.record is not earlier.record):
+        record = decider.record
+        weights = record.weights if len(record.weights) else torch.ones_like(record.surprise)
+        record.weights = _STAND_IN_WEIGHT * weights
+    return decider
 
 
 def _with_whole_classes_held_out(rows: Support) -> Support:

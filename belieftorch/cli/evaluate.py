@@ -10,6 +10,7 @@ import torch
 from sklearn.metrics import confusion_matrix, log_loss
 
 from belieftorch import __version__
+from belieftorch.batch import states_rates
 from belieftorch.cli.add import read_examples
 from belieftorch.cli.choice import prepare
 from belieftorch.cli.data import Labelled
@@ -28,6 +29,10 @@ from belieftorch.selection.folds import FOLDS, assign_folds
 from belieftorch.support import as_support
 
 _MAX_MATRIX = 20
+_RATES = (
+    *("coverage", "set_coverage", "class_coverages", "set_size"),
+    *("false_rate", "novel", "unknown_novel"),
+)
 
 
 class _Answers(NamedTuple):
@@ -49,7 +54,7 @@ class _Answers(NamedTuple):
     ) -> None:
         """Answer these rows with a model whose classes are at the positions `known`."""
         cells = np.ix_(rows, known)
-        if len(model.estimator.decider_.set_scores):
+        if args.saved or states_rates(model.estimator):
             found = model.assess(args, features)
             labels, self.probabilities[cells], self.sets[cells], _, self.novel[rows] = found
             self.accepted[rows] = False if found.accepted is None else found.accepted
@@ -74,8 +79,6 @@ def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
     if any(given) or not args.calibrate or args.reliability is not None:
         raise ValueError("--saved fits nothing. Leave out the options of the model and its folds.")
     model, args.label = Model.load(args.saved, args.device), None
-    if not len(model.estimator.decider_.set_scores):
-        note("Warning: the model has no held-out examples, so each set holds every class.")
     data, own = read_examples(args, model), model.estimator.classes_
     classes, codes = learn_labels(np.concatenate([own, data.labels]), len(own) + len(data.labels))
     known, truth = np.split(codes, [len(own)])
@@ -88,6 +91,9 @@ def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
         note(f"Warning: {share:.0%} of these rows were used in training, so the figures flatter.")
     report: dict[str, Any] = {"saved": str(args.saved), "target": data.recipe.target}
     report |= _figures(args, classes, truth, answers, np.isin(truth, known))
+    if not states_rates(model.estimator):
+        note("The model has no held-out examples, so it states no rate for sets or novelty.")
+        report |= dict.fromkeys(_RATES)
     return f"The model {args.saved}", report
 
 
@@ -182,13 +188,15 @@ def _summary(report: dict[str, Any]) -> list[str]:
     remark = f"the commonest class is {commonest:.1%} of rows"
     if folds := report.get("fold_accuracies"):
         remark = f"folds {min(folds):.1%} to {max(folds):.1%}; {remark}"
-    size = f"{report['set_size']:.2f} classes a set"
     rows = [
         ("accuracy", percent("accuracy"), remark),
         ("log-loss", f"{report['log_loss']:.4f}", ""),
         ("calibration error", f"{report['calibration_error']:.4f}", ""),
-        ("set coverage", percent("set_coverage"), f"{asked('coverage')}; {size}"),
     ]
+    if report["coverage"] is None:
+        return tabulate(rows, "<><")
+    size = f"{report['set_size']:.2f} classes a set"
+    rows.append(("set coverage", percent("set_coverage"), f"{asked('coverage')}; {size}"))
     if report["per_class"]:
         each = zip(report["class_coverages"], map(str, report["classes"]), strict=True)
         least, label = min(pair for pair in each if pair[0] is not None)

@@ -85,7 +85,8 @@ def drift_of(
     if not len(profile.cuts):
         raise ValueError(
             "drift needs a summary of the training rows, which this model has not recorded. If an "
-            "earlier release stored it, fit it again. It takes one table of at least two rows."
+            "earlier release stored it, fit it again. It takes one table of at least two rows. "
+            "A classifier that has only the names of its classes needs examples: add some."
         )
     width = profile.cuts.shape[1] - 1
     names = [f"attribute {j}" for j in range(width)] if attributes is None else list(attributes)

@@ -87,7 +87,7 @@ def test_names_alone_classify_and_state_no_rate(bert, tmp_path):
         belieftorch.save(model.add(unlabelled=SENTENCES) if guided else model, tmp_path / "m")
         loaded = belieftorch.load(tmp_path / "m")
         assert (loaded.predict_proba(SENTENCES) == model.predict_proba(SENTENCES)).all()
-        for rate in loaded.predict_set, loaded.is_novel, loaded.assess:
+        for rate in loaded.predict_set, loaded.is_novel, loaded.assess, loaded.drift:
             with pytest.raises(ValueError, match="examples"):
                 rate(SENTENCES)
     assert loaded.explain("my pin").sources == ("class names", "unlabelled")
@@ -95,6 +95,10 @@ def test_names_alone_classify_and_state_no_rate(bert, tmp_path):
     assert loaded.predict(["lost pin", "lost card"]).tolist() == ["lost_pin", "a"]
     assert len(loaded.decider_.set_scores) == 3
     assert loaded.remove("lost_pin").remove(rows=[0]).classes_.tolist() == ["a", "b"]
+    belieftorch.save(loaded, tmp_path / "m")
+    assert belieftorch.load(tmp_path / "m").predict(["my card"]).tolist() == ["a"]
+    with pytest.raises(ValueError, match="examples"):
+        loaded.predict_set(SENTENCES)
 
 
 def test_names_that_cannot_stand_for_a_class_are_refused(bert):
@@ -149,6 +153,24 @@ def test_examples_of_a_few_classes_do_not_crowd_out_the_others():
     decider = fitted_decider(head, rows, None)
     assert not len(decider.class_offsets)
     assert decider.predict_set(query)[torch.arange(len(truth)), truth].float().mean() > 0.85
+
+
+def test_the_sets_are_more_cautious_while_a_class_has_no_example():
+    query = draw(50, seed=9)[0]
+    for classes, rank in (12, 22), (6, 23):  # Of 24 rows: 0.9 · 25, and 0.9 · 13 pairs.
+        rows = as_support(*draw(24 // classes, classes), 12)
+        decider = fitted_decider(Guided(Prototype(), names=Names(CENTRES[:12])), rows, None)
+        logs = decider(query)
+        expected = -logs <= decider.set_scores.sort().values[rank] + 1e-6
+        assert torch.equal(decider.record.sets(logs, 0.9, per_class=False), expected)
+
+
+def test_a_blank_label_is_no_class():
+    model = FewShotClassifier(None, head=Prototype()).fit(CENTRES[:4], list("aabb"))
+    for blank in "", " ":
+        with pytest.raises(ValueError, match="blank label"):
+            model.add(CENTRES[4:6], ["a", blank])
+    assert model.labels_.tolist() == list("aabb")
 
 
 def test_herding_takes_the_row_of_most_gain_each_time():

@@ -31,6 +31,13 @@ def test_sentences_from_names_to_a_graph(cli):
     assert [*found] == ["prediction", "p_card", "p_other", "p_rate", "weight_of_conflict"]
     assert "needs examples" in cli("predict", "m", "inbox.csv", "--max-error", 0.1).error
     assert "class names" in cli("explain", "m", "inbox.csv").out
+    pd.DataFrame({"text": INBOX[::3], "label": ["card", "rate", "other"]}).to_csv(
+        "new.csv", index=False
+    )
+    scoring = "evaluate", "new.csv", "--saved", "m"
+    assert "asked for" not in cli(*scoring).out
+    assert json.loads(cli(*scoring, "--json").out)["set_coverage"] is None
+    assert "needs examples" in cli(*scoring, "--max-error", 0.1).error
 
     cli("suggest", "m", "inbox.csv", "-o", "next.csv")
     table = pd.read_csv("next.csv", dtype=str).sort_values("row")
