@@ -10,6 +10,7 @@ from sklearn.utils import Tags, check_random_state
 from torch import Tensor
 
 from belieftorch.decision import Decider, Explanation
+from belieftorch.estimators.categories import Category
 from belieftorch.estimators.columns import Columns, Matrix
 from belieftorch.estimators.rows import LabelledRows
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
@@ -140,18 +141,24 @@ class EvidentialClassifier(Shell):
         self,
         decider: Decider,
         classes: np.ndarray,
+        width: int,
+        names: tuple[str, ...] | None,
+        categories: dict[int, list[Category]],
         rows: Tensor | None = None,
+        missing: tuple[str, ...] = (),
         weight_unit: float = 1.0,
         **columns: Any,
     ) -> Self:
         """Take on a `fitted_state`. The argument names are part of the saved format."""
         self.decider_ = decider
         self.classes_ = classes
-        self._columns = Columns(type(self).__name__, mixed=self._mixed, **columns)
+        self._columns = Columns(
+            type(self).__name__, width, names, categories, self._mixed, missing, **columns
+        )
         # The user's row behind each row of the head's support, unless they are the same.
         self._rows, self._weight_unit = rows, weight_unit
         self._remember_parameters()
-        self.n_features_in_, names = self._columns.width, self._columns.names
+        self.n_features_in_ = width
         self.left_out_ = dict(self._columns.left_out)
         if names is None:
             self.__dict__.pop("feature_names_in_", None)
@@ -185,7 +192,7 @@ class EvidentialClassifier(Shell):
             columns, X, y, sample_weight, groups, classes
         )
         decider = self._trained(columns, found, rows, calibrate=classes is None)
-        return self.restore(decider, found, origins, unit, **columns.state())
+        return self.restore(decider, found, rows=origins, weight_unit=unit, **columns.state())
 
     def _weighted_rows(
         self,
