@@ -22,6 +22,7 @@ def run(args: Namespace) -> None:
     output = csv_output(args, args.model)
     if output:
         check_not_read(args, model.recipe.backbone)
+        _protect_labels(output, args.model)
     if not model.is_few_shot or (kind := kind_of_queries(args, model)) not in ("text", "images"):
         raise ValueError("suggest takes sentences or photos, and a model from --model best.")
     names: list[str] = []
@@ -50,6 +51,17 @@ def run(args: Namespace) -> None:
         f"Chose {len(picks):,} of {count(len(names), 'row')}. Fill in the last column, as far as "
         f"you like, and run: belieftorch add {args.model} {output or 'FILE'}",
     )
+
+
+def _protect_labels(output: Path, model: Path) -> None:
+    """Refuse to replace a table in which labels were filled in after the model last changed."""
+    if output.is_file() and output.stat().st_mtime_ns > model.stat().st_mtime_ns:
+        lines = output.read_bytes().splitlines()[1:]
+        if any(line.strip()[-1:] not in b",;" for line in lines):
+            raise ValueError(
+                f"{output} has labels that are newer than the model. Add them first, with "
+                f"`belieftorch add {model} {output}`, or choose another name."
+            )
 
 
 def _header(model: Model, kind: str) -> tuple[str, ...]:

@@ -43,6 +43,7 @@ def test_sentences_from_names_to_a_graph(cli):
     table = pd.read_csv("next.csv", dtype=str).sort_values("row")
     assert table.text.tolist() == [INBOX[0], "'=lost card", "what is the rate", "rate today", "pin"]
     table.assign(label=["card", "card", "rate", "card", None]).to_csv("next.csv", index=False)
+    assert "Add them first" in cli("suggest", "m", "inbox.csv", "-o", "next.csv").error
     assert "Added 4 examples" in cli("add", "m", "next.csv").out
     table.assign(label=[None, "card", None, "rate", None]).to_csv("next.csv", index=False)
     assert "Relabelled 1 example" in cli("add", "m", "next.csv").out
