@@ -256,3 +256,10 @@ def test_labels_that_are_all_soft_are_calibrated_and_what_cannot_be_is_refused()
         model.fit(X, y, groups=np.zeros(300))
     with pytest.raises(ValueError, match="Pass groups="):
         model.fit(X, y, groups=np.arange(300) // 3).conformalize(X.round(3), y, cv=5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_columns_of_noise_give_no_confidence(seed):
+    rng = np.random.default_rng(seed)
+    model = bt.BEKNNClassifier(standardize=False).fit(20 * rng.normal(size=(50, 2)), [0, 1] * 25)
+    assert model.predict_proba(20 * rng.normal(size=(200, 2))).max(1).mean() < 0.7

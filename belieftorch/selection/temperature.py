@@ -145,7 +145,8 @@ def search_temperature(
         found = _golden_section(lambda at: excess(loss(at)), found - step, 2 * step, tolerance)
         losses = torch.cat([losses, loss(found)])
     flat = (values.amax(0) <= values.amin(0) + 1e-6) | (count == 0)
-    return Tempered(found[0].masked_fill(flat, 0).exp(), losses.amin(0))
+    # Where it makes no difference, the answer is the temperature in the range that is nearest to 1.
+    return Tempered(found[0].masked_fill(flat, min(max(low, 0), high)).exp(), losses.amin(0))
 
 
 def _log_softmax(evidence: Tensor, powers: Tensor, index: Tensor) -> Tensor:

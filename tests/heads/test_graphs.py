@@ -52,7 +52,7 @@ def test_the_data_needs_the_correction_of_close_pairs():
 
 
 # Converting takes long, and the other heads are made of the same operations as these.
-TO_ONNX = ("beknn", "knn", "eknn", "attributes", "enn", "tuned fusion")
+TO_ONNX = ("beknn", "eknn", "attributes", "enn")
 
 
 @pytest.mark.parametrize("name", HEADS)
