@@ -16,7 +16,7 @@ from belieftorch.decision.training_rows import TrainingRows
 from belieftorch.heads.base import Head
 from belieftorch.migrations.shell import upgrade_decider
 from belieftorch.runtime.stamps import Stamp, stamp
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.runtime.tracing import is_capturing
 from belieftorch.selection import reliability as trust
 from belieftorch.selection.copies import groups_of, independent_weights
@@ -57,8 +57,7 @@ class MeasuredHead(Stateful):
         """Drop all that is known. With `NO_STAMP`, the head then counts as just changed."""
         with self.device:
             self.record, self.training_rows = Record(), TrainingRows()
-            for name in ("ignorance", "constants", *["class_offsets"] * calibration):
-                self.register_buffer(name, torch.empty(0))
+            declare_buffers(self, "ignorance", "constants", *["class_offsets"] * calibration)
         self._stamp, self._unscored, self._cross_validated = measured, None, 0
 
     def _start_from(self, rows: Support | None, *, calibration: bool = False) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from belieftorch.runtime.chunks import spans
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support
 
@@ -48,8 +48,7 @@ class Profile(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in Profile.__annotations__:
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, *Profile.__annotations__)
 
     def fit(self, rows: Support, novelty: Tensor) -> Self:
         """Summarise one table without padding, and its rows' novelty scores `(n,)`."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.decision.attribution import background_of
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.runtime.streaming import constant
 from belieftorch.selection.copies import row_hashes
 from belieftorch.support import Support
@@ -42,8 +42,7 @@ class TrainingRows(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in TrainingRows.__annotations__:
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, *TrainingRows.__annotations__)
 
     def fit(self, rows: Support) -> Self:
         """Summarise a table, whose padding stands for rows that were left out."""

@@ -15,7 +15,7 @@ from belieftorch.mixture.starts import STARTS
 from belieftorch.runtime.chunks import Index, chunk_bytes, join_each, map_chunks, take
 from belieftorch.runtime.precision import widened, widest_dtype, working_dtype
 from belieftorch.runtime.seeds import draw_seed, seed_of
-from belieftorch.runtime.state import at_least, one_of, switch
+from belieftorch.runtime.state import at_least, declare_buffers, one_of, switch
 from belieftorch.runtime.tracing import has_values, is_transforming
 from belieftorch.sources import attribute_checks as checks
 from belieftorch.sources import memberships
@@ -135,8 +135,7 @@ class AttributeFusion(Head[Densities]):
         self.rule = check_rule(rule)
         self.init = one_of("init", init, STARTS)
         self.pool_variances = switch("pool_variances", pool_variances)
-        for name in (*Mixtures._fields, "present", "chosen_components", "bias_table"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, *Mixtures._fields, "present", "chosen_components", "bias_table")
         # A state_dict holds this table as `frequencies`, with every column padded to one length.
         self.register_buffer("category_table", torch.empty(0), persistent=False)
         self._categories: Categories | None = None

@@ -15,7 +15,7 @@ from belieftorch.heads.verdict import Verdict
 from belieftorch.mass import Mass, ProductMass
 from belieftorch.runtime.notices import withheld
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.reliability import sample_size_reliability
 from belieftorch.selection.trust import Opinions, Trust
@@ -48,8 +48,7 @@ class AutoReliability(Stateful):
         super().__init__()
         self.trust, self.joint = Trust(), DiscriminantSource()
         self.nearest = nn.ModuleList(NearestRows() for _ in range(count))
-        for name in ("counts", "classes", "joint_columns", "held_out_novelty"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "counts", "classes", "joint_columns", "held_out_novelty")
 
     @property
     def has_joint(self) -> bool:

@@ -78,6 +78,12 @@ def convert_keeping_digits(
     return nn.Module._apply(module, convert, recurse)
 
 
+def declare_buffers(module: nn.Module, *names: str) -> None:
+    """Register buffers that stay empty until fitting or loading fills them."""
+    for name in names:
+        module.register_buffer(name, torch.empty(0))
+
+
 class Stateful(nn.Module):
     """A module that its constructor's options and a `state_dict` restore completely.
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from belieftorch.runtime.seeds import integers
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.selection.reliability import ordinary_range, typicality
 from belieftorch.selection.weights import fit_weights
 from belieftorch.support import Support
@@ -67,8 +67,7 @@ class Trust(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in Trust.__annotations__:
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, *Trust.__annotations__)
 
     @torch.no_grad()
     def fit(

@@ -12,7 +12,7 @@ from belieftorch.mass import ProductMass
 from belieftorch.migrations.tables import upgrade_discriminant
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
-from belieftorch.runtime.state import switch
+from belieftorch.runtime.state import declare_buffers, switch
 from belieftorch.selection.folds import SharedFolds
 from belieftorch.selection.weights import fit_weights
 from belieftorch.sources.base import Source, not_fitted
@@ -59,8 +59,7 @@ class DiscriminantSource(Source):
         self.kernel = switch("kernel", kernel)
         self.categorical = None if categorical is None else tuple(map(int, categorical))
         self.nearest, self.ridge = NearestRows(), KernelRidge(ridge=0.03)
-        for name in ("linear", "weights"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "linear", "weights")
 
     def fit(self, support: Tensor | Support, labels: Tensor | None = None) -> Self:
         """Learn from samples `(N, D)` with labels `(N,)`."""

@@ -14,7 +14,7 @@ from belieftorch.migrations.tables import upgrade_embedding
 from belieftorch.neighbors.groups import class_blocks, take_rows
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision
-from belieftorch.runtime.state import Stateful, one_of
+from belieftorch.runtime.state import Stateful, declare_buffers, one_of
 from belieftorch.sources.attribute_checks import column_indices
 from belieftorch.sources.base import Source
 from belieftorch.sources.embedding import Embedding, refuse_changes_after_fit
@@ -103,8 +103,7 @@ class Gaussians(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("axes", "means", "factors"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "axes", "means", "factors")
 
     def fit(self, rows: Support) -> Self:
         """A class of n rows with scatter matrix S gets the covariance `(S + r I) / (n + r)`."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from belieftorch.mass.logspace import safe_root
 from belieftorch.neighbors.distances import Space, choose_centre
 from belieftorch.runtime.precision import working_dtype
-from belieftorch.runtime.state import switch
+from belieftorch.runtime.state import declare_buffers, switch
 from belieftorch.sources.base import not_fitted
 from belieftorch.sources.neighbors import DistanceSource
 from belieftorch.support import Support, check_query, class_means
@@ -41,8 +41,7 @@ class ClassMean(DistanceSource):
     def __init__(self, *, direction: bool = False) -> None:
         super().__init__()
         self.direction = switch("direction", direction)
-        for name in ("origin", "unit", "means", "counts"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "origin", "unit", "means", "counts")
 
     def learn(self, support: Support) -> Self:
         """Fit on a support that is already checked, in float32 or float64."""

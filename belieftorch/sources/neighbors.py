@@ -4,13 +4,12 @@ import math
 from abc import abstractmethod
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.distances import Space, choose_centre
 from belieftorch.neighbors.index import DEFAULT_MEMORY, Index
-from belieftorch.runtime.state import at_least
+from belieftorch.runtime.state import at_least, declare_buffers
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.support import Support, as_support, as_working, check_query
 
@@ -109,8 +108,7 @@ class Neighbors(DistanceSource):
         super().__init__()
         self.k_per_class = at_least(1, "k_per_class", k_per_class)
         self.memory = memory
-        for name in ("points", "labels", "class_sizes"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "points", "labels", "class_sizes")
 
     def learn(self, support: Support, *, unit_length: bool = False) -> Self:
         """Fit on a support that is already checked, in float32 or float64.

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 from belieftorch.neighbors.distances import ROUGH, STANDARD, Space
 from belieftorch.runtime.chunks import chunk_bytes, spans
 from belieftorch.runtime.precision import full_precision
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.runtime.streaming import constant
 from belieftorch.support import Support
 
@@ -50,8 +50,7 @@ class KernelRidge(Stateful):
     def __init__(self, *, ridge: float = _RIDGE) -> None:
         super().__init__()
         self.ridge, self._space = ridge, STANDARD
-        for name in ("strengths", "shares", "rates"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "strengths", "shares", "rates")
         self.register_load_state_dict_post_hook(KernelRidge._read_rates)
 
     def fit(self, rows: Support, rates: Sequence[float], centres: int = CENTRES) -> Self:

@@ -11,7 +11,7 @@ from torch import Tensor
 from belieftorch.migrations.tables import upgrade_vectors
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import full_precision, working_dtype
-from belieftorch.runtime.state import Stateful
+from belieftorch.runtime.state import Stateful, declare_buffers
 from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import is_capturing
 from belieftorch.transforms.gaps import fill_gaps, fit_precision
@@ -50,8 +50,9 @@ class TableVectors(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("columns", "codes", "knots", "levels", "mean", "scale", "precision", "matrix"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(
+            self, "columns", "codes", "knots", "levels", "mean", "scale", "precision", "matrix"
+        )
 
     def fit(
         self,

@@ -11,6 +11,7 @@ from belieftorch.mass import ProductMass
 from belieftorch.mixture.gaussian import either, widen
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
+from belieftorch.runtime.state import declare_buffers
 from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import Categories, count_categories
@@ -50,8 +51,7 @@ class WeightedAttributes(Source):
         super().__init__()
         self.densities, self.uses_attributes = AttributeFusion(categorical=categorical), True
         self.categorical = self.densities.categorical
-        for name in ("components", "weights", "counts", "varying"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "components", "weights", "counts", "varying")
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from belieftorch.neighbors.distances import STANDARD
 from belieftorch.neighbors.index import Index
 from belieftorch.neighbors.selection import smallest
 from belieftorch.runtime.precision import full_precision, working_dtype
+from belieftorch.runtime.state import declare_buffers
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.gaussian import Gaussians
 from belieftorch.sources.neighbors import neighbor_evidence
@@ -72,8 +73,7 @@ class View(Source):
         self.embedding, self.gaussians, self.kernel = TableVectors(), Gaussians(), KernelRidge()
         self.register_buffer("weights", torch.ones(len(SOURCES)))
         self.register_buffer("partitions", torch.zeros((), dtype=torch.int64))
-        for name in ("counts", "points", "labels", "row_weights"):
-            self.register_buffer(name, torch.empty(0))
+        declare_buffers(self, "counts", "points", "labels", "row_weights")
 
     @property
     def names(self) -> tuple[str, ...]:
