@@ -43,56 +43,27 @@ plugins:
             show_source: false
 
 nav:
-  - Start here:
-      - Overview: index.md
-      - Tutorial: tutorial.md
-      - When to use something else: peers.md
-  - Guides:
-      - Photos and text: photos-and-text.md
-      - Few labels: few-labels.md
-      - Estimators for tables: estimators.md
-      - Several sources: sources.md
-      - Decisions: decisions.md
-      - A model at work: at-work.md
-      - Doubtful labels: labels.md
-      - Plots: plots.md
-      - Heads: heads.md
-      - Backbones: backbones.md
-      - Batch inference: inference.md
-      - Many files: many-files.md
-      - Few-shot evaluation: few-shot.md
-      - Features: features.md
-  - Concepts:
-      - Belief, plausibility and conflict: beliefs.md
-      - The maths: maths.md
-      - Mixtures and attribute fusion: mixtures.md
-      - BestHead: accuracy.md
-      - The transductive head: transductive.md
-      - Tuning for tables: tuning.md
-      - Architecture: architecture.md
-  - Reference:
+  - Start here: index.md
+  - Photos and text:
+      - From a few examples: photos-and-text.md
+      - From class names: few-labels.md
+      - On your own network: heads.md
+  - Tables and sensors:
+      - Classify a table: estimators.md
+      - Fuse several sources: sources.md
+  - Using the answers:
+      - Sets, rejection and wrong labels: decisions.md
+      - Error rates and drift: at-work.md
+  - Without code:
       - The command line: command-line.md
-      - Table files: tables.md
-      - Saved models: saved-models.md
-      - Published baselines: baselines.md
-      - Performance: performance.md
+      - Table files and saved models: files.md
+  - Research:
+      - Benchmark a few-shot method: few-shot.md
+      - The most accurate heads: accuracy.md
+      - Belief functions: beliefs.md
       - Reproducing the paper: reproduction.md
+  - Reference:
+      - Speed, memory and GPUs: performance.md
+      - Architecture: architecture.md
+      - API: api.md
       - Changelog: CHANGELOG.md
-      - API:
-          - Overview: api.md
-          - Photos, text and backbones: api/backbones.md
-          - Estimators: api/estimators.md
-          - Heads: api/heads.md
-          - Tuned heads: api/tuned.md
-          - Sources: api/sources.md
-          - Decisions: api/decision.md
-          - Mass functions: api/mass.md
-          - Transforms: api/transforms.md
-          - Plots: api/plot.md
-          - Saving and loading: api/persistence.md
-          - Batch scoring: api/batch.md
-          - Files: api/io.md
-          - Search and mixtures: api/kernels.md
-          - Runtime: api/runtime.md
-          - Few-shot evaluation: api/fewshot.md
-          - Published baselines: api/baselines.md
