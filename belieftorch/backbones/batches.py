@@ -48,7 +48,7 @@ def check_order(data: Any, *, labelled_apart: bool) -> None:
     if not isinstance(loader, torch_data.DataLoader):
         return
     sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    sampler = getattr(loader.batch_sampler, "sampler", sampler)
+    sampler = getattr(sampler, "sampler", sampler)
     if _shuffles(sampler) or (loader.num_workers > 1 and not loader.in_order):
         if labelled_apart:
             raise ValueError(f"This DataLoader shuffles, {_OUT_OF_STEP}")

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from belieftorch.backbones.embedder import Embedder
-from belieftorch.backbones.libraries.hub import model_file, model_json
+from belieftorch.backbones.libraries.from_transformers import text_tokenizer
 from belieftorch.backbones.pooling import frozen_features
 from belieftorch.runtime.chunks import spans
 from belieftorch.runtime.optional import require
+from belieftorch.runtime.state import listed
 from belieftorch.sources.names import Names
 
 _BATCH = 32
@@ -40,8 +40,8 @@ class ClassNames(NamedTuple):
             )
         if isinstance(classes, str) or not isinstance(classes, Iterable):
             raise ValueError(f"classes must be a list of names or a dict, not {classes!r}.")
-        pairs = classes.items() if isinstance(classes, Mapping) else ((c, None) for c in classes)
-        texts = {_plain(label): text for label, text in pairs}
+        descriptions = classes if isinstance(classes, Mapping) else {}
+        texts = {label: descriptions.get(label) for label in listed(classes)}
         if not all(text is None or isinstance(text, str) for text in texts.values()):
             raise ValueError("Describe each class in one string, as in {'spam': 'an advert'}.")
         declared = tuple(dict.fromkeys([*self.declared, *texts]))
@@ -81,18 +81,12 @@ class ClassNames(NamedTuple):
     def _with(self, texts: dict[Any, str], embedder: Embedder) -> "ClassNames":
         """These vectors and then those of the texts. A label's last one counts."""
         vectors = torch.zeros(len(texts), sum(embedder.widths))
-        rows, worded = (
-            [i for i, t in enumerate(texts.values()) if t],
-            [*filter(None, texts.values())],
-        )
+        rows = [row for row, text in enumerate(texts.values()) if text]
+        worded = [text for text in texts.values() if text]
         for part in spans(len(rows), _BATCH) if rows else ():
             vectors[rows[part]] = _embedded(worded[part], embedder)
         vectors = vectors if self.vectors is None else torch.cat([self.vectors, vectors])
         return self._replace(labels=(*self.labels, *texts), vectors=vectors)
-
-
-def _plain(label: Any) -> Any:
-    return label.item() if hasattr(label, "item") else label
 
 
 def _worded(label: Any, embedder: Embedder) -> str:
@@ -113,34 +107,27 @@ def _two_towers(embedder: Embedder) -> int | None:
 
 def _embedded(texts: list[str], embedder: Embedder) -> Tensor:
     """`(n, D)`: the joined features of the texts, with zeros where they cannot be read."""
-    if (place := _two_towers(embedder)) is not None:
-        before, after = sum(embedder.widths[:place]), sum(embedder.widths[place + 1 :])
-        return pad(
-            _through_text_tower(texts, embedder.backbones[place], embedder.widths[place]),
-            (before, after),
-        )
-    parts = []
-    for backbone in embedder.backbones:
-        tokenizer = backbone.preprocess
-        encodings = tokenizer.encode(texts)
-        known = torch.tensor([tokenizer.knows(encoding) for encoding in encodings])
-        parts.append(
-            frozen_features(backbone, tokenizer.pad(encodings)).cpu().float() * known[:, None]
-        )
+    if (place := _two_towers(embedder)) is None:
+        return torch.cat([_as_sentences(texts, backbone) for backbone in embedder.backbones], 1)
+    parts = [torch.zeros(len(texts), width) for width in embedder.widths]
+    backbone = embedder.backbones[place]
+    if definition := text_tokenizer(backbone.name, backbone.blueprint):
+        parts[place] = _as_captions(texts, backbone, definition)
     return torch.cat(parts, 1)
 
 
-def _through_text_tower(texts: list[str], backbone: Any, width: int) -> Tensor:
-    """Such a model is trained on lower-case text, padded to its full length and with no mask."""
-    revision = backbone.blueprint["revision"]
-    if (file := model_file(backbone.name, "tokenizer.json", revision=revision)) is None:
-        return torch.zeros(len(texts), width)
+def _as_sentences(texts: list[str], backbone: Any) -> Tensor:
+    tokenizer = backbone.preprocess
+    encodings = tokenizer.encode(texts)
+    known = torch.tensor([tokenizer.knows(encoding) for encoding in encodings])
+    return frozen_features(backbone, tokenizer.pad(encodings)).cpu().float() * known[:, None]
+
+
+def _as_captions(texts: list[str], backbone: Any, definition: str) -> Tensor:
+    """SigLIP was trained on lower-case text with no mask. Models like CLIP mask the padding."""
     tokenizers = require("tokenizers", extra="backbones", purpose="Reading the names of classes")
-    tokenizer = tokenizers.Tokenizer.from_file(str(file))
-    filler = model_json(backbone.name, "tokenizer_config.json", revision).get("pad_token", "")
-    filler = filler["content"] if isinstance(filler, dict) else filler
-    length = backbone.model.config.text_config.max_position_embeddings
-    tokenizer.enable_truncation(length)
-    tokenizer.enable_padding(length=length, pad_id=tokenizer.token_to_id(filler) or 0)
-    tokens = torch.tensor([one.ids for one in tokenizer.encode_batch([t.lower() for t in texts])])
-    return frozen_features(backbone, {"input_ids": tokens}).cpu().float()
+    encodings = tokenizers.Tokenizer.from_str(definition).encode_batch([*map(str.lower, texts)])
+    inputs = {"input_ids": torch.tensor([one.ids for one in encodings])}
+    if "siglip" not in backbone.model.config.model_type:
+        inputs["attention_mask"] = torch.tensor([one.attention_mask for one in encodings])
+    return frozen_features(backbone, inputs).cpu().float()

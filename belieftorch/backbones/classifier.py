@@ -122,14 +122,16 @@ class BackboneClassifier(nn.Module):
 
     def add(self, data: Any, labels: Any = None) -> Self:
         """Embed only these samples, of known classes or new ones, and add them to the head."""
-        self._editor("add")(*self._labelled(data, labels))
+        self._check_fresh()
+        self.head.add(*self._labelled(data, labels))
         return self._remember()
 
     def remove(
         self, *, classes: Iterable[int] | None = None, rows: Iterable[int] | None = None
     ) -> Self:
         """Forget classes, whose numbers stay reserved, or samples, counted in the order given."""
-        self._editor("remove")(classes=classes, rows=rows)
+        self._check_fresh()
+        self.head.remove(classes=classes, rows=rows)
         return self._remember()
 
     def embed(self, data: Any) -> Tensor:
@@ -187,7 +189,8 @@ class BackboneClassifier(nn.Module):
         if self._fitted_with is None or is_tracing():
             return False
         learns = any(parameter.ndim for parameter in self.head.parameters())
-        if self._trained_against_support and learns and not self.head.keeps_support:
+        stores = getattr(self.head, "keeps_support", True)  # A Decider stores scores.
+        if self._trained_against_support and learns and not stores:
             return False  # Such a head, ENN for one, was trained along with the backbone.
         weights, fit, pool = self._fitted_with
         if pool == self.pool and same_values(weights, sample_weights(self.backbone)):
@@ -200,15 +203,6 @@ class BackboneClassifier(nn.Module):
 
     def _note_training(self, _: Tensor) -> None:
         self._trained_against_support = True
-
-    def _editor(self, method: str) -> Callable[..., Any]:
-        if not self.head.keeps_support:
-            raise TypeError(
-                f"{type(self.head).__name__} keeps no samples, so it cannot {method} any. Keep the "
-                "features from embed(), and fit the head on them again."
-            )
-        self._check_fresh()
-        return getattr(self.head, method)
 
 
 def _bare(backbone: nn.Module) -> nn.Module:

@@ -152,12 +152,10 @@ def _sentences(
     for window in spans(len(sentences), size * _SORTED_BATCHES):
         faults = {i: _fault(sentences[i], i) for i in range(len(sentences))[window]}
         valid = [i for i, fault in faults.items() if not fault]
-        texts = {}
-        for i, first in zip(
-            valid, tokenizer.encode([sentences[i] for i in valid], whole=whole), strict=True
-        ):
-            if tokenizer.knows(first):
-                texts[i] = [first, *first.overflowing] if whole else [first]
+        texts, encodings = {}, tokenizer.encode([sentences[i] for i in valid], whole=whole)
+        for i, encoding in zip(valid, encodings, strict=True):
+            if tokenizer.knows(encoding):
+                texts[i] = tokenizer.pieces(sentences[i], encoding) if whole else [encoding]
             else:
                 faults[i] = (
                     f"The text at position {i} is mostly in characters that {backbone.name} does "

@@ -16,6 +16,7 @@ from belieftorch.heads.neighbor import on_sphere
 from belieftorch.neighbors.distances import Space
 from belieftorch.neighbors.index import Index
 from belieftorch.runtime.chunks import chunk_bytes, spans
+from belieftorch.runtime.state import listed
 from belieftorch.support import Support, as_support, joined
 
 # Rounding moves a feature by less than this share of its spread. With few features, different
@@ -162,11 +163,8 @@ class ExampleSet(NamedTuple):
         mixed precision. Rows of two groups are never the same.
         """
         nearest = nearest_rows(self.features, other.features)
-        gaps, both = (
-            self.features - other.features[nearest],
-            torch.cat([self.features, other.features]),
-        )
-        spreads = both.std(0)
+        gaps = self.features - other.features[nearest]
+        spreads = torch.cat([self.features, other.features]).std(0)
         rounding = _ROUNDING * spreads.maximum(spreads.median() / 10) * (len(spreads) > _WIDE)
         same = (gaps.abs() <= rounding).all(1)
         allowed = _MIXED_OF_LENGTH * self.features.norm(dim=1)
@@ -246,12 +244,3 @@ def _as_number(label: Any) -> Any:
         return float(label)
     except (TypeError, ValueError):
         return label
-
-
-def listed(given: Any) -> list[Any]:
-    """None, one value or several, as a list of Python values."""
-    if given is None:
-        return []
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    items = given if several else [given]
-    return [item.item() if hasattr(item, "item") else item for item in items]

@@ -112,10 +112,8 @@ def export_onnx(
         session = onnxruntime.InferenceSession(temporary, providers=["CPUExecutionProvider"])
         answers = session.run(None, {name: tensor.numpy() for name, tensor in trial.items()})
         for name, found, own in zip(model.outputs, answers, expected, strict=True):
-            if (
-                not (gap := (torch.from_numpy(found).float() - own.float()).abs().max())
-                <= _TOLERANCE
-            ):
+            gap = (torch.from_numpy(found).float() - own.float()).abs().max()
+            if not gap <= _TOLERANCE:
                 raise RuntimeError(
                     f"onnxruntime's {name} differ from PyTorch's by {gap:.2g}, so nothing was "
                     "written. This backbone or head does not export correctly; try another."

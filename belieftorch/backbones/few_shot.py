@@ -17,7 +17,6 @@ from belieftorch.backbones.embedding import Embedded, joined
 from belieftorch.backbones.examples import (
     ExampleExplanation,
     ExampleSet,
-    listed,
     nearest_rows,
     refuse_unlabelled,
 )
@@ -34,7 +33,7 @@ from belieftorch.migrations.backbones import default_precision
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.seeds import permutation
-from belieftorch.runtime.state import at_least, switch
+from belieftorch.runtime.state import at_least, listed, switch
 from belieftorch.selection.herding import MOST_CANDIDATES, Candidates, herd, sampled
 
 _MOST_NAMED = 10
@@ -50,8 +49,10 @@ class FewShotClassifier(Shell):
     """A pretrained backbone, a calibrated head and your class names, as one classifier.
 
     For an image backbone, `X` is a folder, or paths, bytes, file objects, Pillow images, arrays or
-    tensors. For a text backbone it is strings. `X` may also be what `embed` returned.
-    The methods that answer, such as `predict` and `assess`, are those of `Shell`.
+    tensors. Pixels run from 0 to 255 or from 0 to 1; a float tensor `(3, H, W)` with other values
+    is taken to be preprocessed already. For a text backbone `X` is strings. It may also be what
+    `embed` returned. The methods that answer, such as `predict` and `assess`, are those of `Shell`.
+    They stream their inputs, but `predict_mass` and `explain` hold every input's features.
 
     Where the backbone reads text, as sentence models and `siglip` do, the names of the classes are
     evidence too, and a class needs no example. The examples show which names to trust.
@@ -71,6 +72,7 @@ class FewShotClassifier(Shell):
             `"float32"` is exact. A model that was fitted under one answers under the other.
         include_weights: Whether `belieftorch.save` puts the backbone's weights in the file, for a
             machine that is offline. A backbone that was given as an object always brings them.
+            Those of a transformers model need a version of it that names the layers alike.
         include_examples: Whether it puts each example's sentence or path in the file. Without
             them, a loaded model names its examples by number. Their features are always saved.
         progress: Whether long jobs show a progress bar on a terminal.
@@ -133,6 +135,8 @@ class FewShotClassifier(Shell):
     ) -> Self:
         """Learn the classes, and calibrate by cross-validation on these same examples.
 
+        It has 10 folds, or 4 above 2,000 examples. Under 15 examples, no temperature is fitted.
+
         Args:
             X: The inputs, or a folder with one folder of images for each class.
             y: A label of any type for each input, or one name for all of them.
@@ -150,7 +154,7 @@ class FewShotClassifier(Shell):
         columns = (None if anew else self._columns) or _columns_of(embedder, X)
         names, known = self._declared(ClassNames(), classes), ExampleSet.none(sum(embedder.widths))
         if X is not None:
-            known = self._read(embedder, _numbers(X, columns), y, examples, groups, anew=anew)[0]
+            known = self._read(_numbers(X, columns), y, examples, groups, anew=anew)[0]
         self._train(known, names, self._pooled(None, unlabelled, columns, known))
         self._columns = columns
         return self
@@ -175,15 +179,15 @@ class FewShotClassifier(Shell):
         hints = {"classes": classes, "unlabelled": unlabelled}
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, groups=groups, examples=examples, **hints)
-        embedder, known = self._fitted(), self._examples
-        is_plain = classes is None and unlabelled is None
+        self._fitted()
+        known, is_plain = self._examples, classes is None and unlabelled is None
         if X is None and (is_plain or y is not None):
             raise ValueError("Give inputs and their labels, classes= or unlabelled=.")
         names = self._declared(self._names, classes)
         if X is not None:
             X = _numbers(X, self._columns)
-            new, _ = self._read(embedder, X, y, examples, groups, known=self.classes_)
-            self._check_width(new.features)
+            new, _ = self._read(X, y, examples, groups, known=self.classes_)
+            _check_width(new.features, self.n_features_in_)
             known = known.plus(new)
         is_plain &= np.array_equal(known.labels[: len(self.labels_)], self.labels_)
         pool = self._pooled(self._pool, unlabelled, self._columns, known)
@@ -205,11 +209,7 @@ class FewShotClassifier(Shell):
         its examples and each other. Copies, examples and unreadable inputs are left out, so fewer
         may come back. Memory does not grow with the inputs. The model need not be fitted.
         """
-        embedder = self._backbones()
-        inputs = embedder.inputs(_numbers(X, self._columns))
-        if not self.__sklearn_is_fitted__():
-            embedder.learn_scale(inputs)
-        return self._suggested(self._readable(embedder, inputs), count)
+        return self._suggested(self._readable(self._inputs(X)), count)
 
     def adapt(self, X: Any, y: Any = None) -> Self:
         """Learn a transform of the features from other classes of the same domain.
@@ -220,7 +220,7 @@ class FewShotClassifier(Shell):
         embedder = self._backbones()
         if not self.__sklearn_is_fitted__():
             self._columns = _columns_of(embedder, X)
-        other, _ = self._read(embedder, _numbers(X, self._columns), y, None)
+        other, _ = self._read(_numbers(X, self._columns), y, None, None)
         self._adapted = heads.adapted(self.head, embedder.widths, other, self._device())
         if self.__sklearn_is_fitted__():
             self._train(self._examples, self._names, self._pool)
@@ -228,11 +228,7 @@ class FewShotClassifier(Shell):
 
     def embed(self, X: Any) -> Embedded:
         """The features of the inputs that can be read, with a message for each of the others."""
-        embedder = self._backbones()
-        inputs = embedder.inputs(_numbers(X, self._columns))
-        if not self.__sklearn_is_fitted__():
-            embedder.learn_scale(inputs)
-        return joined(embedder.stream(inputs, self.batch_size, self.progress, self.precision))
+        return joined(self._stream(self._inputs(X)))
 
     def explain(self, X: Any, *, count: int = 3) -> ExampleExplanation:
         """The `count` examples that speak most for each answer, and each source's evidence."""
@@ -264,9 +260,7 @@ class FewShotClassifier(Shell):
         """
         embedder = self._fitted() if X is None else self._backbones()
         X = _numbers(X, _columns_of(embedder, X))
-        examples, kept = (
-            (self._examples, None) if X is None else self._read(embedder, X, y, None, groups)
-        )
+        examples, kept = (self._examples, None) if X is None else self._read(X, y, None, groups)
         if not len(examples.codes):
             raise ValueError("The model has only the names of its classes, so no label to audit.")
         device = self._device()
@@ -284,9 +278,10 @@ class FewShotClassifier(Shell):
     ) -> None:
         """Write one ONNX graph from preprocessed inputs to the answers of `assess` at these rates.
 
-        The graph is checked in onnxruntime first. Its input is `pixel_values`, or a text model's
-        `input_ids` and their companions. Its outputs are `probabilities` and `sets`, `(B, C)`, and
-        `novel` and `accepted`, `(B,)`. Its metadata holds `classes`, `preprocessing` and `rates`.
+        The graph is checked in onnxruntime first. It takes what a backbone's `preprocess` gives:
+        `pixel_values`, or `input_ids` and their companions, cut at the model's length. Its outputs
+        are `probabilities` and `sets`, `(B, C)`, and `novel` and `accepted`, `(B,)`. Its metadata
+        holds `classes`, `preprocessing` and `rates` as JSON.
         """
         embedder = self._fitted()
         rates: dict[str, Any] = {"coverage": coverage, "false_rate": false_rate}
@@ -425,27 +420,27 @@ class FewShotClassifier(Shell):
     def _with_labels(self, X: Any, y: Any) -> tuple[Any, Any]:
         return self._fitted().labelled(_numbers(X, self._columns), y)
 
+    def _inputs(self, X: Any) -> Any:
+        """`X` as a sequence. Until a fit, the first deep images that are seen set the scale."""
+        inputs = self._backbones().inputs(_numbers(X, self._columns))
+        if not self.__sklearn_is_fitted__():
+            self._embedder.learn_scale(inputs)
+        return inputs
+
     def _encode(self, X: Any) -> Iterator[Encoded]:
-        embedder, done = self._fitted(), 0
-        inputs = embedder.inputs(_numbers(X, self._columns))
+        inputs, done = self._inputs(X), 0
         if count(inputs) == 0:
             raise ValueError("There are no inputs. A folder must have images in it or below it.")
-        for part in self._readable(embedder, inputs):
-            self._check_width(part.features)
+        for part in self._readable(inputs):
+            _check_width(part.features, self.n_features_in_)
             positions, done = range(done, done + part.num_inputs), done + part.num_inputs
             yield Encoded(part.features, sorted(set(positions).difference(part.kept)))
 
     def _read(
-        self,
-        embedder: Embedder,
-        X: Any,
-        y: Any,
-        sources: Any,
-        groups: Any = None,
-        anew: bool = False,
-        known: Any = (),
+        self, X: Any, y: Any, sources: Any, groups: Any, *, anew: bool = False, known: Any = ()
     ) -> tuple[ExampleSet, np.ndarray]:
         """The labelled inputs that can be read, and their positions."""
+        embedder = self._embedder
         inputs, y = embedder.labelled(X, y)
         if count(inputs) == 0:
             raise ValueError("There are no examples.")
@@ -460,7 +455,7 @@ class FewShotClassifier(Shell):
         embedder.learn_scale(inputs, anew=anew)
         if anew and embedder.whites != whites:
             self.__dict__.pop("decider_", None)  # It was fitted on another scale.
-        found = joined(self._readable(embedder, inputs))
+        found = joined(self._readable(inputs))
         if lost := sorted(set(codes) - set(codes[found.kept])):
             names = _some(classes[lost].tolist())
             raise ValueError(f"No example of {names} could be read. {found.unreadable[0]}")
@@ -497,12 +492,8 @@ class FewShotClassifier(Shell):
                 inputs = _at_most(_MOST_UNLABELLED, inputs)
             embedder.learn_scale(inputs)
             if count(inputs):
-                new = joined(self._readable(embedder, inputs)).features
-                if new.shape[1] != known.features.shape[1]:
-                    raise ValueError(
-                        f"The unlabelled inputs have {new.shape[1]} features, but the model has "
-                        f"{known.features.shape[1]}. Embed them with the same backbone."
-                    )
+                new = joined(self._readable(inputs)).features
+                _check_width(new, known.features.shape[1])
                 pool = (new if pool is None else torch.cat([pool, new])).unique(dim=0)
                 pool = _at_most(_MOST_UNLABELLED, pool)
         if pool is not None and len(known.codes):
@@ -520,7 +511,7 @@ class FewShotClassifier(Shell):
         def candidates(part: Embedded) -> Candidates:
             doubt = torch.ones(len(part.kept))
             if fitted and len(self.classes_) > 1:
-                self._check_width(part.features)
+                _check_width(part.features, self.n_features_in_)
                 best = self.decider_(part.features.to(self.decider_.device)).topk(2).values.exp()
                 doubt = (1 - best[:, 0] + best[:, 1]).cpu().float().clamp_min(_LEAST_DOUBT)
             return Candidates(torch.tensor(part.kept), part.features, doubt)
@@ -562,10 +553,13 @@ class FewShotClassifier(Shell):
         self.examples_, self.n_features_in_ = list(examples.sources), examples.features.shape[1]
         return self
 
-    def _readable(self, embedder: Embedder, inputs: Any) -> Iterator[Embedded]:
+    def _stream(self, inputs: Any) -> Iterator[Embedded]:
+        return self._embedder.stream(inputs, self.batch_size, self.progress, self.precision)
+
+    def _readable(self, inputs: Any) -> Iterator[Embedded]:
         """The features of the inputs. At the end, the unreadable ones are named."""
         faults: list[str] = []
-        for part in embedder.stream(inputs, self.batch_size, self.progress, self.precision):
+        for part in self._stream(inputs):
             faults += part.unreadable
             yield part
         if not faults:
@@ -576,17 +570,18 @@ class FewShotClassifier(Shell):
                 f"\nAnd {len(faults) - _MOST_NAMED:,} more; embed(X).unreadable lists them all."
             )
         if len(faults) == count(inputs):
-            hint = " Sentences need a text backbone, such as minilm." * embedder.takes_images
+            hint = " Sentences need a text backbone, such as minilm." * self._embedder.takes_images
             raise ValueError(f"No input could be read.{hint}\n{named}")
         if not isinstance(inputs, Embedded):
             warn(f"Skipped {len(faults):,} of {count(inputs):,} inputs.\n{named}")
 
-    def _check_width(self, features: Tensor) -> None:
-        if len(features) and features.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"The model was fitted on {self.n_features_in_} features an input, but these have "
-                f"{features.shape[1]}. Embed them with the same backbone."
-            )
+
+def _check_width(features: Tensor, width: int) -> None:
+    if len(features) and features.shape[1] != width:
+        raise ValueError(
+            f"The model was fitted on {width} features an input, but these have "
+            f"{features.shape[1]}. Embed them with the same backbone."
+        )
 
 
 def _columns_of(embedder: Embedder, X: Any) -> Columns | None:

@@ -91,21 +91,41 @@ def load_backbone(
 ) -> Backbone:
     """Load a pretrained backbone, in evaluation mode. No code that comes with it is run.
 
+    A sentence-transformers model keeps its pooling, dense layers, normalisation, `truncate_dim` and
+    default prompt. One with another step, such as a router or a chat template, is refused. Any
+    other text model is mean-pooled. A checkpoint that lacks weights behind its features is refused.
+
+    Downloads go to the Hugging Face cache (`HF_HOME`). If the Hub does not answer within
+    `HF_HUB_ETAG_TIMEOUT` seconds, the cached files are used; `HF_HUB_OFFLINE=1` saves that wait.
+
     Args:
-        name: `resnet18`, `dinov2`, `minilm`, `timm/<model>`, `torchvision/<model>[.<weights>]`, a
-            transformers or sentence-transformers model's `<owner>/<model>`, a bare timm name, or
-            a saved model's folder.
+        name: `resnet18`, `dinov2`, `siglip`, `minilm`, `timm/<model>` or a bare timm name,
+            `torchvision/<model>[.<weights>]`, a transformers or sentence-transformers model's
+            `<owner>/<model>`, or a saved model's folder.
         device: Where to put it; `"auto"` is CUDA when present.
         crop: By default a whole photo is squeezed to the model's size. With True, the model's own
             preprocessing applies, which usually keeps only the centre, as benchmarks do.
             Likewise a long text is read whole by default, and with True is cut.
-        revision: A commit of the model's repository on the Hub. The default is the latest.
+        revision: A commit, branch or tag of the model on the Hub. The default is the latest.
     """
     name, target = full_name(name), resolve_device(device)
+    model, blueprint = fetch(name, revision)
+    if step := blueprint.get("unsupported"):
+        raise ValueError(
+            f"The backbone {name!r} has {step}, which is not supported. Embed with the model's own "
+            "library, and fit FewShotClassifier(None) on the features."
+        )
+    with _explained(name):
+        return assemble(model, {"crop": crop, **blueprint}, name).to(target)
+
+
+def fetch(name: str, revision: str | None = None) -> tuple[nn.Module, Blueprint]:
+    """The pretrained model of this name, and its blueprint."""
+    name = full_name(name)
     with _explained(name):
         source = _library_of(name, revision)
         model, blueprint = library(source).load(name, revision)
-        return assemble(model, {"library": source, "crop": crop, **blueprint}, name).to(target)
+    return model, {"library": source, **blueprint}
 
 
 def is_text_backbone(name: str) -> bool:

@@ -9,9 +9,10 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from belieftorch.backbones.libraries import library
+from belieftorch.backbones.libraries import Blueprint, library
+from belieftorch.backbones.libraries.from_transformers import text_tokenizer
 from belieftorch.backbones.pooling import frozen_features
-from belieftorch.backbones.pretrained import Backbone, assemble, load_backbone
+from belieftorch.backbones.pretrained import Backbone, assemble, fetch
 from belieftorch.io.portable import marked
 
 
@@ -46,6 +47,10 @@ def pack(backbone: Backbone, *, include_weights: bool) -> dict[str, Any]:
         "blueprint": backbone.blueprint,
         "weights": dict(backbone.model.state_dict()) if include_weights else None,
     }
+    if include_weights and backbone.blueprint["library"] == "transformers":
+        with suppress(OSError, ValueError):  # Only the names of further classes need it.
+            tokenizer = text_tokenizer(backbone.name, backbone.blueprint)
+            packed["blueprint"] = backbone.blueprint | {"tokenizer": tokenizer}
     # Better to find out now than on the machine that the file is shipped to.
     try:
         copy = unpack(packed) if include_weights else _with_model(backbone.model, packed)
@@ -71,11 +76,10 @@ def unpack(packed: dict[str, Any]) -> Backbone:
     """
     blueprint, weights = packed["blueprint"], packed["weights"]
     if weights is None:
-        found = _by_name(packed)
-        assert found.blueprint is not None
-        if _as_text(found.blueprint["model"]) == _as_text(blueprint["model"]):
-            return _with_model(found.model, packed)
-        weights = found.model.state_dict()
+        found, now = _by_name(packed)
+        if _as_text(now["model"]) == _as_text(blueprint["model"]):
+            return _with_model(found, packed)
+        weights = found.state_dict()
     with torch.random.fork_rng(devices=[]):
         model = library(blueprint["library"]).build_model(blueprint["model"])
     try:
@@ -88,24 +92,24 @@ def unpack(packed: dict[str, Any]) -> Backbone:
     return _with_model(model, packed)
 
 
-def _by_name(packed: dict[str, Any]) -> Backbone:
+def _by_name(packed: dict[str, Any]) -> tuple[nn.Module, Blueprint]:
     """The saved revision, or else the latest, as long as it has the saved weights."""
-    name, backbone = packed["name"], None
+    name, pinned = packed["name"], None
     cure = "Where the model was fitted, save it with include_weights=True."
     if revision := packed["blueprint"]["revision"]:
         with suppress(ValueError):  # A mirror may hold only the latest.
-            backbone = load_backbone(name, revision=revision)
+            pinned = fetch(name, revision)
     try:
-        backbone = backbone or load_backbone(name)
+        model, blueprint = pinned or fetch(name)
     except ValueError as error:
         raise BackboneError(f"{error} {cure}") from error
-    if (found := weight_hash(backbone.model)) != packed["weight_hash"]:
+    if (found := weight_hash(model)) != packed["weight_hash"]:
         raise BackboneError(
             f"The backbone {name!r} has other weights than the model was fitted with: their hash "
             f"is {found[:12]}, not {packed['weight_hash'][:12]}. Restore those weights, or fit the "
             f"model again. {cure}"
         )
-    return backbone
+    return model, blueprint
 
 
 def _as_text(settings: Any) -> str:

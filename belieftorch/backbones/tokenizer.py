@@ -1,6 +1,7 @@
 """Sentences to token ids, as a text backbone's preprocessing."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -57,6 +58,15 @@ class Tokenizer:
         return self._tokenizer.encode_batch(
             [t.lower() for t in texts] if self.lower_case else texts
         )
+
+    def pieces(self, text: str, whole: Any) -> list[Any]:
+        """A text's `whole` encoding, as encodings that fit the model and each have the prompt."""
+        if not whole.overflowing:
+            return [whole]
+        spans = [span for part in (whole, *whole.overflowing) for span in part.offsets]
+        starts = sorted(start - len(self.prompt) for start, end in spans if end > len(self.prompt))
+        room = max(1, self.max_length - len(self.encode([""])[0]))
+        return self.encode([text[a:b] for a, b in pairwise([0, *starts[room::room], len(text)])])
 
     def knows(self, encoding: Any) -> bool:
         """Whether the vocabulary covers at least half of the characters of a sentence."""

@@ -596,10 +596,8 @@ class Head(Source, Generic[State]):
                 self.review_trusted = torch.tensor(self.trust_labels, device=fitted.device)
         elif not self.keeps_support:
             fitted = fitted._replace(state=None)  # `kept` gives it, from where `keep` put it.
-        self._stored_fit, self._revision = (
-            fitted._replace(stamp=self._fit_stamp()),
-            self._revision + 1,
-        )
+        self._stored_fit = fitted._replace(stamp=self._fit_stamp())
+        self._revision += 1
         return self._stored_fit
 
     def _stored_fields(self) -> dict[str, Any]:

@@ -17,20 +17,14 @@ class BEKNN(NeighborHead[Index]):
     """Each class's k nearest samples say how possible the class is (Hu et al., 2025).
 
     A neighbour at distance d leaves its class possible to the degree ``exp(-(d - d_min))``, and
-    Dempster's rule fuses them all. The class with the least sum of distances wins.
+    Dempster's rule fuses them all. The class with the least sum of distances wins. k is at most the
+    size of the largest class, and a smaller class counts the mean of its distances k times.
 
     Args:
         k_per_class: The neighbours taken from each class.
         metric: ``"euclidean"``, or ``"cosine"`` for one minus the cosine of the angle.
         exact: Take every distance by direct difference, at several times the cost.
-        transform: A module applied to the support and the queries. One that is not fitted yet is
-            left so, and a copy of it is fitted on each support.
-        memory: The bytes that prediction may use on top of the support, the queries and the result.
-        temperature: Divides the evidence in log space: above 1 makes the head less sure.
-        learn_temperature: Make the temperature a parameter, for an optimiser to find.
-        num_classes: C, when some classes may have no sample. Such a class is impossible.
-        trust_labels: False takes each given label as evidence that the other samples can outweigh,
-            and learns from the corrected labels. `audit` lists the labels in doubt.
+        transform: This and the later options are those of `Head`.
 
     Example:
         >>> import torch

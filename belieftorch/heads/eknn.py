@@ -38,16 +38,18 @@ class EKNN(NeighborHead[Voters]):
     """Each of the k nearest samples gives some mass to its class and the rest to ignorance.
 
     Dempster's rule fuses them, so far from every sample the result is total ignorance (Denoeux,
-    1995).
+    1995). If a class is empty, the others share that mass.
 
     Args:
-        k: The neighbours in all; None for three times the number of classes.
+        k: The neighbours in all; None for three times the number of classes. Samples that are
+            tied at the k-th distance share that place.
         variant: ``"denoeux"`` gives the mass ``α exp(-γ d²)``. ``"paper"`` gives
             ``exp(-(d - d_min))``, as Hu et al. do: the nearest sample is then certain, the other
             classes have log-probability -inf, and the head does not train.
         alpha: The mass that a neighbour at distance 0 gives, under 1.
         gamma: One γ, or one for each class. None takes one over the square of the mean distance
-            within each class.
+            within each class, from at most 2,048 of its samples. A class without two different
+            samples borrows the other classes' mean, or else that of the whole support.
         metric: This and the later options are those of `BEKNN`.
 
     Example:

@@ -70,10 +70,7 @@ class ENN(Head[Layer]):
     Args:
         prototypes_per_class: The k of k-means. A query costs `k C (D + C)` operations.
         seed: Chooses where k-means starts.
-        temperature: Divides the evidence in log space: above 1 makes the head less sure.
-        learn_temperature: Make the temperature a parameter too.
-        num_classes: C, when some classes may have no sample. Such a class is impossible.
-        memory: The bytes that prediction may use on top of the queries and the result.
+        temperature: This and the later options are those of `Head`.
 
     Example:
         >>> import torch

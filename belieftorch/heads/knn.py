@@ -18,7 +18,8 @@ class KNN(NeighborHead[Index]):
     A class without a vote has log-probability -inf, so this head is a baseline and does not train.
 
     Args:
-        k: The neighbours in all; None for three times the number of classes.
+        k: The neighbours in all; None for three times the number of classes. Samples that are
+            tied at the k-th distance share that place.
         weighted: Weight each vote by 1/d. Neighbours at distance 0 then take the whole vote.
         metric: This and the later options are those of `BEKNN`.
 

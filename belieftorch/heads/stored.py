@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.runtime.notices import warn
+from belieftorch.runtime.state import listed
 from belieftorch.runtime.streaming import moved
 from belieftorch.support import Support, restored
 
@@ -57,10 +58,7 @@ def _is_rounded_away(features: Tensor, labels: Tensor, dtype: torch.dtype) -> bo
 
 
 def _positions(kind: str, numbers: Iterable[int] | None, count: int, like: Tensor) -> Tensor:
-    listed = numbers.tolist() if isinstance(numbers, Tensor) else numbers
-    wanted = np.array(
-        [*listed] if isinstance(listed, Iterable) else [] if listed is None else [listed]
-    )
+    wanted = np.array(listed(numbers))
     if len(wanted) and (wanted.dtype.kind not in "iu" or wanted.min() < 0 or wanted.max() >= count):
         raise ValueError(f"Each {kind} must be a number in 0..{count - 1}, but got {numbers}.")
     return torch.as_tensor(wanted.astype(np.int64), device=like.device)

@@ -47,6 +47,8 @@ _MASK = re.compile(r"[_. -](mask|seg|gt)$|(^|(?<=/))(masks?|images?)/")
 def read_image(path: Any, *, white: float | None = None) -> Image.Image:
     """An image as a viewer shows it: upright, in 8-bit RGB, and without transparency.
 
+    The background is white, or grey if a tenth of the shape is nearly white.
+
     Args:
         path: A file's path, its bytes, or a binary file object.
         white: For more than 8 bits a channel, the value that is white, such as 4095 for 12 bits.
@@ -96,7 +98,8 @@ def content_of(source: Any) -> Any:
 def find_whites(sources: Iterable[Any]) -> dict[str, float]:
     """The value that is white in these images of more than 8 bits, by their type of number.
 
-    It puts them all on one scale, so that a dark image stays dark. No other image is decoded.
+    That is the first of 1, 3, 15, 63, 255, 1023, 4095, ... that holds all but 0.01% of the pixels
+    of the brightest image. On this one scale a dark image stays dark. No other image is decoded.
 
     Example:
         >>> find_whites([Image.new("I;16", (8, 8), shade) for shade in (200, 3000)])

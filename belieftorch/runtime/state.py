@@ -1,7 +1,7 @@
 """A module's options, and buffers that take their shapes from the data it is fitted on."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from functools import cache
 from typing import Any
 
@@ -102,6 +102,14 @@ def at_least(least: int, name: str, value: Any) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def listed(given: Any) -> list[Any]:
+    """None, one value or several, as a list of Python values."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(given, Iterable) or isinstance(given, str):
+        return [] if given is None else [given]
+    return [item.item() if hasattr(item, "item") else item for item in given]
 
 
 def switch(name: str, value: Any) -> bool:

@@ -1,5 +1,7 @@
 """Class names, unlabelled inputs, suggestions and relabelling."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -132,6 +134,25 @@ def test_names_for_photos_get_the_model_s_own_probabilities(tmp_path):
     assert (loaded.predict_proba(photos) == model.predict_proba(photos)).all()
     assert len(loaded.head_.unlabelled) == 3
     assert loaded.predict(photos[:2]).tolist() == names[:2]
+    belieftorch.save(model.fit(classes=names[:2]).set_params(include_weights=True), tmp_path / "m")
+    shutil.rmtree(folder)
+    alone = belieftorch.load(tmp_path / "m").add(classes=names[2:]).predict_mass(photos)
+    torch.testing.assert_close(alone.log_contour(), found)
+
+
+def test_a_text_tower_that_is_no_siglip_does_not_see_the_padding(tmp_path):
+    import transformers as hf
+
+    folder = write_two_towers(tmp_path)
+    sizes = {"hidden_size": 8, "num_attention_heads": 2, "intermediate_size": 8}
+    sizes["num_hidden_layers"] = 1
+    vision = sizes | {"image_size": 8, "patch_size": 4}
+    config = hf.ChineseCLIPConfig(text_config=sizes | {"vocab_size": 9}, vision_config=vision)
+    towers = hf.ChineseCLIPModel(config).eval()
+    towers.save_pretrained(folder)
+    model = FewShotClassifier(folder).fit(classes={"a": "blue", "b": "red"})
+    expected = towers.get_text_features(input_ids=torch.tensor([[6], [8]])).pooler_output
+    torch.testing.assert_close(model._names.vectors, expected)
 
 
 def test_the_rates_hold_with_unlabelled_rows_and_after_suggestions():

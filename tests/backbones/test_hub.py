@@ -57,12 +57,15 @@ def publish(cache, folder, commit):
     (entry / "refs/main").write_text(commit)
 
 
-def test_a_cached_sentence_model_loads_after_one_failed_request(hub, tmp_path):
-    folder = write_sentence_model(tmp_path / "saved")
-    publish(tmp_path, folder, "0" * 40)
+@pytest.mark.parametrize("cache", ["hub", "sentences", "images"])
+def test_a_cached_model_loads_after_one_failed_request(hub, tmp_path, monkeypatch, cache):
+    folder = (write_colour_model if cache == "images" else write_sentence_model)(tmp_path / "saved")
+    monkeypatch.setenv("SENTENCE_TRANSFORMERS_HOME", str(tmp_path / "own"))
+    publish(tmp_path / "own" if cache == "sentences" else tmp_path, folder, "0" * 40)
     hub.status = 503
-    found, expected = (load_backbone(name).state_dict() for name in ("owner/model", str(folder)))
-    torch.testing.assert_close(found, expected)
+    found = load_backbone("owner/model", revision="main")
+    torch.testing.assert_close(found.state_dict(), load_backbone(str(folder)).state_dict())
+    assert found.blueprint["revision"] == "0" * 40
     assert hub.requests == 1
 
 

@@ -157,6 +157,16 @@ def test_code_that_comes_with_a_model_is_not_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_model_cannot_choose_its_attention_kernel(tmp_path):
+    """transformers takes the name of a repository there, and runs its code."""
+    hf.ViTModel(hf.ViTConfig(**VIT)).save_pretrained(tmp_path)
+    hf.ViTImageProcessor().save_pretrained(tmp_path)
+    config = json.loads((tmp_path / "config.json").read_text())
+    (tmp_path / "config.json").write_text(json.dumps(config | {"attn_implementation": "eager"}))
+    assert hf.AutoModel.from_pretrained(tmp_path).config._attn_implementation == "eager"
+    assert load_backbone(str(tmp_path)).model.config._attn_implementation == "sdpa"
+
+
 @pytest.mark.parametrize("name", ["nosuchnet", "torchvision/nosuchnet"])
 def test_an_unknown_name_is_explained(name):
     with pytest.raises(ValueError, match=r"nosuchnet.*Check the name"):

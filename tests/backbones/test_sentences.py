@@ -121,6 +121,18 @@ def test_an_unknown_stage_is_refused(tmp_path):
         load_backbone(str(tmp_path))
 
 
+def test_a_step_that_would_be_left_out_is_refused(tmp_path):
+    folder = write_sentence_model(tmp_path)
+    model = FewShotClassifier(folder, head=BEKNN()).fit(SENTENCES, [0, 0, 1, 1])
+    belieftorch.save(model, tmp_path / "saved")
+    bare = {"processing_kwargs": {"text": {"add_special_tokens": False}}}
+    edit(folder / "sentence_bert_config.json", lambda settings: settings | bare)
+    with pytest.raises(ValueError, match="not supported"):
+        load_backbone(str(folder))
+    found = belieftorch.load(tmp_path / "saved").embed(SENTENCES).features
+    torch.testing.assert_close(found, model.embed(SENTENCES).features)
+
+
 def test_a_stage_of_the_folder_s_own_is_not_imported(tmp_path):
     folder = write_sentence_model(tmp_path)
     (folder / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
@@ -184,3 +196,10 @@ def test_a_long_text_is_read_to_its_end(tmp_path):
     torch.testing.assert_close(found, torch.stack([short, mean / mean.norm() * norm, short]))
     cut = embed_images(load_backbone(name, crop=True), [start + end]).features
     torch.testing.assert_close(cut[0], first)
+
+
+def test_each_piece_of_a_long_text_has_the_prompt(tmp_path):
+    folder, start = str(write_sentence_model(tmp_path, include_prompt=False)), "my lost card ? " * 7
+    first, last = SentenceTransformer(folder).encode([start, "pin"], convert_to_tensor=True)
+    (found,) = embed_images(load_backbone(folder), [2 * start + "pin"]).features
+    torch.testing.assert_close(found, torch.nn.functional.normalize(64 * first + 5 * last, dim=0))

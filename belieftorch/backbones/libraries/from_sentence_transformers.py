@@ -4,6 +4,7 @@ That class is only ever built from a folder, whose files can name code to run. S
 is kept as a `SentenceEncoder`, which a saved file builds again from plain values alone.
 """
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,19 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import Blueprint, from_transformers
-from belieftorch.backbones.libraries.hub import cached_revision, is_online, model_json
+from belieftorch.backbones.libraries.hub import cache_of, commit_of, is_online, model_json
 from belieftorch.backbones.pooling import masked_mean
 from belieftorch.backbones.tokenizer import Tokenizer
 from belieftorch.runtime.optional import require
 
 _ACTIVATIONS = ("Identity", "Tanh", "ReLU", "GELU", "Sigmoid", "SiLU")
-# A folder may hold arguments of from_pretrained. These overrule the ones that can run code.
-_LOADING = {
-    "dtype": torch.float32,
-    "weights_only": True,
-    "use_kernels": False,
-    **dict.fromkeys(["attn_implementation", "experts_implementation", "quantization_config"]),
-}
+_PROBE = "Which of These is it?"
 # A tokenizer without a limit reports a vast one, and then gets the second.
 _VAST, _LONGEST = 10**9, 8192
 
@@ -81,7 +76,8 @@ def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
             revision=revision,
             trust_remote_code=False,
             local_files_only=not is_online(name),
-            model_kwargs=dict(_LOADING),
+            cache_folder=cache_of(name) if "SENTENCE_TRANSFORMERS_HOME" in os.environ else None,
+            model_kwargs={"dtype": torch.float32, **from_transformers.SAFE_LOADING},
         )
     first, pooling, *later = loaded
     transformer, preprocess = first.model, _describe_tokenizer(loaded)
@@ -97,10 +93,14 @@ def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     # transformers marks each parameter that it has read from the checkpoint.
     parameters = transformer.named_parameters()
     if missing := [key for key, value in parameters if not hasattr(value, "_is_hf_initialized")]:
-        from_transformers.clear_missing(transformer, missing, lambda: model(**tokenize(["a b"])))
+        from_transformers.clear_missing(transformer, missing, lambda: model(**tokenize(_PROBE)))
     settings["transformer"] = from_transformers.describe_model(transformer)
-    revision = revision or cached_revision(name)
-    return model, {"model": settings, "preprocess": preprocess, "revision": revision}
+    blueprint = {"model": settings, "preprocess": preprocess, "revision": commit_of(name, revision)}
+    if kinds:
+        expected = loaded.encode([_PROBE], convert_to_tensor=True, show_progress_bar=False)
+        if not torch.allclose(model(**tokenize(_PROBE)), expected, rtol=1e-3, atol=1e-4):
+            blueprint["unsupported"] = "a chat template, or another step that changes its features"
+    return model, blueprint
 
 
 def build_model(settings: dict[str, Any]) -> nn.Module:
@@ -113,9 +113,10 @@ def _describe_tokenizer(loaded: Any) -> dict[str, Any]:
     tokenizer = loaded.tokenizer
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError("it has no tokenizer.json")
+    length = loaded[0].processing_kwargs.get("text", {}).get("max_length", loaded.max_seq_length)
     return {
         "definition": tokenizer.backend_tokenizer.to_str(),
-        "max_length": loaded.max_seq_length if loaded.max_seq_length < _VAST else _LONGEST,
+        "max_length": length if length < _VAST else _LONGEST,
         "cut_from": tokenizer.truncation_side,
         "padding_id": tokenizer.pad_token_id or 0,
         "with_type_ids": "token_type_ids" in tokenizer.model_input_names,
@@ -143,9 +144,8 @@ def _pool(how: str, tokens: Tensor, mask: Tensor, place: Tensor) -> Tensor:
 
 def _stage(settings: dict[str, Any]) -> nn.Module:
     activation = settings.get("activation_function", "Tanh").rpartition(".")[2]
-    on_tokens = settings.get("module_input_name", "sentence_embedding") != "sentence_embedding"
-    if on_tokens or settings.get("use_residual") or activation not in _ACTIVATIONS:
-        raise ValueError(f"its {settings['kind']} stage is not supported")
+    if activation not in _ACTIVATIONS:
+        raise ValueError(f"its activation {activation} is not supported")
     if settings["kind"] == "Normalize":
         return _Normalize()
     stage = nn.Sequential()

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import Blueprint
-from belieftorch.backbones.libraries.hub import cached_revision, model_json
+from belieftorch.backbones.libraries.hub import commit_of, model_json
 from belieftorch.backbones.names import is_model_folder
 from belieftorch.runtime.optional import require
 
@@ -37,8 +37,7 @@ def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     return model, {
         "model": {"architecture": architecture, "arguments": arguments},
         "preprocess": timm.data.resolve_model_data_config(model),
-        "revision": revision
-        or cached_revision(settings.get("hf_hub_id") or name, "model.safetensors"),
+        "revision": commit_of(settings.get("hf_hub_id") or name, revision),
     }
 
 

@@ -29,6 +29,8 @@ _OPTIONS = {"googlenet": _INCEPTION | {"aux_logits": False}, "inception_v3": _IN
 def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     """The model `torchvision/<architecture>[.<weights>]`, or `resnet18`, without its classifier."""
     if name == ALIASES["resnet18"]:
+        if revision not in (None, _REVISION):
+            raise ValueError(f"its revision is always {_REVISION}")
         # On the meta device no weights are drawn: that saves time, and the random state stays.
         with torch.device("meta"):
             model = models.resnet18()

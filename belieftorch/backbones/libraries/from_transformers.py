@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from belieftorch.backbones.libraries import Blueprint
-from belieftorch.backbones.libraries.hub import cached_revision
+from belieftorch.backbones.libraries.hub import commit_of, is_online, model_file, model_json
 from belieftorch.backbones.pooling import pooled_features
 from belieftorch.runtime.optional import require
 
@@ -21,6 +21,12 @@ from belieftorch.runtime.optional import require
 _NAMES_CODE = re.compile(
     "^_|auto_map|_implementation|quantization|use_(pretrained|kernels)|checkpoint_path"
 )
+# A model's own files may set these arguments of from_pretrained to values that fetch and run code.
+SAFE_LOADING = {
+    "weights_only": True,
+    "use_kernels": False,
+    **dict.fromkeys(["attn_implementation", "experts_implementation", "quantization_config"]),
+}
 # Only the encoder of these gives features, and sentence models ship without the decoder.
 _WITH_DECODER = ("t5", "mt5", "umt5")
 
@@ -28,21 +34,22 @@ _WITH_DECODER = ("t5", "mt5", "umt5")
 def load(name: str, revision: str | None) -> tuple[nn.Module, Blueprint]:
     """The image model `<owner>/<model>` or a folder, in float32 and without its task head."""
     options = {"revision": revision or "main", "trust_remote_code": False}
-    config = _transformers().AutoConfig.from_pretrained(name, **options)
-    if hasattr(config, "mask_ratio"):
-        config.mask_ratio = 0.0  # A masked autoencoder would hide random patches.
+    options["local_files_only"] = not is_online(name)
     with quiet():
+        config = _transformers().AutoConfig.from_pretrained(name, **options)
+        if hasattr(config, "mask_ratio"):
+            config.mask_ratio = 0.0  # A masked autoencoder would hide random patches.
         model, report = _transformers().AutoModel.from_pretrained(
-            name, config=config, output_loading_info=True, **options
+            name, config=config, output_loading_info=True, **options, **SAFE_LOADING
         )
+        processor = _transformers().AutoImageProcessor.from_pretrained(name, **options)
     model.float()
-    processor = _transformers().AutoImageProcessor.from_pretrained(name, **options)
     settings = json.loads(processor.to_json_string())
     settings["image_processor_type"] = type(processor).__name__
     if missing := sorted(report["missing_keys"]):
         inputs = torch.utils.data.default_collate([_process(processor, Image.new("RGB", (64, 64)))])
         clear_missing(model, missing, lambda: pooled_features(model, inputs))
-    revision = revision or cached_revision(name)
+    revision = commit_of(name, revision)
     return model, {"model": describe_model(model), "preprocess": settings, "revision": revision}
 
 
@@ -71,6 +78,26 @@ def uncropped(settings: dict[str, Any]) -> dict[str, Any]:
     # Each processor reads its sizes in a way of its own, so the image is resized before it.
     size = build_preprocess(settings)(Image.new("RGB", (64, 64))).shape[1:]
     return settings | {"squeeze_to": list(size), "do_resize": False, "do_center_crop": False}
+
+
+def text_tokenizer(name: str, blueprint: Blueprint) -> str | None:
+    """The `tokenizer.json` of a model such as SigLIP or CLIP, set to pad and cut as in training.
+
+    SigLIP's own tokenizer class needs the sentencepiece package, and this file does not.
+    """
+    settings, revision = blueprint["model"], blueprint["revision"]
+    if "tokenizer" in blueprint or "text_config" not in settings:
+        return blueprint.get("tokenizer")
+    if (file := model_file(name, "tokenizer.json", revision=revision)) is None:
+        return None
+    tokenizers = require("tokenizers", extra="backbones", purpose="Reading the names of classes")
+    tokenizer = tokenizers.Tokenizer.from_file(str(file))
+    filler = model_json(name, "tokenizer_config.json", revision).get("pad_token", "")
+    filler = filler["content"] if isinstance(filler, dict) else filler
+    length = settings["text_config"]["max_position_embeddings"]
+    tokenizer.enable_truncation(length)
+    tokenizer.enable_padding(length=length, pad_id=tokenizer.token_to_id(filler) or 0)
+    return tokenizer.to_str()
 
 
 @torch.no_grad()

@@ -1,9 +1,12 @@
 """One file of a model, from its folder or from the Hugging Face Hub."""
 
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import huggingface_hub as hub
 
 from belieftorch.backbones.names import is_model_folder
 
@@ -24,24 +27,25 @@ def model_file(
     if is_model_folder(name):
         path = Path(name, file).expanduser()
         return path if path.is_file() else None
-    import huggingface_hub as hub
-    from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, RepositoryNotFoundError
-
-    cached = None if again else hub.try_to_load_from_cache(name, file, revision=revision)
+    where: dict[str, Any] = {"revision": revision, "cache_dir": cache_of(name)}
+    cached = None if again else hub.try_to_load_from_cache(name, file, **where)
     if cached is not None:
         return Path(cached) if isinstance(cached, str) else None
+    from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, RepositoryNotFoundError
+
     try:
         # If the file is absent, the download notes that in the cache, for later use offline.
         with suppress(EntryNotFoundError):
             _ask_once(name, file, revision)
-        return Path(hub.hf_hub_download(name, file, revision=revision, force_download=again))
+        return Path(hub.hf_hub_download(name, file, force_download=again, **where))
     except Exception as error:  # The errors differ between the Hub's HTTP clients.
         # A mirror's 404 does not say whether the file or the whole repository is missing.
         absent = isinstance(error, HfHubHTTPError) and error.response.status_code == 404
         if absent and not isinstance(error, RepositoryNotFoundError):
             return None
         # snapshot_download leaves no note of the files that a model lacks.
-        if any(cached_revision(name, weights, revision) for weights in _WEIGHTS) and not again:
+        weights = (hub.try_to_load_from_cache(name, one, **where) for one in _WEIGHTS)
+        if any(isinstance(path, str) for path in weights) and not again:
             return None
         raise
 
@@ -52,16 +56,16 @@ def model_json(name: str, file: str, revision: str | None = None) -> Any:
     return {} if path is None else json.loads(path.read_bytes())
 
 
-def cached_revision(
-    name: str, file: str = "config.json", revision: str | None = None
-) -> str | None:
-    """The commit from which the Hub's cache has this file of a model. None if it has not."""
-    from huggingface_hub import try_to_load_from_cache
+def cache_of(name: str) -> str:
+    """The Hub's cache, unless the model is in a separate one that sentence-transformers keeps."""
+    own = os.getenv("SENTENCE_TRANSFORMERS_HOME")
+    return own if own and Path(own, _entry(name)).is_dir() else hub.constants.HF_HUB_CACHE
 
-    with suppress(ValueError):  # A folder's path is no name on the Hub.
-        if isinstance(path := try_to_load_from_cache(name, file, revision=revision), str):
-            return Path(path).parent.name
-    return None
+
+def commit_of(name: str, revision: str | None) -> str | None:
+    """The commit that a branch, a tag or None stood for when the model was last downloaded."""
+    file = Path(cache_of(name), _entry(name), "refs", revision or "main").expanduser()
+    return file.read_text().strip() if file.is_file() else revision
 
 
 def is_online(name: str) -> bool:
@@ -73,9 +77,11 @@ def is_online(name: str) -> bool:
     return False
 
 
+def _entry(name: str) -> str:
+    return f"models--{name.replace('/', '--')}"
+
+
 def _ask_once(name: str, file: str, revision: str | None = None) -> None:
     """Fail at once without a connection, where a download would retry for minutes."""
-    import huggingface_hub as hub
-
     url = hub.hf_hub_url(name, file, revision=revision)
     hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
