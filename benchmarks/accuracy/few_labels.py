@@ -142,7 +142,7 @@ def loop(options: Any, backbone: str, name: str) -> pd.DataFrame:
     five, test = (sentences(options, backbone, name, split) for split in ("train_5", "test"))
     parts = [sentences(options, backbone, name, split) for split in ("valid", "train_10")]
     features, labels = torch.cat([p.features for p in parts]), [p.labels for p in parts]
-    pool, start = Data([], features, np.concatenate(labels)), five.rows(first_of_each(five))
+    pool, start = Data(features, np.concatenate(labels)), five.rows(first_of_each(five))
     model, size, found = FewShotClassifier(backbone), len(start[1]), []
     for use_names in False, True:
         for seed in [None, *range(options.random)]:

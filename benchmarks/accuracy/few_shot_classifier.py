@@ -2,14 +2,15 @@
 
     python -m benchmarks.accuracy.few_shot_classifier [--draws 30] [--cache DIR]
 
-Prints Markdown. It needs `images/cub/{base,novel}/<class>/` and `text/banking_{train,test}.csv`
-under `$BELIEFTORCH_DATA`. Nothing is chosen on the data that is scored here.
+Prints Markdown. It needs `images/{cub/base,cub/novel,tiles}/<class>/` and
+`text/banking_{train,test}.csv` under `$BELIEFTORCH_DATA`.
+Nothing is chosen on the data that is scored here.
 """
 
 import argparse
 import os
-import time
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,19 +21,17 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import normalize
 
 from belieftorch import BEKNN, FewShotClassifier
-from belieftorch.backbones import Embedded
+from belieftorch.backbones import Embedded, load_backbone
 from belieftorch.decision import expected_calibration_error, reliability_bins
 from belieftorch.io import ImageFolder
 from benchmarks.markdown import pipe_table
 
 SHOT, FALSE_RATE, COVERAGE = 5, 0.05, 0.9
-_TIMED_INPUTS = 256
 
 
 class Data(NamedTuple):
-    """Inputs, their features `(N, D)` and their labels `(N,)`."""
+    """The features `(N, D)` of some inputs, and their labels `(N,)`."""
 
-    inputs: list[Any]
     features: torch.Tensor
     labels: np.ndarray
 
@@ -50,8 +49,8 @@ class Data(NamedTuple):
         return self.rows(np.ones(len(self.labels), bool))
 
 
-def embedded(name: str, inputs: list[Any], labels: Any, cache: Path | None) -> Data:
-    """The inputs with their features, which are kept in the file `cache` if one is given."""
+def embedded(name: Any, inputs: list[Any], labels: Any, cache: Path | None) -> Data:
+    """The inputs' features, which are kept in the file `cache` if one is given."""
     if cache and cache.exists():
         features = torch.load(cache, weights_only=True)
     else:
@@ -59,7 +58,7 @@ def embedded(name: str, inputs: list[Any], labels: Any, cache: Path | None) -> D
         if cache:
             cache.parent.mkdir(parents=True, exist_ok=True)
             torch.save(features, cache)
-    return Data(inputs, features, np.asarray(labels))
+    return Data(features, np.asarray(labels))
 
 
 def compare(model: FewShotClassifier, train: Any, test: Any) -> dict[str, float]:
@@ -94,18 +93,6 @@ def outsiders(model: FewShotClassifier, train: Data, test: Data, seed: int) -> d
     }
 
 
-def head_share(model: FewShotClassifier, inputs: list[Any]) -> dict[str, float]:
-    """The time that `predict_proba` takes on features, in percent of the time to embed them."""
-    start = time.perf_counter()
-    found = model.embed(inputs[:_TIMED_INPUTS])
-    backbone, head = time.perf_counter() - start, []
-    for _ in range(5):
-        start = time.perf_counter()
-        model.predict_proba(found)
-        head.append(time.perf_counter() - start)
-    return {"head's time, % of the backbone's": 100 * float(np.median(head)) / backbone}
-
-
 def report(title: str, draws: int, trial: Callable[[int], dict[str, float]]) -> None:
     """Print the mean of each figure over the draws, with its 95% interval."""
     table = pd.DataFrame([trial(seed) for seed in range(draws)])
@@ -117,12 +104,12 @@ def report(title: str, draws: int, trial: Callable[[int], dict[str, float]]) -> 
 
 
 def photos(root: Path, names: Sequence[str], draws: int, cache: Path | None) -> None:
-    """Five photos of each novel species, scored on the rest."""
+    """Five photos of each novel species and of each kind of tile, scored on the rest."""
 
-    def load(name: str, split: str) -> Data:
+    def load(name: str, split: str, crop: bool = False) -> Data:
         folder = ImageFolder(root / split)
-        file = cache and cache / f"{name.replace('/', '--')}-{split}.pt"
-        return embedded(name, folder.paths, folder.labels, file)
+        file = cache and cache / f"{name.replace('/', '--')}-{Path(split).name}{'-crop' * crop}.pt"
+        return embedded(load_backbone(name, crop=crop), folder.paths, folder.labels, file)
 
     def score(title: str, model: FewShotClassifier, data: Data) -> None:
         def trial(seed: int) -> dict[str, float]:
@@ -130,11 +117,13 @@ def photos(root: Path, names: Sequence[str], draws: int, cache: Path | None) -> 
 
         report(f"{title}, {SHOT} photos a class", draws, trial)
 
-    each = [load(name, "novel") for name in names]
+    for name, crop in product(names, (False, True)):
+        title = f"tiles, {name}, {'centre crop' if crop else 'whole photo'}"
+        score(title, FewShotClassifier(name), load(name, "tiles", crop))
+    each = [load(name, "cub/novel") for name in names]
     for name, data in zip(names, each, strict=True):
-        score(name, model := FewShotClassifier(name), data)
-        report(name, 1, lambda _: head_share(model, data.inputs))  # noqa: B023
-    adapted = FewShotClassifier(names[0]).adapt(*load(names[0], "base").all)
+        score(name, FewShotClassifier(name), data)
+    adapted = FewShotClassifier(names[0]).adapt(*load(names[0], "cub/base").all)
     score(f"{names[0]} adapted on the base species", adapted, each[0])
     if len(names) > 1:
         both = each[0]._replace(features=torch.cat([data.features for data in each], 1))
@@ -151,7 +140,6 @@ def sentences(root: Path, name: str, draws: int, cache: Path | None) -> None:
 
     train, test, model = load("train"), load("test"), FewShotClassifier(name, use_names=False)
     report(f"{name}, every training sentence", 1, lambda _: compare(model, train.all, test.all))
-    report(name, 1, lambda _: head_share(model, test.inputs[::6]))
     title = f"{name}, {SHOT} sentences a class"
     report(title, draws, lambda seed: compare(model, train.rows(train.draw(seed)), test.all))
     report(f"{title}, a quarter held out", draws, lambda seed: outsiders(model, train, test, seed))
@@ -168,7 +156,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.data is None:
         parser.error("set BELIEFTORCH_DATA, or give --data")
     if options.images:
-        photos(options.data / "images/cub", options.images, options.draws, options.cache)
+        photos(options.data / "images", options.images, options.draws, options.cache)
     for name in options.text:
         sentences(options.data / "text", name, max(1, options.draws // 3), options.cache)
 
