@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import huggingface_hub as hub
+from huggingface_hub import constants
 
 from belieftorch.backbones.names import is_model_folder
 
@@ -59,7 +60,7 @@ def model_json(name: str, file: str, revision: str | None = None) -> Any:
 def cache_of(name: str) -> str:
     """The Hub's cache, unless the model is in a separate one that sentence-transformers keeps."""
     own = os.getenv("SENTENCE_TRANSFORMERS_HOME")
-    return own if own and Path(own, _entry(name)).is_dir() else hub.constants.HF_HUB_CACHE
+    return own if own and Path(own, _entry(name)).is_dir() else constants.HF_HUB_CACHE
 
 
 def commit_of(name: str, revision: str | None) -> str | None:
@@ -84,4 +85,4 @@ def _entry(name: str) -> str:
 def _ask_once(name: str, file: str, revision: str | None = None) -> None:
     """Fail at once without a connection, where a download would retry for minutes."""
     url = hub.hf_hub_url(name, file, revision=revision)
-    hub.get_hf_file_metadata(url, timeout=hub.constants.HF_HUB_ETAG_TIMEOUT)
+    hub.get_hf_file_metadata(url, timeout=constants.HF_HUB_ETAG_TIMEOUT)
