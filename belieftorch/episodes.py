@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from belieftorch.runtime.notices import warn
 from belieftorch.runtime.state import at_least
 
 __all__ = ["EpisodeSampler", "Episodes"]
@@ -21,9 +20,8 @@ _SHARES, _NOISE, _ORDER = (np.array([2**62 + n], dtype=np.uint64) for n in range
 # Before any work, this many uneven episodes are tried, to see how many the classes have rows for.
 _TRIALS = 1000
 # Below these shares the run is refused: in the smallest classes, where drawing again would take too
-# long, and in all classes, where the result would be far from the Dirichlet distribution.
-_LEAST_FILLED_BY_SMALLEST, _LEAST_FILLED = 0.02, 0.25
-_FILLED_WITHOUT_WARNING = 0.9
+# long, and in all classes, where the queries would be more even than was asked for.
+_LEAST_FILLED_BY_SMALLEST, _LEAST_FILLED = 0.02, 0.9
 
 
 class Episodes(NamedTuple):
@@ -61,7 +59,9 @@ class EpisodeSampler:
         unknown: The further classes that give queries and no support.
         imbalance: Draw the classes' shares of the `way * query` queries from a symmetric Dirichlet
             distribution with this parameter (Veilleux et al., 2021). Lower is more uneven, and the
-            usual value is 2. Shares that a class has too few rows for are drawn again.
+            usual value is 2. Shares are rounded by largest remainder, so a class may get no query.
+            Those that a class has too few rows for are drawn again, and a value at which over a
+            tenth of the episodes would need that is refused.
         label_noise: The share of each class's support rows that it swaps with the episode's other
             classes. If `label_noise * shot` is not whole, each episode rounds it up or down at
             random, so that the share is right on average.
@@ -207,14 +207,8 @@ class EpisodeSampler:
         if filled < _LEAST_FILLED or by_smallest < _LEAST_FILLED_BY_SMALLEST:
             raise ValueError(
                 f"{smallest}, too few for imbalance={self.imbalance}, under which one class of an "
-                f"episode typically needs {int(np.median(wanted.max(-1)))}. Lower query or shot, "
-                "raise imbalance, or leave the small classes out."
-            )
-        if filled < _FILLED_WITHOUT_WARNING:
-            warn(
-                f"{smallest}. About {1 - filled:.0%} of the episodes ask a class for more rows "
-                "than it has and are drawn again, so the queries are more even than "
-                f"imbalance={self.imbalance} says. Lower query to avoid that."
+                f"episode often needs {int(np.quantile(wanted.max(-1), _LEAST_FILLED))}. Lower "
+                "query or shot, raise imbalance, or leave the small classes out."
             )
 
 

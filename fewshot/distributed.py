@@ -2,8 +2,6 @@
 
 import atexit
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -25,13 +23,11 @@ class World(NamedTuple):
     device: torch.device
 
 
-@contextmanager
-def process_group(device: str | torch.device | None) -> Iterator[World]:
+def join_processes(device: str | torch.device | None) -> World:
     """Join the other processes, if torchrun started any: by NCCL on GPUs, else by gloo."""
     resolved = resolve_device(device)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield World(0, 1, resolved)
-        return
+        return World(0, 1, resolved)
     if resolved.type == "cuda":
         resolved = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
         torch.cuda.set_device(resolved)
@@ -40,7 +36,7 @@ def process_group(device: str | torch.device | None) -> Iterator[World]:
         nccl = resolved.type == "cuda" and dist.is_nccl_available()  # Windows has no NCCL
         dist.init_process_group("nccl" if nccl else "gloo", timeout=_PATIENCE)
         atexit.register(_leave)
-    yield World(dist.get_rank(), dist.get_world_size(), resolved)
+    return World(dist.get_rank(), dist.get_world_size(), resolved)
 
 
 def _leave() -> None:

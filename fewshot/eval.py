@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from belieftorch.runtime import compiled, switch
 from fewshot import configured, datasets, launch, outputs, record
 from fewshot.datasets import Splits
-from fewshot.distributed import World, process_group
+from fewshot.distributed import World, join_processes
 from fewshot.evaluation import evaluate
 from fewshot.preparation import learns_beforehand
 
@@ -24,47 +24,47 @@ _PROTOCOL = ("way", "shot", "query", "episodes", "seed", "unknown", "imbalance",
 def main(config: DictConfig) -> None:
     """Evaluate the configured heads, print the table and write the results."""
     settings, hydra = _settings(config), HydraConfig.get()
-    with process_group(config.device) as world:
-        nodes = configured.head_nodes(config)
-        heads = {name: configured.build(name, node) for name, node in nodes.items()}
-        transform = None
-        if settings.get("transform"):
-            transform = configured.build("transform", settings["transform"])
-        paths = outputs.choose(config) if world.rank == 0 else []
-        data = _load(config, config.dataset.name, str(config.features), world)
-        other = None if config.get("base") is None else _other_domain(config, data, world)
-        outputs.refuse_inputs(paths, [*data.files, *(other.files if other else [])])
-        wanted = any(map(learns_beforehand, [*heads.values(), transform]))
-        if other and not wanted:
-            warnings.warn(
-                f"base={config.base} changes nothing, since none of these heads learns from other "
-                "classes. head=best and head=simpleshot do, and so does transform=whiten.",
-                stacklevel=1,
-            )
-        started = time.perf_counter()
-        # Files that a user's head writes go where hydra.job.chdir says.
-        folder = hydra.runtime.output_dir if hydra.job.chdir else "."
-        with contextlib.chdir(folder), compiled(switch("compile", config.get("compile", False))):
-            results = evaluate(
-                heads,
-                data.novel.features,
-                data.novel.labels,
-                **{key: settings[key] for key in _PROTOCOL},
-                base=(other or data).base if wanted else None,
-                val=(other or data).val if wanted else None,
-                transform=transform,
-                classes=data.novel.classes,
-                device=world.device,
-                distributed=world.size > 1,
-                progress=world.rank == 0,
-            )
-        if paths:
-            run = record.describe(settings, data, other, world, time.perf_counter() - started)
-            # The table first, so that a write that fails does not lose it.
-            record.show(run, results)
-            for path in paths:
-                record.write(path, run, results)
-            launch.say(f"Results are in {paths[-1]}\n")
+    world = join_processes(config.device)
+    nodes = configured.head_nodes(config)
+    heads = {name: configured.build(name, node) for name, node in nodes.items()}
+    transform = None
+    if settings.get("transform"):
+        transform = configured.build("transform", settings["transform"])
+    paths = outputs.choose(config) if world.rank == 0 else []
+    data = _load(config, config.dataset.name, str(config.features), world)
+    other = None if config.get("base") is None else _other_domain(config, data, world)
+    outputs.refuse_inputs(paths, [*data.files, *(other.files if other else [])])
+    wanted = any(map(learns_beforehand, [*heads.values(), transform]))
+    if other and not wanted:
+        warnings.warn(
+            f"base={config.base} changes nothing, since none of these heads learns from other "
+            "classes. head=best and head=simpleshot do, and so does transform=whiten.",
+            stacklevel=1,
+        )
+    started = time.perf_counter()
+    # Files that a user's head writes go where hydra.job.chdir says.
+    folder = hydra.runtime.output_dir if hydra.job.chdir else "."
+    with contextlib.chdir(folder), compiled(switch("compile", config.get("compile", False))):
+        results = evaluate(
+            heads,
+            data.novel.features,
+            data.novel.labels,
+            **{key: settings[key] for key in _PROTOCOL},
+            base=(other or data).base if wanted else None,
+            val=(other or data).val if wanted else None,
+            transform=transform,
+            classes=data.novel.classes,
+            device=world.device,
+            distributed=world.size > 1,
+            progress=world.rank == 0,
+        )
+    if paths:
+        run = record.describe(settings, data, other, world, time.perf_counter() - started)
+        # The table first, so that a write that fails does not lose it.
+        record.show(run, results)
+        for path in paths:
+            record.write(path, run, results)
+        launch.say(f"Results are in {paths[-1]}\n")
 
 
 def _settings(config: DictConfig) -> dict[str, Any]:

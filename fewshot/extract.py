@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, ListConfig
 
 from fewshot import launch
-from fewshot.distributed import process_group
+from fewshot.distributed import join_processes
 from fewshot.extraction import extract
 
 
@@ -15,19 +15,19 @@ from fewshot.extraction import extract
 def main(config: DictConfig) -> None:
     """Embed the configured images, and say how to evaluate on them."""
     splits = config.splits if isinstance(config.splits, ListConfig) else [config.splits]
-    with process_group(config.device) as world:
-        output = extract(
-            dataset=None if config.dataset is None else str(config.dataset),
-            images=_path(config.images),
-            features=str(config.features),
-            output=_path(config.output),
-            splits=list(splits),
-            batch_size=config.batch_size,
-            device=world.device,
-            accept_imagenet_terms=config.accept_imagenet_terms,
-        )
-        if world.rank == 0:
-            print(f"To evaluate: python -m fewshot.eval features={shlex.quote(str(output))}")
+    world = join_processes(config.device)
+    output = extract(
+        dataset=None if config.dataset is None else str(config.dataset),
+        images=_path(config.images),
+        features=str(config.features),
+        output=_path(config.output),
+        splits=list(splits),
+        batch_size=config.batch_size,
+        device=world.device,
+        accept_imagenet_terms=config.accept_imagenet_terms,
+    )
+    if world.rank == 0:
+        print(f"To evaluate: python -m fewshot.eval features={shlex.quote(str(output))}")
 
 
 def _path(value: Any) -> Path | None:

@@ -77,14 +77,19 @@ def checked_splits(
     splits = {}
     for name, pair in others.items():
         if pair is not None:
-            features, labels = labelled_rows(f"{name} features", pair[0], pair[1])
+            features, labels = labelled_rows(f"{name} features", pair[0], pair[1], padded=True)
             _refuse_shared_rows(name, features, pool)
             splits[name] = moved(features, device), torch.from_numpy(labels).to(device)
     return moved(pool, device), splits
 
 
 def _refuse_shared_rows(name: str, features: Tensor, pool: Tensor) -> None:
-    ours, theirs = (set(map(bytes, rows.cpu().float().numpy())) for rows in (pool, features))
+    both = [rows.cpu().float() for rows in (pool, features)]
+    if any(
+        rows.half().float().equal(rows) for rows in both
+    ):  # One may have been stored as float16.
+        both = [rows.half() for rows in both]
+    ours, theirs = (set(map(bytes, rows.numpy())) for rows in both)
     shared = len(ours & theirs)
     if shared > _CHANCE_OVERLAP * min(len(ours), len(theirs)):
         raise ValueError(

@@ -67,10 +67,9 @@ def test_uneven_shares_follow_the_dirichlet_distribution(imbalance):
     assert kstest(shares, beta(imbalance, 4 * imbalance).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("imbalance", [0.001, 2])
-@pytest.mark.filterwarnings("ignore:.*drawn again")
-def test_uneven_queries_are_of_their_class_and_never_repeat(imbalance):
-    sampler = EpisodeSampler(LABELS, query=4, imbalance=imbalance)
+@pytest.mark.parametrize(("imbalance", "each"), [(0.001, 3), (0.5, 4)])
+def test_uneven_queries_are_of_their_class_and_never_repeat(imbalance, each):
+    sampler = EpisodeSampler(LABELS, query=each, imbalance=imbalance)
     support, query = sampler.draw(0, 300)
     classes = LABELS[support[..., 0]]
     assert torch.equal(LABELS[query.flatten(1)], classes.gather(1, sampler.truth(0, 300)))
@@ -80,7 +79,7 @@ def test_uneven_queries_are_of_their_class_and_never_repeat(imbalance):
 def test_classes_too_small_for_uneven_queries_are_named():
     with pytest.raises(ValueError, match="'0' has 20 samples, too few for imbalance=2"):
         EpisodeSampler(LABELS, imbalance=2)
-    with pytest.warns(UserWarning, match="'0' has 35 samples.*more even than imbalance=2"):
+    with pytest.raises(ValueError, match="'0' has 35 samples, too few"):  # a third would be redrawn
         EpisodeSampler(torch.arange(210) % 6, imbalance=2)
 
 

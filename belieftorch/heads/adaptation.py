@@ -199,7 +199,7 @@ def _bounded(folds: list[Fold], shot: int) -> list[Fold]:
 def _evidence(trials: list[Trial], mapped: list[Split], draws: int) -> tuple[Tensor, Tensor]:
     """`Trial.evidence`, with the draws shared between the trials."""
     pairs = zip(trials, mapped, strict=True)
-    parts = [trial.evidence(split.features, draws // len(trials)) for trial, split in pairs]
+    parts = [trial.evidence(split, draws // len(trials)) for trial, split in pairs]
     return torch.cat([p[0] for p in parts], -1), torch.cat([p[1] for p in parts])
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from belieftorch.heads.base import Head
 from belieftorch.heads.best import BestHead
 from belieftorch.heads.transductive_settings import choose_settings, held_out_episodes
+from belieftorch.heads.trial import recipe
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.index import DEFAULT_MEMORY
 from belieftorch.runtime.state import switch
@@ -174,14 +175,10 @@ class TransductiveHead(Head[_State]):
         self, state_dict: dict[str, Any], prefix: str, *rest: Any
     ) -> None:
         self._stored_fit = None
-        own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        saved = {key: value for key, value in own.items() if key.startswith("transform.")}
-        if saved and len(own.get("settings", ())) and self.transform is None:
-            # BestHead knows how to build the transform that its settings describe.
-            builder = BestHead()
-            inner = {key: own[f"_inductive.{key}"] for key in builder.state_dict()}
-            builder.load_state_dict(inner | saved)
-            self.transform = builder.to(self.settings.device).transform
+        settings = state_dict.get(prefix + "_inductive.settings", ())
+        saved = any(key.startswith(prefix + "transform.") for key in state_dict)
+        if len(settings) and saved and self.transform is None:
+            self.transform = recipe(*map(float, settings)).to(self.settings.device)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.episodes import EpisodeSampler
-from belieftorch.heads.adaptation import Split
+from belieftorch.heads.trial import Split
 from belieftorch.mass import ProductMass
 from belieftorch.neighbors.groups import take_rows
 from belieftorch.runtime.chunks import chunk_bytes, spans
@@ -36,12 +36,9 @@ def held_out_episodes(
     """
     generator = np.random.default_rng(0)
     for split in splits:
-        sizes = np.bincount(split.labels)
-        # Enough classes, and at least half of those that could, must fill an episode.
-        spare = int(min(np.sort(sizes)[-way], np.median(sizes[sizes > shot]))) - shot
-        room = min(spare, int(_ROOM * _QUERIES))
+        room = min(split.spare_rows(way, shot), int(_ROOM * _QUERIES))
         query = min(room, _QUERIES) if balanced else int(np.ceil(room / _ROOM))
-        features, labels = split.rows(sizes[split.labels] >= shot + room)
+        features, labels = split.classes_with(shot + room)
         each = way * (shot + query)
         # More episodes than rows would only repeat each other.
         count = min(len(labels), max(1, _DRAWS // (each * len(splits))))

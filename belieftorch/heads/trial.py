@@ -36,6 +36,15 @@ class Split(NamedTuple):
         index = constant(np.flatnonzero(keep), torch.int64, self.features.device)
         return Split(take_rows(self.features, index), self.labels[keep])
 
+    def spare_rows(self, way: int, shot: int) -> int:
+        """The queries that `way` classes can give, and half of those with more than `shot` rows."""
+        sizes = np.bincount(self.labels)
+        return int(min(np.sort(sizes)[-way], np.median(sizes[sizes > shot]))) - shot
+
+    def classes_with(self, rows: int) -> "Split":
+        """The classes that have at least this many samples."""
+        return self.rows(np.bincount(self.labels)[self.labels] >= rows)
+
 
 def recipe(exponent: float, shrinkage: float, floor: float = 1.0) -> Compose:
     """The transform that is learned from other classes, not yet fitted."""
@@ -97,22 +106,18 @@ class Trial:
         linear, sphere = learner.back(shrinkage, floor)
         return Split(sphere(products(features, linear.matrix.mT)).contiguous(), self._labels)
 
-    def evidence(self, features: Tensor, draws: int) -> tuple[Tensor, Tensor]:
+    def evidence(self, mapped: Split, draws: int) -> tuple[Tensor, Tensor]:
         """The sources' evidence `(3, way, M)` and the true classes `(M,)` of M queries.
 
-        Args:
-            features: Those of `mapped`.
-            draws: About how many rows all the episodes have together.
+        They come from episodes of `mapped` that have about `draws` rows together.
         """
-        way, shot, device = self._way, self._shot, features.device
-        sizes = np.bincount(self._labels)
-        # Enough classes, and at least half of those that could, must fill an episode.
-        query = min(QUERIES, int(min(np.sort(sizes)[-way], np.median(sizes[sizes > shot]))) - shot)
-        usable = np.flatnonzero(sizes[self._labels] >= shot + query)
+        way, shot, device = self._way, self._shot, mapped.features.device
+        query = min(QUERIES, mapped.spare_rows(way, shot))
+        features, labels = mapped.classes_with(shot + query)
         each = way * (shot + query)
         count = max(1, draws // each)
-        drawn = EpisodeSampler(self._labels[usable], way=way, shot=shot, query=query).draw(0, count)
-        support, queries = (constant(usable[rows.numpy()], torch.int64, device) for rows in drawn)
+        drawn = EpisodeSampler(labels, way=way, shot=shot, query=query).draw(0, count)
+        support, queries = (constant(rows.numpy(), torch.int64, device) for rows in drawn)
         found = []
         for part in spans(count, 4 * chunk_bytes(device) // (each * features[0].nbytes)):
             episodes = as_support(take_rows(features, support[part]), None, None)

@@ -163,8 +163,7 @@ class ByPosition:
         return torch.arange(query.shape[1]).expand(len(query), -1)
 
 
-@pytest.mark.parametrize("options", [{}, {"unknown": 2}, {"imbalance": 1000}])
-@pytest.mark.filterwarnings("ignore:.*drawn again")
+@pytest.mark.parametrize("options", [{}, {"unknown": 2}, {"imbalance": 1000, "shot": 2}])
 def test_a_query_s_position_tells_nothing(data, options):
     result = evaluate(ByPosition(), *data, episodes=300, **options).best
     assert result.accuracy == pytest.approx(20, abs=1)
@@ -201,9 +200,18 @@ def test_a_transform_that_works_in_place_reaches_no_other_head(data):
 
 
 @pytest.mark.parametrize("split", ["base", "val"])
-def test_learning_from_the_evaluated_rows_is_refused(data, split):
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
+def test_learning_from_the_evaluated_rows_is_refused(data, split, dtype):
     with pytest.raises(ValueError, match=f"119 rows of {split} are also among"):
-        evaluate(BEKNN(), *data, **{split: (data[0][::2], data[1][::2])}, episodes=1)
+        evaluate(BEKNN(), *data, **{split: (data[0][::2].to(dtype), data[1][::2])}, episodes=1)
+
+
+def test_unlabelled_rows_of_base_are_no_class(data):
+    rows, labels = torch.randn(60, 40), torch.arange(60) % 3 - 1
+    head = Prototype(transform=Compose([Center(), UnitLength()]))
+    bases = (rows + 9 * (labels < 0)[:, None], labels), (rows[labels >= 0], labels[labels >= 0])
+    padded, clean = (evaluate(head, *data, base=base, episodes=5).best for base in bases)
+    assert padded.ece == clean.ece
 
 
 def test_uneven_queries_are_scored_by_their_own_classes():

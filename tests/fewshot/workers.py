@@ -14,7 +14,7 @@ from belieftorch.heads import BEKNN, EKNN, KNN
 from fewshot import eval as command
 from fewshot import extract, extraction
 from fewshot.datasets import load
-from fewshot.distributed import process_group
+from fewshot.distributed import join_processes
 from tests.backbones.tiny import tiny_backbone
 from tests.heads.oracle import clusters
 
@@ -86,9 +86,9 @@ def dies_on_rank_one(query, support):
 
 
 if __name__ == "__main__":
-    with process_group("cpu") as world:
-        shards_give_the_whole_answer(world.rank)
-        each_rank_trains_on_its_own_episode(world.rank)
+    world = join_processes("cpu")
+    shards_give_the_whole_answer(world.rank)
+    each_rank_trains_on_its_own_episode(world.rank)
     each_rank_embeds_its_share(world.rank)
     machines_agree_on_their_features(world.rank)
     sys.argv[1:] = ["episodes=200", "device=cpu", "unknown=1", "output=two.json"]

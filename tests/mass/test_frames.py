@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
+from belieftorch import FewShotClassifier, Prototype
 from belieftorch.mass import RULES, DenseMass, ProductMass, SingletonMass, SparseMass, combine
 from tests.mass import oracle
 from tests.mass.oracle import build, close
@@ -73,6 +74,20 @@ def test_integers_as_names():
     close(mass.mass(mass.mask({30})), 0.125, 1e-6)
     with pytest.raises(ValueError, match="no class 0 in the frame"):
         mass.with_frame([1.0, 2.0, 3.0]).mass([0])
+
+
+def test_the_masses_of_classifiers_are_matched_by_their_labels():
+    def mass(*classes):
+        centres = 9 * np.eye(3)[: len(classes)]
+        rows = np.tile(centres, (4, 1)) + np.random.default_rng(0).normal(
+            size=(4 * len(classes), 3)
+        )
+        model = FewShotClassifier(None, head=Prototype()).fit(rows, list(classes) * 4)
+        return model.predict_mass(centres[:1])
+
+    assert mass(1, 2, 3).belief([1]) > 0.7
+    with pytest.raises(ValueError, match="different frames"):
+        combine([mass("cat", "dog"), mass("dog", "fox")])
 
 
 @pytest.mark.parametrize(
