@@ -57,7 +57,7 @@ def evaluate(
         way: The classes in an episode.
         shot: The support samples of each class.
         query: The queries of each class.
-        episodes: How many to run.
+        episodes: How many to run, at most 100,000,000.
         seed: Fixes the episodes, on every device and in every release.
         unknown: Add queries from this many classes outside each episode, and report the AUROC.
         imbalance: Draw each episode's class shares among the queries from a Dirichlet distribution
