@@ -207,7 +207,7 @@ def assessed(model: Any, inputs: Any, **rates: Any) -> Assessment[np.ndarray]:
     """`model.assess`. Without held-out scores, it rules out no class unless a rate is asked for."""
     if states_rates(model):
         return model.assess(inputs, **rates)
-    if rates != _DEFAULT_RATES:
+    if rates and rates != _DEFAULT_RATES:
         raise ValueError(
             "A coverage, false rate or error rate needs examples to hold out, and this model has "
             "too few. Add labelled examples, or ask for no rate."

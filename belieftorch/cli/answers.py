@@ -1,56 +1,73 @@
-"""The answers about one file or one folder of photos, a frame at a time."""
+"""The answers about one file or one folder of photos, with the columns that ``--keep`` copies."""
 
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 import pandas as pd
 
 from belieftorch.batch import Scorer
-from belieftorch.cli.kept import KeptColumns
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
-from belieftorch.runtime.chunks import spans
+from belieftorch.io.tables.binary import ArrowCells
+from belieftorch.io.tables.cells import as_text
+from belieftorch.io.tables.file import RowBlock, TableFile
+from belieftorch.io.tables.schema import find_columns
 
-_CHUNK_CELLS = 2**20
+# Parquet is read as arrays, so its blocks can be larger than those of text, which is faster.
+_PARQUET_CELLS, _PARQUET_ROWS = 2**20, 2**16
 
 
-class Answers:
-    """An iterable of frames, each with the kept columns and the answers of consecutive rows.
+def answers(
+    args: Namespace,
+    scorer: Scorer,
+    counts: Counter[str],
+    notify: Callable[[str], None] | None = None,
+    size: int = 0,
+) -> Iterator[pd.DataFrame]:
+    """Frames, each with the kept columns and the answers of consecutive rows.
 
     Args:
         args: The command's options.
         scorer: What answers.
-        notify: Called with a sentence for each thing that was inferred about the file.
+        counts: Gets the number of ``rows``, and of those that are ``novel`` and ``accepted``.
+        notify: As for `read_queries`.
         size: How many rows to read at a time, if not the usual number.
-
-    Attributes:
-        rows: How many have been answered so far.
-        novel: How many of those are novel.
     """
+    model = Model.of(scorer.path, *scorer.loaded())
+    waiting = pd.DataFrame()  # The kept columns of the rows that are read but not yet answered.
 
-    def __init__(
-        self, args: Namespace, scorer: Scorer, notify: Callable[[str], None], size: int = 0
-    ) -> None:
-        self._args, self._scorer, self._notify = args, scorer, notify
-        self._kept = KeptColumns(args.keep, size)
-        self.rows = self.novel = 0
+    def blocks(file: TableFile) -> Iterator[RowBlock]:
+        nonlocal waiting
+        chosen = {file.names[j]: j for j in find_columns(args.keep, file.names)}
+        large = min(_PARQUET_ROWS, _PARQUET_CELLS // len(file.names))
+        for block in file.blocks(size or large * (file.description == "Parquet")):
+            new = {name: _as_written(block, j, scorer.lists) for name, j in chosen.items()}
+            waiting = pd.concat([waiting, pd.DataFrame(new)]) if len(waiting) else pd.DataFrame(new)
+            yield block
 
-    def __iter__(self) -> Iterator[pd.DataFrame]:
-        args, model = self._args, Model.of(self._scorer.path, *self._scorer.loaded())
-        step = max(1, _CHUNK_CELLS // len(model.classes))
-        for chunk in read_queries(args, model, blocks=self._kept.blocks, notify=self._notify):
-            for part in spans(len(chunk), step):
-                kept, inputs = self._kept.take(len(range(len(chunk))[part])), None
-                if chunk.files:
-                    if "file" in kept.columns.astype(str).str.casefold():
-                        raise ValueError(
-                            "the answers have their own column 'file'. Do not keep it."
-                        )
-                    kept.insert(0, "file", chunk.files[part])
-                if chunk.features is not None:
-                    model.check_complete(args, chunk.features[part])
-                    inputs = model.inputs(chunk.features[part])
-                frame = self._scorer.answer(inputs, kept)
-                self.rows += len(frame)
-                self.novel += int(frame["novel"].sum()) if "novel" in frame else 0
-                yield frame
+    for chunk in read_queries(args, model, blocks=blocks, notify=notify):
+        if args.keep and len(waiting) < chunk.size:
+            raise ValueError("--keep copies the columns of a table, and this data is not one.")
+        kept = waiting[: chunk.size].reset_index(drop=True).reindex(range(chunk.size))
+        waiting = waiting[chunk.size :]
+        if chunk.kind == "images":
+            if "file" in kept.columns.astype(str).str.casefold():
+                raise ValueError("the answers have their own column 'file'. Do not keep it.")
+            kept.insert(0, "file", chunk.names)
+        inputs = model.inputs(chunk.features) if chunk.readable else None
+        frame = scorer.answer(inputs, kept, rows=chunk.readable)
+        flags = {name: int(frame[name].sum()) for name in ("novel", "accepted") if name in frame}
+        counts.update(flags, rows=len(frame))
+        yield frame
+
+
+def _as_written(block: RowBlock, column: int, for_parquet: bool) -> pd.Series:
+    """A column in its stored type if the output can hold that, and else as text, null if empty."""
+    if isinstance(block.columns, ArrowCells) and (for_parquet or block.columns.is_plain(column)):
+        return pd.Series(pd.arrays.ArrowExtensionArray(block.columns.batch.column(column)))
+    cells = block.columns[column]
+    if cells.dtype.kind in "biuf":
+        return pd.Series(cells)
+    texts = [(cell if isinstance(cell, str) else as_text(cell)) or None for cell in cells]
+    return pd.Series(texts, dtype="string")

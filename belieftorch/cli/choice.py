@@ -1,15 +1,12 @@
 """From the command's options to the training data and the unfitted model that they ask for."""
 
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from belieftorch.cli.data import Labelled, Recipe, read_labelled
+from belieftorch.cli.data import check_for_training, read_labelled
 from belieftorch.cli.files import Kind, kind_of
-from belieftorch.cli.model import Model
+from belieftorch.cli.model import Labelled, Model, Recipe
 from belieftorch.cli.sources import with_sources
 from belieftorch.estimators import (
     AttributeFusionClassifier,
@@ -18,55 +15,47 @@ from belieftorch.estimators import (
     FusionClassifier,
 )
 from belieftorch.heads import BEKNN, EKNN
+from belieftorch.io.tables.schema import find_column
 from belieftorch.mass import RULES
 
 
-class Job(NamedTuple):
-    """The kind of data, the data, the unfitted model, and its name as ``--model`` has it."""
-
-    kind: Kind
-    data: Labelled
-    model: Model
-    name: str
-
-
-def prepare(args: Namespace) -> Job:
-    """Check the options, choose the model, and read DATA for it."""
+def choose(args: Namespace) -> tuple[Model, Kind]:
+    """Check the options, and make the unfitted model. This sets `args.method` to its name."""
     kind = _kind(args)
-    name = args.method or _most_accurate(args, kind)
-    if args.source:
-        if args.method not in (None, "fusion", "sources"):
-            raise ValueError(f"--source does not go with --model {name}. Leave --model out.")
-        name = "sources"
+    if args.source and args.method not in (None, "fusion", "sources"):
+        raise ValueError(f"--source does not go with --model {args.method}. Leave --model out.")
+    args.method = name = "sources" if args.source else args.method or _most_accurate(args, kind)
+    if args.data is None and name != "best":
+        raise ValueError("--classes without DATA goes with --model best and its options alone.")
     _check_options(args, kind, name)
     few_shot = name == "best" or kind == "text"
     estimator = _few_shot(args, name) if few_shot else _estimator(args, kind, name)
-    data = read_labelled(args, kind, estimator)
-    if name == "sources":
-        data, estimator.sources = with_sources(args, data)
-    model = Model(estimator, replace(data.recipe, calibrate=args.calibrate))
-    model.check_complete(args, data.features)
-    return Job(kind, data, model, name)
+    recipe = Recipe(backbone=args.backbone, calibrate=args.calibrate)
+    recipe.pinned = [] if kind == "features" else None
+    return Model(estimator, recipe), kind
 
 
-def from_names(args: Namespace) -> Job:
-    """The same without DATA, for a model of ``--classes`` alone."""
-    if not (args.classes and args.backbone):
-        raise ValueError("give DATA, or --classes with a --backbone such as siglip or minilm.")
-    name = args.method or "best"
-    estimator = _few_shot(args, "best")
-    kind: Kind = "text" if estimator.takes_text else "images"
-    if name != "best" or args.source:
-        raise ValueError("--classes without DATA goes with --model best. Leave --model out.")
-    _check_options(args, kind, name)
-    recipe = Recipe(backbone=args.backbone)
-    return Job(kind, Labelled(None, np.empty(0), recipe), Model(estimator, recipe), name)
+def read_training(args: Namespace, model: Model, kind: Kind) -> Labelled:
+    """Read DATA for the unfitted model, and note in its recipe how."""
+    data, recipe = read_labelled(args, model, kind), model.recipe
+    check_for_training(args, model, kind, data)
+    if model.has_sources:
+        data, model.estimator.sources = with_sources(args, data)
+    if schema := data.schema:
+        recipe.missing = args.missing
+        if kind == "images":
+            recipe.listing = [*schema.attributes, schema.target]
+        else:
+            recipe.schema = schema
+        if args.groups and schema.named:
+            recipe.groups = schema.columns[find_column(args.groups, schema.columns)]
+    return data
 
 
 def _most_accurate(args: Namespace, kind: Kind) -> str:
     """The most accurate model that takes the options given. For a table this sets `args.tune`."""
     if kind == "table":
-        args.tune |= not args.source and args.rule in (None, "dempster") and args.calibrate
+        args.tune |= args.rule in (None, "dempster") and args.calibrate and args.command != "audit"
         return "fusion"
     for_an_estimator = args.tune or not args.calibrate or args.reliability is not None
     return "beknn" if for_an_estimator and kind != "text" else "best"
@@ -115,7 +104,9 @@ def _estimator(args: Namespace, kind: Kind, name: str) -> Any:
 
 def _kind(args: Namespace) -> Kind:
     """A table that comes with a backbone holds sentences or lists images."""
-    kind = kind_of(args.data)
+    if args.data is None and not (args.classes and args.backbone):
+        raise ValueError("give DATA, or --classes with a --backbone such as siglip or minilm.")
+    kind = kind_of(args.data) if args.data else "table"
     if kind != "table" or not (args.backbone or args.text or args.images):
         return kind
     from belieftorch.backbones.pretrained import is_text_backbone

@@ -15,6 +15,8 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 5.0, 30.0
 _LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # A worker's death counts against every file that it holds, so it holds no second one.
+    "distributed.scheduler.worker-saturation": 1.0,
     # Dask's default would undo `retain_freed_memory`.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
@@ -90,18 +92,23 @@ def _running(address: str) -> Iterator[Any]:
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError:
             raise OSError(f"{address} has no workers. Start some with `dask worker`.") from None
-        # A function of the standard library, which a worker has whatever else it lacks.
-        found = client.run(pkgutil.resolve_name, "belieftorch:__version__", on_error="return")
-        for worker, version in found.items():
+        # A function of the standard library, which a process has whatever else it lacks.
+        question = pkgutil.resolve_name, "belieftorch:__version__"
+        for worker, version in client.run(*question, on_error="return").items():
             if not isinstance(version, OSError):  # That worker has just died.
-                _check_version(worker, version, __version__)
+                _check_version(f"worker {worker}", version, __version__)
+        try:
+            version = client.run_on_scheduler(*question)  # It unpickles the tasks too.
+        except ImportError:
+            version = None
+        _check_version("scheduler", version, __version__)
         yield client
 
 
-def _check_version(worker: str, found: object, wanted: str) -> None:
+def _check_version(where: str, found: object, wanted: str) -> None:
     if found != wanted:
         has = f"belieftorch {found}" if isinstance(found, str) else "no belieftorch"
-        raise ValueError(f"the worker {worker} has {has}. Install {wanted} there, as it is here.")
+        raise ValueError(f"the {where} has {has}. Install {wanted} there, as it is here.")
 
 
 def _work(file: str, *, version: str, task: bytes, device: str, threads: int | None) -> Any:
@@ -112,7 +119,7 @@ def _work(file: str, *, version: str, task: bytes, device: str, threads: int | N
     from distributed import get_client, get_worker
 
     worker = get_worker()
-    _check_version(worker.address, __version__, version)  # It may have joined late.
+    _check_version(f"worker {worker.address}", __version__, version)  # It may have joined late.
     everyone = get_client().scheduler_info(n_workers=-1)["workers"]
     beside = [one for one in everyone.values() if one["host"] == everyone[worker.address]["host"]]
     share = max(1, (threads or CPU_COUNT) // sum(one["nthreads"] for one in beside))

@@ -5,15 +5,11 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
-from belieftorch.cli.data import groups_column, opened_for_groups
+from belieftorch.cli.later import groups_column, read_groups
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
 from belieftorch.cli.terminal import say, say_json, tabulate, working
 from belieftorch.decision import Drift
-from belieftorch.estimators.rows import group_codes
-from belieftorch.io.tables.table import group_names
 
 # The exit status. 1 is an error, and 2 a wrong option.
 _DRIFTED = 3
@@ -22,33 +18,22 @@ _MOST_SHOWN = 20
 
 def run(args: Namespace) -> int:
     model = Model.load(args.model, args.device)
-    groups = _groups(args, model)
+    args.groups = groups_column(args, model)
+    options = {"false_rate": args.false_rate, "groups": read_groups(args, model)}
     with working("Reading", unit="rows", quiet=args.quiet) as bar:
 
         def chunks() -> Iterator[Any]:
             for chunk in read_queries(args, model):
-                if chunk.features is not None:
-                    model.check_complete(args, chunk.features)
+                if chunk.readable:
                     yield model.inputs(chunk.features)
-                bar.update(len(chunk))
+                bar.update(chunk.size)
 
-        found = model.estimator.drift(
-            chunks(), false_rate=args.false_rate, groups=groups, chunked=True
-        )
+        found = model.estimator.drift(chunks(), chunked=True, **options)
     if args.json:
         say_json({"data": str(args.data), "false_rate": args.false_rate, **asdict(found)})
     else:
         say(*_summary(found))
     return _DRIFTED if found.drifted else 0
-
-
-def _groups(args: Namespace, model: Model) -> np.ndarray | None:
-    """A number for each row's group, from a pass of its own over DATA."""
-    if (column := groups_column(args, model.recipe)) is None:
-        return None
-    with opened_for_groups(args, column, model.recipe) as file:
-        names: Any = (group_names(file, block, column) for block in file.blocks())
-        return np.concatenate([group_codes(part, len(part)) for part in names])
 
 
 def _summary(found: Drift) -> list[str]:

@@ -4,102 +4,93 @@ import re
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from belieftorch.cli.terminal import note
+from belieftorch.cli.files import Kind, image_paths
+from belieftorch.cli.model import Model
+from belieftorch.io.atomic import check_output
 from belieftorch.runtime.devices import resolve_device
 from belieftorch.runtime.notices import warn
-
-if TYPE_CHECKING:
-    from belieftorch.cli.data import Recipe
 
 _BATCH_SIZE = 32
 
 
-class BackboneInputs:
-    """The backbone that a model's inputs go through.
+def embed(
+    args: Namespace, model: Model, kind: Kind, names: list[str], rows: Sequence[int]
+) -> tuple[np.ndarray, list[int]]:
+    """The features of the inputs that can be read, and their positions. A warning names the others.
 
     Args:
         args: The command's options.
-        estimator: A `FewShotClassifier` brings its own backbone.
-        name: For the other estimators, which take features, the backbone to load.
-        embedder: That backbone, if the estimator is fitted.
+        model: Fitted, or about to be fitted on these inputs.
+        kind: ``"text"`` or ``"images"``.
+        names: The sentences, or the images' paths as DATA gives them.
+        rows: The number of each one's row in DATA.
     """
+    from belieftorch.backbones.embedding import joined
 
-    def __init__(
-        self, args: Namespace, estimator: Any, name: str | None, embedder: Any = None
-    ) -> None:
-        from belieftorch.backbones.embedder import Embedder
-
-        if name is None:
-            raise ValueError(
-                f"{args.data} holds images, which need a backbone: --backbone resnet18."
-            )
-        self._args, self._embedder, self._fitting = args, None, embedder is None
-        if hasattr(estimator, "embed"):
-            estimator.precision = args.precision or estimator.precision
-            self._embed, self.name, takes_text = estimator.embed, name, estimator.takes_text
-        else:
-            self._embedder = (embedder or Embedder.of(name)).to(resolve_device(args.device))
-            self._embed, self.name = self._own_embed, self._embedder.backbones[0].name
-            takes_text = self._embedder.takes_text
-        self._mismatch = takes_text and f"{args.data} holds images, but {name} reads sentences."
-
-    def pin(self) -> list[dict[str, Any]] | None:
-        """What a model keeps of the backbone. None for a `FewShotClassifier`, which has its own."""
-        return (
-            self._embedder.pack(include_weights=False) if self._embedder and self._fitting else None
-        )
-
-    def _own_embed(self, paths: Sequence[Any]) -> Any:
-        from belieftorch.backbones.embedding import joined
-
-        assert self._embedder is not None
-        if self._fitting:
-            self._embedder.learn_scale(paths)
-        progress, precision = not self._args.quiet, self._args.precision or "auto"
-        return joined(self._embedder.stream(paths, _BATCH_SIZE, progress, precision))
-
-    def images(self, paths: Sequence[Path]) -> tuple[np.ndarray, list[int]]:
-        """The features of the images that can be read, and their positions. Others are named."""
-        if self._mismatch:
-            raise ValueError(f"{self._mismatch} Images need a backbone such as resnet18.")
-        features, kept, unreadable = self._embed(paths)
-        for message in unreadable:
-            note(f"Warning: {message}")
-        return features.numpy(), kept
-
-    def sentences(self, sentences: list[str], rows: Sequence[int]) -> tuple[np.ndarray, list[int]]:
-        """The same for sentences. A warning names a sentence by its row in the file."""
-        features, kept, unreadable = self._embed(sentences)
-        if unreadable:
-            first = re.sub(
-                r"at position (\d+)", lambda m: f"in row {rows[int(m[1])]}", unreadable[0]
-            )
-            warn(first + f" {len(unreadable) - 1:,} more cannot be read." * (len(unreadable) > 1))
-        return features.numpy(), kept
+    inputs: Any = names if kind == "text" else image_paths(args, names)
+    if kind == "images" and args.output and not args.data.is_dir():
+        check_output(args.output, *filter(Path.is_file, inputs))
+    if not model.is_few_shot and model.embedder is None:
+        model.embedder = _load(args, model, inputs).to(resolve_device(args.device))
+    if (model.embedder or model.estimator).takes_text and kind == "images":
+        raise ValueError(f"{args.data} holds images, but the backbone reads text. Use resnet18.")
+    if model.is_few_shot:
+        found = _prepared(args, model).embed(inputs)
+    else:
+        precision = args.precision or model.recipe.precision
+        found = joined(model.embedder.stream(inputs, _BATCH_SIZE, not args.quiet, precision))
+    faults = found.unreadable
+    if faults and kind == "text":
+        first = re.sub(r"at position (\d+)", lambda m: f"in row {rows[int(m[1])]}", faults[0])
+        faults = [first + f" {len(faults) - 1:,} more cannot be read." * (len(faults) > 1)]
+    for fault in faults:
+        warn(fault)
+    return found.features.numpy(), found.kept
 
 
-def saved_backbone(args: Namespace, estimator: Any, recipe: "Recipe") -> BackboneInputs:
-    """The backbone of a fitted estimator of features. ``--backbone`` may say where it is now."""
+def _prepared(args: Namespace, model: Model) -> Any:
+    """The `FewShotClassifier`, which brings its own backbone, under the command's options."""
+    estimator = model.estimator
+    if not (own := ",".join(backbone.name for backbone in estimator.backbones_)):
+        raise _no_backbone(args)
+    if args.backbone not in (None, own, model.recipe.backbone):
+        raise ValueError(f"the model has its own backbone, {own}. Leave --backbone out.")
+    estimator.progress, estimator.precision = not args.quiet, args.precision or estimator.precision
+    return estimator
+
+
+def _load(args: Namespace, model: Model, paths: list[Path]) -> Any:
+    """The backbone of an estimator of features. ``--backbone`` may say where it is now."""
     from belieftorch.backbones.embedder import Embedder
     from belieftorch.backbones.pretrained import full_name, load_backbone
 
-    fitted, name, embedder = recipe.backbone, args.backbone or recipe.backbone, None
+    recipe, fitted = model.recipe, model.recipe.backbone
+    if (name := args.backbone or fitted) is None:
+        raise _no_backbone(args)
+    if not hasattr(model.estimator, "decider_"):
+        embedder = Embedder.of(name)
+        embedder.learn_scale(paths)
+        recipe.backbone, recipe.precision = embedder.backbones[0].name, args.precision or "auto"
+        recipe.pinned = embedder.pack(include_weights=False)
+        return embedder
     if recipe.pinned:
-        embedder = Embedder.unpack([one | {"name": name} for one in recipe.pinned])
-    elif name:
-        # Without a hash to compare, only a folder that is gone can have another name now.
-        moved = fitted and Path(fitted).is_absolute() and not Path(fitted).exists()
-        if fitted and not moved and full_name(name) != full_name(fitted):
-            raise ValueError(
-                f"the model was fitted with the backbone {fitted}, not {name}. Leave --backbone "
-                "out, or fit the model again."
-            )
-        # Feature files hold centre crops, and so do the photo models of 0.1.0.
-        embedder = Embedder.of(load_backbone(name, crop=True))
-        embedder.whites = None if recipe.pinned is None else {}
-    args.precision = args.precision or recipe.precision
-    return BackboneInputs(args, estimator, name, embedder)
+        return Embedder.unpack([one | {"name": name} for one in recipe.pinned])
+    # Without a hash to compare, only a folder that is gone can have another name now.
+    moved = fitted and Path(fitted).is_absolute() and not Path(fitted).exists()
+    if fitted and not moved and full_name(name) != full_name(fitted):
+        raise ValueError(
+            f"the model was fitted with the backbone {fitted}, not {name}. Leave --backbone out, "
+            "or fit the model again."
+        )
+    # Feature files hold centre crops, and so do the photo models of 0.1.0.
+    embedder = Embedder.of(load_backbone(name, crop=True))
+    embedder.whites = None if recipe.pinned is None else {}
+    return embedder
+
+
+def _no_backbone(args: Namespace) -> ValueError:
+    return ValueError(f"{args.data} holds images. Fit the model with a --backbone, as in resnet18.")

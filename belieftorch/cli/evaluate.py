@@ -10,11 +10,11 @@ import torch
 from sklearn.metrics import confusion_matrix, log_loss
 
 from belieftorch import __version__
-from belieftorch.batch import states_rates
-from belieftorch.cli.add import read_examples
-from belieftorch.cli.choice import prepare
-from belieftorch.cli.data import Labelled
-from belieftorch.cli.model import Model
+from belieftorch.batch import assessed, states_rates
+from belieftorch.cli.arguments import rates_of
+from belieftorch.cli.choice import choose, read_training
+from belieftorch.cli.later import read_examples
+from belieftorch.cli.model import Labelled, Model
 from belieftorch.cli.terminal import note, say, say_json, tabulate, working
 from belieftorch.decision import expected_calibration_error, reliability_bins
 from belieftorch.decision.assessment import natural_order
@@ -36,8 +36,9 @@ _RATES = (
 
 
 class _Answers(NamedTuple):
-    """What was said about n rows, over the C classes that the model or the labels have."""
+    """What is true and what was said about n rows, over the C classes of model and labels."""
 
+    truth: np.ndarray
     predicted: np.ndarray
     probabilities: np.ndarray
     sets: np.ndarray
@@ -45,23 +46,14 @@ class _Answers(NamedTuple):
     accepted: np.ndarray
 
     @classmethod
-    def empty(cls, rows: int, classes: int) -> "_Answers":
-        flags, shape = np.zeros((2, rows), bool), (rows, classes)
-        return cls(np.zeros(rows, int), np.zeros(shape), np.zeros(shape, bool), *flags)
-
-    def fill(
-        self, args: Namespace, model: Model, features: Any, rows: np.ndarray, known: np.ndarray
-    ) -> None:
-        """Answer these rows with a model whose classes are at the positions `known`."""
-        cells = np.ix_(rows, known)
-        if args.saved or states_rates(model.estimator):
-            found = model.assess(args, features)
-            labels, self.probabilities[cells], self.sets[cells], _, self.novel[rows] = found
-            self.accepted[rows] = False if found.accepted is None else found.accepted
-        else:  # The other folds have one row or one group, so no class can be ruled out.
-            labels, self.sets[cells] = model.estimator.predict(model.inputs(features)), True
-            self.probabilities[cells] = model.estimator.predict_proba(model.inputs(features))
-        self.predicted[rows] = known[encode_labels(labels, len(rows), model.estimator.classes_)]
+    def of(cls, model: Model, data: Labelled, classes: np.ndarray, **rates: Any) -> "_Answers":
+        found, size = assessed(model.estimator, model.inputs(data.features), **rates), len(classes)
+        labels = data.labels, found.prediction, model.estimator.classes_
+        truth, predicted, known = (encode_labels(one, len(one), classes) for one in labels)
+        probabilities, sets = np.zeros((len(truth), size)), np.zeros((len(truth), size), bool)
+        probabilities[:, known], sets[:, known] = found.probabilities, found.sets
+        accepted = np.zeros(len(truth), bool) if found.accepted is None else found.accepted
+        return cls(truth, predicted, probabilities, sets, found.novel, accepted)
 
 
 def run(args: Namespace) -> None:
@@ -78,19 +70,20 @@ def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
     given = (args.method, args.tune, args.source, args.rule, args.groups, args.folds)
     if any(given) or not args.calibrate or args.reliability is not None:
         raise ValueError("--saved fits nothing. Leave out the options of the model and its folds.")
-    model, args.label = Model.load(args.saved, args.device), None
+    model = Model.load(args.saved, args.device)
     data, own = read_examples(args, model), model.estimator.classes_
     classes, codes = learn_labels(np.concatenate([own, data.labels]), len(own) + len(data.labels))
     known, truth = np.split(codes, [len(own)])
-    answers = _Answers.empty(len(truth), len(classes))
-    answers.fill(args, model, data.features, np.arange(len(truth)), known)
-    rows = as_support(
-        model.estimator.encode(model.inputs(data.features)), torch.tensor(truth), None
-    )
+    features = model.estimator.encode(model.inputs(data.features))
+    rows = as_support(features, torch.tensor(truth), None)
     if share := model.estimator.decider_.training_rows.share_among(rows):
-        note(f"Warning: {share:.0%} of these rows were used in training, so the figures flatter.")
-    report: dict[str, Any] = {"saved": str(args.saved), "target": data.recipe.target}
-    report |= _figures(args, classes, truth, answers, np.isin(truth, known))
+        raise ValueError(
+            f"{share:.0%} of these rows were used in training, so the figures would flatter the "
+            "model. Give only new rows, or leave --saved out to cross-validate."
+        )
+    answers = _Answers.of(model, data, classes, **rates_of(args))
+    report = {"saved": str(args.saved), "target": data.schema and data.schema.target}
+    report |= _figures(args, classes, answers, np.isin(truth, known))
     if not states_rates(model.estimator):
         note("The model has no held-out examples, so it states no rate for sets or novelty.")
         report |= dict.fromkeys(_RATES)
@@ -99,31 +92,29 @@ def _score_saved(args: Namespace) -> tuple[str, dict[str, Any]]:
 
 def _cross_validate(args: Namespace) -> tuple[str, dict[str, Any]]:
     """A title and the figures, with each row answered by a model that was fitted without it."""
-    _, data, model, name = prepare(args)
+    model, kind = choose(args)
+    data = read_training(args, model, kind)
     given = LabelledRows.of(data.labels, data.groups, len(data.labels), None)
-    truth, folds = given.codes, _folds(args, data, given)
-    answers = _Answers.empty(len(truth), len(given.classes))
-    features = getattr(data.features, "iloc", data.features)
+    folds, parts = _folds(args, data, given), []
     with working("Evaluating", unit="folds", total=len(folds), quiet=args.quiet) as bar:
         for held in folds:
-            kept = np.delete(np.arange(len(truth)), held)
             # A warning about what one fold lacks would say nothing about the data.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                model.fit(features[kept], data.labels[kept], groups=given.take(kept).groups)
-                answers.fill(args, model, features[held], held, np.unique(truth[kept]))
+                model.fit(data.take(np.delete(np.arange(len(data.labels)), held)))
+                # If the other folds have one row or one group, no class can be ruled out.
+                rates = rates_of(args) if states_rates(model.estimator) else {}
+                parts.append(_Answers.of(model, data.take(held), given.classes, **rates))
             bar.update()
     report = {
-        "target": data.recipe.target,
-        "model": name,
-        "tune": args.tune,
-        "calibrate": args.calibrate,
-        "groups": args.groups,
+        "target": data.schema and data.schema.target,
+        "model": args.method,
+        **{name: vars(args)[name] for name in ("tune", "calibrate", "groups", "seed")},
         "folds": len(folds),
-        "seed": args.seed,
-        "fold_accuracies": [float((answers.predicted == truth)[held].mean()) for held in folds],
+        "fold_accuracies": [float((part.predicted == part.truth).mean()) for part in parts],
     }
-    title = f"{len(folds)}-fold cross-validation of {'tuned ' * args.tune}{name}"
-    return title, report | _figures(args, given.classes, truth, answers, np.ones(len(truth), bool))
+    answers = _Answers(*map(np.concatenate, zip(*parts, strict=True)))
+    report |= _figures(args, given.classes, answers, np.ones(len(data.labels), bool))
+    return f"{len(folds)}-fold cross-validation of {'tuned ' * args.tune}{args.method}", report
 
 
 def _folds(args: Namespace, data: Labelled, given: LabelledRows) -> list[np.ndarray]:
@@ -142,11 +133,11 @@ def _folds(args: Namespace, data: Labelled, given: LabelledRows) -> list[np.ndar
 
 
 def _figures(
-    args: Namespace, classes: np.ndarray, truth: np.ndarray, answers: _Answers, known: np.ndarray
+    args: Namespace, classes: np.ndarray, answers: _Answers, known: np.ndarray
 ) -> dict[str, Any]:
     """Each stated rate with the measured one. `known` marks the rows of the model's classes."""
-    rows, order = np.arange(len(truth)), natural_order(classes.tolist())
-    right, covered = answers.predicted == truth, answers.sets[rows, truth]
+    truth, order = answers.truth, natural_order(classes.tolist())
+    right, covered = answers.predicted == truth, answers.sets[np.arange(len(truth)), truth]
     # scikit-learn checks the sums in float64, and features are often float32.
     probabilities = answers.probabilities / answers.probabilities.sum(1, keepdims=True)
     bins = reliability_bins(torch.tensor(probabilities.max(1)), torch.tensor(right))

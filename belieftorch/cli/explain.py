@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from belieftorch.batch import states_rates
+from belieftorch.batch import assessed, states_rates
+from belieftorch.cli.arguments import rates_of
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import read_queries
 from belieftorch.cli.terminal import say, say_json, tabulate
@@ -23,17 +24,17 @@ _DOUBT = "Each neighbour counts against its own class, by how much farther it is
 def run(args: Namespace) -> None:
     model = Model.load(args.model, args.device)
     (chunk,) = read_queries(args, model, only=args.row)
-    if chunk.features is None:
+    if not chunk.readable:
         raise ValueError(f"row {args.row} of {args.data} has no text to explain.")
     inputs = model.inputs(chunk.features)
-    found = model.assess(args, chunk.features)
+    found = assessed(model.estimator, inputs, **rates_of(args))
     explanation = model.estimator.explain(inputs)
     belief, plausibility = model.estimator.predict_mass(inputs).intervals()
     classes, order = model.classes, natural_order(model.classes)
     report = {
         "row": args.row,
-        "file": chunk.files and chunk.files[0],
-        "text": chunk.texts and chunk.texts[0],
+        "file": chunk.names[0] if chunk.kind == "images" else None,
+        "text": chunk.names[0] if chunk.kind == "text" else None,
         "prediction": found.prediction.tolist()[0],
         "runner_up": classes[int(explanation.runner_up[0])],
         "coverage": args.coverage,
@@ -62,7 +63,7 @@ def run(args: Namespace) -> None:
     # With photos and sentences, the examples above show the neighbours more plainly.
     if not (neighbors and report["examples"]) or "class names" in explanation.sources:
         say("", *_source_table(report, neighbors=neighbors))
-        if _only_doubts(model):
+        if isinstance(model.estimator, BEKNNClassifier):
             say("", _DOUBT)
 
 
@@ -78,12 +79,8 @@ def _examples(model: Model, explanation: Any, features: Any) -> dict[str, list[d
         found = known.most_similar(query, classes, _SHOWN_EXAMPLES)
     return {
         key: [
-            {
-                "name": model.example_name(example.row),
-                "class": example.label,
-                "similarity": example.similarity,
-            }
-            for example in examples
+            {"name": model.example_name(one.row), "class": one.label, "similarity": one.similarity}
+            for one in examples
         ]
         for key, examples in zip(("examples", "counterexamples"), found, strict=True)
     }
@@ -129,11 +126,6 @@ def _short(text: str) -> str:
     return text if len(text) <= 200 else f"{text[:197]}..."
 
 
-def _only_doubts(model: Model) -> bool:
-    """Whether a source speaks of its own class alone, and so prefers no class to another."""
-    return isinstance(model.estimator, BEKNNClassifier)
-
-
 def _sources(
     model: Model, explanation: Explanation, features: Any, order: list[int]
 ) -> list[dict[str, Any]]:
@@ -147,11 +139,13 @@ def _sources(
             if name in features:
                 value = features[name].tolist()[0]
                 values[source] = None if pd.isna(value) else value
+    # A BEKNN neighbour speaks of its own class alone, and so prefers no class to another.
+    can_disagree = not isinstance(model.estimator, BEKNNClassifier)
     columns = zip(
         explanation.sources,
         values,
         explanation.margin[0].tolist(),
-        (explanation.disagrees[0] & (not _only_doubts(model))).tolist(),
+        (explanation.disagrees[0] & can_disagree).tolist(),
         explanation.evidence[0][:, order].tolist(),
         strict=True,
     )
@@ -168,6 +162,8 @@ def _verdict(report: dict[str, Any]) -> list[str]:
             ("weight of conflict", f"{report['weight_of_conflict']:.3g}"),
             ("novel", "yes: unlike the training data" if report["novel"] else "no"),
         ]
+    if "accepted" in report:
+        rows.append(("accepted", "yes" if report["accepted"] else "no"))
     file = f", {report['file']}" if report["file"] else ""
     file = f": {_short(report['text'])}" if report["text"] else file
     return [f"Row {report['row']}{file}", "", *tabulate(rows, "<<")]

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from belieftorch.cli.arguments import rates_of
 from belieftorch.cli.files import check_not_read
 from belieftorch.cli.model import Model
 from belieftorch.cli.terminal import say, working
@@ -15,8 +16,7 @@ def run(args: Namespace) -> None:
             "sentences, or one of photos or features from --model best."
         )
     check_not_read(args, args.model, model.recipe.backbone)
-    rates = {name: vars(args)[name] for name in ("coverage", "false_rate", "per_class")}
     with working("Exporting", quiet=args.quiet):
-        model.estimator.export_onnx(args.output, max_error=args.max_error, **rates)
+        model.estimator.export_onnx(args.output, **rates_of(args))
     if not args.quiet:
         say(f"Wrote {args.output}.")

@@ -3,6 +3,7 @@
 import re
 import zipfile
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -31,7 +32,7 @@ def kind_of(path: Path) -> Kind:
     if found == "zip":
         return "features" if _zips_arrays(path) and not holds_views(path) else "table"
     if found == "parquet":
-        return "features" if _has_list_column(path) else "table"
+        return "features" if _has_vectors(path) else "table"
     return "features" if found else "table"
 
 
@@ -43,17 +44,29 @@ def _zips_arrays(path: Path) -> bool:
         return path.suffix.lower() != ".xlsx"  # Either reader reports the damage.
 
 
-def _has_list_column(path: Path) -> bool:
+def _has_vectors(path: Path) -> bool:
+    """Whether a column of a Parquet file holds lists of numbers."""
     try:
         from pyarrow import parquet, types
 
-        return any(types.is_nested(field.type) for field in parquet.read_schema(path))
+        lists = (t for t in parquet.read_schema(path).types if types.is_nested(t))
+        items = [t.value_type for t in lists if hasattr(t, "value_type")]
     except (ImportError, ValueError, OSError):
         return False  # The table reader reports it.
+    return any(types.is_floating(t) or types.is_integer(t) for t in items)
+
+
+def image_paths(args: Namespace, files: Sequence[str]) -> list[Path]:
+    """Where the images of DATA are. A table's paths start from its folder, with either slash."""
+    if args.data.is_dir():
+        return [args.data / file for file in files]
+    return [args.data.parent / file.replace("\\", "/") for file in files]
 
 
 def check_not_read(args: Namespace, *others: str | Path | None) -> None:
     """Refuse an output that is DATA, one of its images, the backbone, or one of ``others``."""
+    if args.output is None:
+        return
     check_output(args.output, args.data, reads=lambda file: kind_of(file) == "images")
     given = [args.backbone, *others]
     fused = [name for names in given if isinstance(names, str) for name in names.split(",")]

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,12 +11,11 @@ from typing import Any
 
 from belieftorch import __version__, runtime
 from belieftorch.batch import Scorer
-from belieftorch.cli.answers import Answers
+from belieftorch.cli.answers import answers
 from belieftorch.cli.cluster import on_workers
-from belieftorch.cli.data import inform
 from belieftorch.cli.parquet import schema_of
 from belieftorch.cli.parts import Parts
-from belieftorch.cli.terminal import describe, note, working
+from belieftorch.cli.terminal import describe, inform, note, working
 from belieftorch.io.tables.records import count, quote_some
 from belieftorch.runtime.notices import warn, withheld
 
@@ -25,15 +25,14 @@ _FREE = {"command", "model", "data", "output", "workers", "cluster", "device", "
 
 @dataclass
 class _Outcome:
-    rows: int = 0
-    novel: int = 0
+    counts: Counter[str] = field(default_factory=Counter)
     error: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def predict_folder(args: Namespace, scorer: Scorer, tables: list[str]) -> tuple[int, int]:
-    """Write the parts that are missing, and count their rows and their novel rows.
+def predict_folder(args: Namespace, scorer: Scorer, tables: list[str]) -> Counter[str]:
+    """Write the parts that are missing, and return the counts of `answers` over them.
 
     ``scorer`` is on this process's device, and the workers move theirs to ``--device``.
     """
@@ -51,7 +50,8 @@ def predict_folder(args: Namespace, scorer: Scorer, tables: list[str]) -> tuple[
             results = ((name, task(name, scorer.device)) for name in todo)
         outcomes = _reported(args, results, len(todo))
         done = parts.finished()
-    if unseen := [name for name, one in outcomes.items() if one.rows and name not in done]:
+    written = {name: one.counts for name, one in outcomes.items() if one.counts and not one.error}
+    if unseen := [name for name in written if name not in done]:
         raise OSError(
             f"the parts of {quote_some(unseen, 3)} are not in {args.output} on this machine. The "
             "workers must see the same files as the command, under the same paths."
@@ -61,7 +61,10 @@ def predict_folder(args: Namespace, scorer: Scorer, tables: list[str]) -> tuple[
             f"{len(bad):,} of {count(len(tables), 'file')} could not be scored: {quote_some(bad)}. "
             "Correct or remove them, and run the command again."
         )
-    return sum(one.rows for one in outcomes.values()), sum(one.novel for one in outcomes.values())
+    total = Counter[str]()
+    for counts in written.values():
+        total.update(counts)  # Unlike a sum, this keeps a count of 0.
+    return total
 
 
 def _parts(args: Namespace, scorer: Scorer, tables: list[str]) -> Parts:
@@ -90,10 +93,10 @@ def _first_schema(args: Namespace, scorer: Scorer, parts: Parts, tables: list[st
     """The columns of every part: those of the first table that shows all of their types."""
     schema, errors = None, []
     for name in tables:
-        answers = Answers(_about(args, parts, name), scorer, lambda text: None, size=100)
+        frames = answers(_about(args, parts, name), scorer, Counter(), size=100)
         try:
             with withheld():
-                schema = schema_of(next(iter(answers)))
+                schema = schema_of(next(frames))
         except (ValueError, OSError) as error:
             errors.append(describe(error))
         if schema and "null" not in map(str, schema.types):
@@ -109,11 +112,10 @@ def _score(
     """Write one part. A fault of the table is returned, and one of the model ends the job."""
     scorer, outcome = scorer.on(device), _Outcome()
     scorer.loaded()
-    answers = Answers(_about(args, parts, name), scorer, outcome.notes.append)
+    frames = answers(_about(args, parts, name), scorer, outcome.counts, outcome.notes.append)
     try:
         with withheld() as held, runtime.compiled(args.compile):
-            parts.write(name, iter(answers), schema)
-        outcome.rows, outcome.novel = answers.rows, answers.novel
+            parts.write(name, frames, schema)
     except (ValueError, OSError, MemoryError) as error:
         message = describe(error).removeprefix(f"{parts.inputs / name}: ")
         # Spark and Dask leave tables without rows, which are no fault.
@@ -136,7 +138,7 @@ def _reported(args: Namespace, results: Iterator[Any], total: int) -> dict[str, 
             if one.error:
                 note(f"[{number}/{total}] {name}: not scored: {one.error}")
             else:
-                inform(args, f"[{number}/{total}] {name}: {count(one.rows, 'row')}.")
+                inform(args, f"[{number}/{total}] {name}: {count(one.counts['rows'], 'row')}.")
             bar.update()
     for text, names in remarks.items():
         if names[1:]:

@@ -3,12 +3,11 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from belieftorch.batch import as_embedded
 from belieftorch.cli.files import check_not_read, kind_of
 from belieftorch.cli.model import Model
-from belieftorch.cli.queries import read_queries
+from belieftorch.cli.queries import kind_of_queries, read_all
+from belieftorch.io.features import read_vectors
 
 
 def hints(args: Namespace, model: Model) -> dict[str, Any]:
@@ -37,18 +36,14 @@ def _described(given: list[str]) -> dict[str, str | None]:
 
 def _pool(args: Namespace, model: Model) -> Any:
     """The embedded inputs. Their table has a layout of its own, and may lack the named columns."""
-    layout = dict.fromkeys(("separator", "decimal", "header", "skip_rows", "sheet"))
-    columns = dict.fromkeys(("text", "images")) if args.data else {}
-    own = Namespace(**vars(args) | (layout if args.data else {}) | columns)
+    about_data = ("separator", "decimal", "header", "skip_rows", "sheet", "text", "images")
+    own = Namespace(**vars(args) | dict.fromkeys(about_data if args.data else ()))
     own.data, own.command = args.unlabelled, "suggest"
     check_not_read(own)
     if kind_of(own.data) == "features":
-        from belieftorch.io.features import read_vectors
-
         return as_embedded(read_vectors(own.data))
-    if not model.estimator.backbones_:
+    if not (model.estimator.takes_text or model.estimator.backbones_):
         raise ValueError(f"the model takes features, so {own.data} must be a feature file too.")
-    parts = [chunk.features for chunk in read_queries(own, model) if chunk.features is not None]
-    if not parts:
-        raise ValueError(f"nothing in {own.data} could be read.")
-    return as_embedded(np.concatenate(parts))
+    if kind_of_queries(own, model) == "table":
+        raise ValueError(f"no column of {own.data} names image files.")
+    return as_embedded(read_all(own, model).features)

@@ -76,7 +76,11 @@ def _table(frame: "pd.DataFrame", schema: Any) -> Any:
 
 
 def _kind(arrow_type: Any) -> Any:
+    """What the types that differ only in their width or their unit of time have in common."""
     from pyarrow import types
 
     plain = arrow_type.value_type if types.is_dictionary(arrow_type) else arrow_type
-    return int if types.is_integer(plain) else str if "string" in str(plain) else plain
+    if types.is_timestamp(plain):
+        return "timestamp", plain.tz
+    is_text = str(plain) in ("string", "large_string", "string_view")
+    return int if types.is_integer(plain) else str if is_text else plain

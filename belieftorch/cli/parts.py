@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from belieftorch.batch import digest
 from belieftorch.cli.parquet import write_parquet
-from belieftorch.io.atomic import remove_unfinished
+from belieftorch.io.atomic import exiting_on_signals, remove_unfinished
 from belieftorch.io.images import find_files
 from belieftorch.runtime.optional import require
 
@@ -54,7 +54,7 @@ class Parts:
             held = FileLock(self.folder / ".lock").acquire(timeout=0)
         except Timeout:
             raise OSError(f"another command is writing to {self.folder}. Wait for it.") from None
-        with held:
+        with held, exiting_on_signals():
             try:
                 yield
             finally:

@@ -2,14 +2,14 @@
 
 import sys
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from belieftorch.batch import Scorer, states_rates
-from belieftorch.cli.answers import Answers
-from belieftorch.cli.data import inform
+from belieftorch.batch import Scorer
+from belieftorch.cli.answers import answers
+from belieftorch.cli.arguments import RATES_HOLD, rates_of
 from belieftorch.cli.files import check_not_read
 from belieftorch.cli.folder import predict_folder
 from belieftorch.cli.model import Model
@@ -17,7 +17,7 @@ from belieftorch.cli.parquet import write_parquet
 from belieftorch.cli.parts import data_files
 from belieftorch.cli.queries import reads_images
 from belieftorch.cli.spreadsheet import csv_output, write_csv
-from belieftorch.cli.terminal import working
+from belieftorch.cli.terminal import inform, working
 from belieftorch.io.images import is_image
 from belieftorch.io.tables.records import count
 from belieftorch.runtime.notices import warn
@@ -25,10 +25,7 @@ from belieftorch.runtime.optional import require
 
 
 def run(args: Namespace) -> None:
-    rates = {
-        name: vars(args)[name] for name in ("coverage", "false_rate", "per_class", "max_error")
-    }
-    scorer = Scorer(args.model, top=args.top, device=args.device, **rates)
+    scorer = Scorer(args.model, top=args.top, device=args.device, **rates_of(args))
     if args.workers or args.cluster:
         try:
             require("distributed", extra="cluster", purpose="Work in several processes")
@@ -40,21 +37,24 @@ def run(args: Namespace) -> None:
     model = Model.of(args.model, *here.loaded())
     if tables := _tables(args, model):
         here.lists = True
-        rows, novel = predict_folder(args, here, tables)
+        counts = predict_folder(args, here, tables)
     else:
         if args.workers or args.cluster:
             warn("One process does the work: workers share only the files of a folder of tables.")
-        rows, novel = _predict_file(args, scorer, model)
+        counts = _predict_file(args, scorer, model)
     where = "" if args.output in (None, Path("-")) else f" to {args.output}"
-    if not states_rates(model.estimator):
-        inform(args, f"Wrote {count(rows, 'row')}{where}. For sets and novelty, add examples.")
-        return
-    inform(
-        args,
-        f"Wrote {count(rows, 'row')}{where}, with "
-        f"{100 * args.coverage:g}% sets of classes. Novel rows: {novel:,} (about "
-        f"{100 * args.false_rate:g}% of ordinary new rows are flagged).",
-    )
+    inform(args, f"Wrote {count(counts['rows'], 'row')}{where}.{_rates(args, counts)}")
+
+
+def _rates(args: Namespace, counts: Counter[str]) -> str:
+    """What was asked for and what was found. Nothing here shows whether the rates are met."""
+    if "novel" not in counts:
+        return " For sets and novelty, add examples." * bool(counts["rows"])
+    text = f" Sets are for {100 * args.coverage:g}% coverage. Novel rows: {counts['novel']:,}"
+    text += f" (about {100 * args.false_rate:g}% of ordinary rows are flagged)."
+    if args.max_error:
+        text += f" Accepted at --max-error {args.max_error:g}: {counts['accepted']:,}."
+    return f"{text} {RATES_HOLD}"
 
 
 def _tables(args: Namespace, model: Model) -> list[str]:
@@ -66,18 +66,16 @@ def _tables(args: Namespace, model: Model) -> list[str]:
     return [name for name in files if not is_image(Path(name))]
 
 
-def _predict_file(args: Namespace, scorer: Scorer, model: Model) -> tuple[int, int]:
-    """Write one file of answers, and count its rows and its novel rows."""
+def _predict_file(args: Namespace, scorer: Scorer, model: Model) -> Counter[str]:
+    """Write one file of answers, and return the counts of `answers`."""
     scorer.lists = is_parquet = bool(args.output) and args.output.suffix.lower() == ".parquet"
-    output = args.output if is_parquet else csv_output(args)
-    if output:
-        check_not_read(args, args.model, model.recipe.backbone)
-    answers = Answers(args, scorer, partial(inform, args))
+    check_not_read(args, args.model, model.recipe.backbone)
+    output, counts = args.output if is_parquet else csv_output(args), Counter[str]()
     quiet = args.quiet or (output is None and sys.stdout.isatty())
     with working("Predicting", unit="rows", quiet=quiet) as bar:
 
         def frames() -> Iterator[Any]:
-            for frame in answers:
+            for frame in answers(args, scorer, counts):
                 yield frame
                 bar.update(len(frame))
 
@@ -85,4 +83,4 @@ def _predict_file(args: Namespace, scorer: Scorer, model: Model) -> tuple[int, i
             write_parquet(args.output, frames())
         else:
             write_csv(output, frames())
-    return answers.rows, answers.novel
+    return counts

@@ -1,57 +1,75 @@
 """The rows, photos or sentences that a saved model is to answer, a chunk at a time."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
-from belieftorch.cli.data import dialect_of, image_paths, inform
+import numpy as np
+import pandas as pd
+
+from belieftorch.cli.data import check_complete, dialect_of
+from belieftorch.cli.embedding import embed
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.model import Model
+from belieftorch.cli.terminal import inform
+from belieftorch.io.features import read_vectors
 from belieftorch.io.images import find_examples, find_images
-from belieftorch.io.tables import Schema, read_chunks
+from belieftorch.io.tables import read_chunks
 from belieftorch.io.tables.file import Blocks, TableFile
 from belieftorch.io.tables.records import count
 from belieftorch.io.tables.texts import read_image_names, read_sentences
 from belieftorch.runtime.chunks import spans
 
-_CHUNK_ROWS = 8192
+# A chunk has at most this many probabilities, and this many photos or sentences.
+_CHUNK_CELLS, _CHUNK_INPUTS = 2**20, 8192
 
 
-@dataclass(frozen=True)
-class Chunk:
+class Chunk(NamedTuple):
     """Consecutive rows to answer.
 
     Attributes:
-        features: A data frame or an array. None for one image or sentence that cannot be read.
-        files: The path of each image.
-        texts: Each sentence.
+        kind: What they are.
+        size: How many there are.
+        readable: The positions among them of those that could be read.
+        features: Of those, as a data frame or an array.
+        names: The path of every image, or every sentence.
     """
 
+    kind: Kind
+    size: int
+    readable: Sequence[int]
     features: Any
-    files: list[str] | None = None
-    texts: list[str] | None = None
-
-    def __len__(self) -> int:
-        return len(self.files or self.texts or self.features)
+    names: Sequence[str] = ()
 
 
 def reads_images(args: Namespace, model: Model) -> bool:
     """Whether the model, with these options, has a backbone for images."""
-    backbones = model.estimator.backbones_ if model.is_few_shot else []
-    has_one = not model.recipe.schema and (args.backbone or model.recipe.backbone or backbones)
-    return bool(has_one) and not any(backbone.takes_text for backbone in backbones)
+    if model.is_few_shot:
+        return not model.estimator.takes_text and bool(model.estimator.backbones_)
+    return not model.recipe.schema and bool(args.backbone or model.recipe.backbone)
 
 
 def kind_of_queries(args: Namespace, model: Model) -> Kind:
-    """The kind of DATA. To a model of images, a table is a list of them or else their features."""
+    """The kind of DATA, if the model can take it with these options.
+
+    To a model of images, a table is a list of them or else their features.
+    """
+    kind = kind_of(args.data)
     if reads_images(args, model):
-        if kind_of(args.data) == "table" and _image_names(args, model):
-            return "images"
+        kind = "images" if kind == "table" and _image_names(args, model) else kind
     elif args.images:
         raise ValueError("--images does not apply: the model was not fitted on images.")
-    return model.kind_of(args)
+    takes_text = model.is_few_shot and model.estimator.takes_text
+    if kind == "images" and (takes_text or model.recipe.schema):
+        takes = "reads text" if takes_text else "is for tables"
+        raise ValueError(f"{args.data} is a folder or an image, but the model {takes}.")
+    if not takes_text and (args.text or (args.backbone and kind == "table")):
+        raise ValueError(
+            "--text and --backbone do not apply: the model was not fitted on sentences. Leave "
+            "them out."
+        )
+    return "text" if takes_text and kind == "table" else kind
 
 
 def read_queries(
@@ -67,72 +85,75 @@ def read_queries(
     ``blocks`` and ``notify`` are as for `read_chunks`. By default the notes are shown.
     """
     kind = kind_of_queries(args, model)
-    hooks = {"blocks": blocks, "notify": notify or (lambda text: inform(args, text))}
-    if kind == "images":
-        yield from _images(args, model, only, blocks)
-    elif kind == "text":
-        yield from _sentences(args, model, only, hooks)
-    else:
-        is_table = kind == "table"
-        parts = _table(args, model, hooks) if is_table else _features(args.data, model.schema())
-        yield from (Chunk(part) for _, part in _selected(args, parts, only))
+    is_embedded = kind in ("text", "images")
+    step = _CHUNK_CELLS // len(getattr(model.estimator, "classes_", [None]))
+    step = min(step, _CHUNK_INPUTS) if is_embedded else step
+    found = _blocks(args, model, kind, blocks, notify or partial(inform, args))
+    parts = (block[span] for block in found for span in spans(len(block), step))
+    read = 0
+    for rows, part in _numbered(args, parts, only):
+        if is_embedded:
+            features, readable = embed(args, model, kind, part, rows)
+            read += len(readable)
+            yield Chunk(kind, len(part), readable, features, part)
+        else:
+            check_complete(args, model, part)
+            yield Chunk(kind, len(part), range(len(part)), part)
+    if kind == "images" and not read:
+        raise ValueError(f"no image of {args.data} could be read.")
 
 
-def _selected(args: Namespace, parts: Iterator[Any], only: int | None) -> Iterator[tuple[int, Any]]:
-    """Each part with the number of its first row, or a part that holds just the row ``only``."""
+def read_all(args: Namespace, model: Model, blocks: Blocks = TableFile.blocks) -> Chunk:
+    """The rows of DATA that can be read, as one chunk."""
+    if not (chunks := [one for one in read_queries(args, model, blocks=blocks) if one.readable]):
+        raise ValueError(f"nothing in {args.data} could be read.")
+    join: Any = pd.concat if chunks[0].kind == "table" else np.concatenate
+    features = join([chunk.features for chunk in chunks])
+    names = [chunk.names[i] for chunk in chunks if chunk.names for i in chunk.readable]
+    return Chunk(chunks[0].kind, len(features), range(len(features)), features, names)
+
+
+def _numbered(args: Namespace, parts: Iterator[Any], only: int | None) -> Iterator[Any]:
+    """Each part with the numbers of its rows, or a part that holds just the row ``only``."""
     done = 0
     for part in parts:
         if only is None:
-            yield done + 1, part
+            yield range(done + 1, done + 1 + len(part)), part
         elif only <= done + len(part):
-            yield only, part[only - done - 1 : only - done]
+            yield [only], part[only - done - 1 : only - done]
             return
         done += len(part)
     if only is not None:
         raise ValueError(f"{args.data} has {count(done, 'row')}, so there is no row {only}.")
-    if not done:
-        raise ValueError(f"{args.data}: there are no rows of data.")
 
 
-def _table(args: Namespace, model: Model, hooks: Any) -> Iterator[Any]:
-    dialect = dialect_of(args, args.missing or model.recipe.missing)
-    # The command gives each source as a list of names, and a Python program may not.
-    sources = model.estimator.sources if model.has_sources and model.recipe.schema else {}
-    return read_chunks(
-        args.data,
-        model.schema(),
-        dialect=dialect,
-        booleans=True,  # A model does not record which of its numbers were booleans.
-        optional=list(sources.values()),
-        **hooks,
-    )
-
-
-def _features(path: Path, schema: Schema) -> Iterator[Any]:
-    from belieftorch.io.features import read_vectors
-
-    features = read_vectors(path).numpy()
+def _blocks(
+    args: Namespace, model: Model, kind: Kind, blocks: Blocks, notify: Callable[[str], None]
+) -> Iterable[Any]:
+    """DATA in parts, each a data frame, an array, or a list of sentences or of paths."""
+    hooks: Any = {"blocks": blocks, "notify": notify}
+    if kind == "text":
+        known = next(iter(model.recipe.names), None)
+        return read_sentences(args.data, known, text=args.text, dialect=dialect_of(args), **hooks)
+    if kind == "images":
+        if not (files := _image_names(args, model, blocks)):
+            raise ValueError(f"there are no images in {args.data}.")
+        return [files]
+    schema = model.schema()
+    if kind == "table":
+        # The command gives each source as a list of names, and a Python program may not.
+        sources = model.estimator.sources if model.has_sources and model.recipe.schema else {}
+        hooks |= {"dialect": dialect_of(args, model.recipe), "optional": [*sources.values()]}
+        # A model does not record which of its numbers were booleans.
+        return read_chunks(args.data, schema, booleans=True, **hooks)
+    features = read_vectors(args.data).numpy()
     if schema.categories or features.shape[1] != len(schema.attributes):
         wanted = "categories" if schema.categories else f"{len(schema.attributes):,}"
         raise ValueError(
-            f"{path} has {count(features.shape[1], 'feature')} a row, but the model was fitted "
-            f"on {wanted}."
+            f"{args.data} has {count(features.shape[1], 'feature')} a row, but the model was "
+            f"fitted on {wanted}."
         )
-    return (features[part] for part in spans(len(features), _CHUNK_ROWS))
-
-
-def _sentences(args: Namespace, model: Model, only: int | None, hooks: Any) -> Iterator[Chunk]:
-    embedding, schema = model.embedding(args), model.recipe.schema
-    parts = read_sentences(
-        args.data,
-        schema.attributes[0] if schema else None,
-        text=args.text,
-        dialect=dialect_of(args, None),
-        **hooks,
-    )
-    for first, texts in _selected(args, parts, only):
-        found = embedding.sentences(texts, range(first, first + len(texts)))
-        yield from (Chunk(features, texts=names) for features, names in _runs(*found, texts))
+    return [features]
 
 
 def _image_names(
@@ -144,31 +165,5 @@ def _image_names(
         return [path.relative_to(args.data).as_posix() for path in find(args.data, args.pattern)]
     if kind_of(args.data) == "images":
         return [args.data.name]
-    known = next(iter(model.recipe.listing), None)
-    dialect = dialect_of(args, None)
+    known, dialect = next(iter(model.recipe.listing), None), dialect_of(args)
     return read_image_names(args.data, known, column=args.images, dialect=dialect, blocks=blocks)
-
-
-def _images(args: Namespace, model: Model, only: int | None, blocks: Blocks) -> Iterator[Chunk]:
-    if not (files := _image_names(args, model, blocks)):
-        raise ValueError(f"there are no images in {args.data}.")
-    paths, embedding, readable = image_paths(args, files), model.embedding(args), 0
-    parts = (range(len(files))[part] for part in spans(len(files), _CHUNK_ROWS))
-    for _, rows in _selected(args, parts, only):
-        part = slice(rows.start, rows.stop)
-        features, kept = embedding.images(paths[part])
-        readable += len(kept)
-        if not readable and (only or rows.stop == len(files)):
-            raise ValueError(f"no image of {args.data} could be read.")
-        yield from (Chunk(found, names) for found, names in _runs(features, kept, files[part]))
-
-
-def _runs(features: Any, kept: list[int], names: list[str]) -> Iterator[tuple[Any, list[str]]]:
-    """Runs of readable inputs, with each unreadable one in its place between them."""
-    start = done = 0
-    for stop in [*sorted(set(range(len(names))) - set(kept)), len(names)]:
-        if stop > start:
-            yield features[done : done + stop - start], names[start:stop]
-        if stop < len(names):
-            yield None, [names[stop]]
-        start, done = stop + 1, done + stop - start

@@ -4,7 +4,8 @@ import re
 from argparse import Namespace
 from dataclasses import replace
 
-from belieftorch.cli.data import Labelled, inform
+from belieftorch.cli.model import Labelled
+from belieftorch.cli.terminal import inform
 from belieftorch.io.tables import Schema
 from belieftorch.io.tables.records import count, quote, quote_some
 from belieftorch.io.tables.schema import find_columns
@@ -12,7 +13,7 @@ from belieftorch.io.tables.schema import find_columns
 
 def with_sources(args: Namespace, data: Labelled) -> tuple[Labelled, dict[str, list[str]]]:
     """The columns of each source, and the table without those that belong to none."""
-    schema = data.recipe.schema
+    schema = data.schema
     assert schema is not None
     sources = _named(args.source, schema) if args.source else _by_prefix(schema)
     used = set().union(*sources.values())
@@ -25,8 +26,7 @@ def with_sources(args: Namespace, data: Labelled) -> tuple[Labelled, dict[str, l
         attributes=[name for name in schema.attributes if name in used],
         categories={name: values for name, values in schema.categories.items() if name in used},
     )
-    recipe = replace(data.recipe, schema=schema)
-    return replace(data, features=data.features[schema.attributes], recipe=recipe), sources
+    return replace(data, features=data.features[schema.attributes], schema=schema), sources
 
 
 def _named(options: list[tuple[str, str]], schema: Schema) -> dict[str, list[str]]:

@@ -1,8 +1,8 @@
-"""Where the command's CSV output goes, and how it spells a set of classes."""
+"""The command's CSV output, and where it goes."""
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -17,7 +17,7 @@ from belieftorch.io.escaping import csv_cell
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".json", ".tsv", ".npz", ".npy", ".gz", ".zip")
 
 
-def csv_output(args: Namespace, *inputs: Path) -> Path | None:
+def csv_output(args: Namespace, *inputs: str | Path | None) -> Path | None:
     """The path given to ``-o``, once it is checked. None stands for standard output."""
     if args.output in (None, Path("-")):
         return None
@@ -41,11 +41,16 @@ def opened(path: Path | None) -> Iterator[BinaryIO]:
             yield stream
 
 
+def csv_lines(rows: Iterable[Iterable[object]]) -> str:
+    """Rows as the lines of a CSV file. Users' text stays text."""
+    return "".join(",".join(map(csv_cell, row)) + "\n" for row in rows)
+
+
 def write_csv(path: Path | None, frames: Iterator[pd.DataFrame]) -> None:
-    """Write frames of answers as one table. Users' text stays text."""
+    """Write frames of answers as one table."""
     with opened(path) as stream:
         for number, frame in enumerate(frames):
-            header = "" if number else ",".join(map(csv_cell, frame.columns)) + "\n"
+            header = "" if number else csv_lines([frame.columns])
             stream.write((header + "".join(_lines(frame))).encode())
 
 

@@ -7,21 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from belieftorch.batch import as_embedded
-from belieftorch.cli.data import image_paths, inform
-from belieftorch.cli.files import check_not_read
+from belieftorch.cli.files import image_paths
 from belieftorch.cli.model import Model
 from belieftorch.cli.queries import kind_of_queries, read_queries
-from belieftorch.cli.spreadsheet import csv_output, opened
-from belieftorch.cli.terminal import working
-from belieftorch.io.escaping import csv_cell
+from belieftorch.cli.spreadsheet import csv_lines, csv_output, opened
+from belieftorch.cli.terminal import inform, working
 from belieftorch.io.tables.records import count
 
 
 def run(args: Namespace) -> None:
     model = Model.load(args.model, args.device)
-    output = csv_output(args, args.model)
-    if output:
-        check_not_read(args, model.recipe.backbone)
+    if output := csv_output(args, args.model, model.recipe.backbone):
         _protect_labels(output, args.model)
     if not model.is_few_shot or (kind := kind_of_queries(args, model)) not in ("text", "images"):
         raise ValueError("suggest takes sentences or photos, and a model from --model best.")
@@ -29,11 +25,10 @@ def run(args: Namespace) -> None:
 
     def parts(bar: Any) -> Iterator[Any]:
         for chunk in read_queries(args, model):
-            if chunk.features is not None:
-                rows = range(len(names), len(names) + len(chunk))
-                yield as_embedded(chunk.features)._replace(kept=list(rows))
-            names.extend(chunk.files or chunk.texts or ())
-            bar.update(len(chunk))
+            positions = [len(names) + i for i in chunk.readable]
+            yield as_embedded(chunk.features)._replace(kept=positions)
+            names.extend(chunk.names)
+            bar.update(chunk.size)
 
     with opened(output) as stream:
         with working("Reading", unit="rows", quiet=args.quiet) as bar:
@@ -42,8 +37,11 @@ def run(args: Namespace) -> None:
         if kind == "images":
             paths = image_paths(args, [names[row] for row in picks])
             cells = [_from(output.parent if output else Path(), path) for path in paths]
-        lines = [_header(model, kind), *zip([row + 1 for row in picks], cells, strict=True)]
-        text = "".join(",".join(map(csv_cell, (*line, "")[:3])) + "\n" for line in lines)
+        # The columns have the names that add looks for.
+        header = model.recipe.names or ("text" if kind == "text" else "file", "label")
+        header = ("source row" if "row" in map(str.lower, header) else "row", *header)
+        rows = [(row + 1, cell, "") for row, cell in zip(picks, cells, strict=True)]
+        text = csv_lines([header, *rows])
         # The mark tells a spreadsheet program that the file is UTF-8.
         stream.write(text.encode("utf-8-sig" if output and not text.isascii() else "utf-8"))
     inform(
@@ -62,14 +60,6 @@ def _protect_labels(output: Path, model: Path) -> None:
                 f"{output} has labels that are newer than the model. Add them first, with "
                 f"`belieftorch add {model} {output}`, or choose another name."
             )
-
-
-def _header(model: Model, kind: str) -> tuple[str, ...]:
-    """The columns have the names that ``add`` looks for."""
-    schema = model.recipe.schema
-    known = [*schema.attributes, schema.target] if schema and schema.named else model.recipe.listing
-    names = known or ("text" if kind == "text" else "file", "label")
-    return ("source row" if "row" in map(str.lower, names) else "row", *names)
 
 
 def _from(folder: Path, path: Path) -> str:

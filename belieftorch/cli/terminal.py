@@ -4,19 +4,26 @@ import json
 import sys
 import threading
 import unicodedata
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
+
+from tqdm import tqdm
 
 from belieftorch.io.escaping import printable
 
 
 def note(text: str) -> None:
     """One line on standard error."""
-    from tqdm import tqdm
-
     with tqdm.external_write_mode(sys.stderr):  # A progress bar may be on the line.
         _write(text, sys.stderr)
+
+
+def inform(args: Namespace, text: str) -> None:
+    """A note that ``--quiet`` hides."""
+    if not args.quiet:
+        note(text)
 
 
 def describe(error: Exception) -> str:
@@ -69,8 +76,6 @@ def working(
     description: str, *, unit: str | None = None, total: int | None = None, quiet: bool
 ) -> Iterator[Any]:
     """A progress bar to ``update``, or without ``unit`` a clock. It shows on a terminal only."""
-    from tqdm import tqdm
-
     hidden = quiet or not sys.stderr.isatty()
     layout = {"unit": f" {unit}"} if unit else {"bar_format": "{desc} {elapsed}"}
     done = threading.Event()

@@ -93,7 +93,7 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
         return
     target = target.resolve()
     temporary = target.with_name(f".{os.urandom(6).hex()}.{target.name[-50:]}")
-    with _exiting_on_signals():
+    with exiting_on_signals():
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             temporary.touch(exist_ok=False)
@@ -128,7 +128,7 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
     """Yield an empty folder to fill, which becomes ``folder`` unless the block raises."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     with (
-        _exiting_on_signals(),
+        exiting_on_signals(),
         tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch,
     ):
         staging = Path(scratch, folder.name)
@@ -139,7 +139,7 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _exiting_on_signals() -> Iterator[None]:
+def exiting_on_signals() -> Iterator[None]:
     """Turn SIGTERM and SIGHUP into ``SystemExit``, so that a temporary file is removed.
 
     A handler of the program's own is left as it is, and only the main thread can set one.

@@ -88,11 +88,27 @@ def test_a_saved_model_is_scored_on_new_labels(cli, iris):
     assert report["accuracy"] == right.mean()
     assert report["accepted_error"] == (~right[found.accepted]).mean()
     assert (report["novel"], report["unknown_novel"]) == (found.novel[3:].mean(), 2 / 3)
-    assert "used in training" not in outcome.err
-    outcome = cli("evaluate", "old.csv", "--saved", "m", "--max-error", 0.1, "--per-class")
-    assert "100% of these rows were used in training" in outcome.err
+    assert "100% of these rows were used" in cli("evaluate", "old.csv", "--saved", "m").error
+    outcome = cli("evaluate", "new.csv", "--saved", "m", "--max-error", 0.1, "--per-class")
     assert "asked for 10% at most" in outcome.out
     assert "fits nothing" in cli("evaluate", "new.csv", "--saved", "m", "--folds", 3).error
+
+
+def test_later_labels_are_read_with_the_model_s_own_columns(cli, iris):
+    """A column that training was told to leave out is not looked at again."""
+    table = iris.assign(height=[f"{i} mm" for i in range(150)])
+    table[::2].to_csv("old.csv", index=False)
+    table[1::2].to_csv("new.csv", index=False)
+    cli("fit", "old.csv", "--ignore", "height", "--model", "eknn", "-o", "m")
+    assert json.loads(cli("evaluate", "new.csv", "--saved", "m", "--json").out)["accuracy"] > 0.9
+    assert "learns from 'petal_w'" in cli("add", "m", "new.csv", "--target", "petal_w").error
+    assert "Added 75 examples" in cli("add", "m", "new.csv").out
+
+
+def test_predict_says_what_its_rates_rest_on(cli, iris_csv, iris_model):
+    result = cli("predict", iris_model, iris_csv, "--max-error", 0.05)
+    assert f"--max-error 0.05: {result.table['accepted'].sum()}." in result.err
+    assert "only for data like the training data" in result.err
 
 
 def test_the_exit_status_tells_drift_from_an_error(cli, iris, iris_csv, iris_model):

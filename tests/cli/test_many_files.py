@@ -4,7 +4,9 @@ import csv
 import io
 import os
 import shutil
+import signal
 import sys
+import uuid
 from decimal import Decimal
 from pathlib import Path
 
@@ -30,7 +32,7 @@ def contents():
 
 
 def test_parquet_has_the_estimators_answers_in_types(cli, iris, iris_csv, iris_model, monkeypatch):
-    monkeypatch.setattr("belieftorch.cli.answers._CHUNK_CELLS", 120)
+    monkeypatch.setattr("belieftorch.cli.queries._CHUNK_CELLS", 120)
     monkeypatch.setattr("belieftorch.cli.parquet._GROUP_BYTES", 4000)
     options = "--coverage", 0.99, "--max-error", 0.1
     assert cli("predict", iris_model, iris_csv, *options, "-o", "out.parquet").status == 0
@@ -89,6 +91,29 @@ def test_kept_parquet_columns_keep_their_types(cli, iris, iris_model):
     assert first.startswith("9223372036854775807,007,1970-01-01 00:00:00")
     assert ",1.10,0.1,0.1234567891234,a,setosa," in first
     assert second.startswith(",,1970")
+
+
+def test_bytes_and_lists_can_be_kept(cli, iris, iris_model):
+    ids = [uuid.UUID(int=2**128 - i) for i in (1, 2)]
+    kept = {"id": pa.array([one.bytes for one in ids], pa.uuid()), "raw": [b"\xff", None]}
+    table = pa.table(dict(iris[:2]) | kept | {"tags": [["a", "b"], []]})
+    parquet.write_table(table, "t")
+    cli("predict", iris_model, "t", "--keep", "6-8", "-o", "out.parquet")
+    assert parquet.read_table("out.parquet").select([0, 1, 2]).equals(table.select([5, 6, 7]))
+    found = cli("predict", iris_model, "t", "--keep", "6-8").table.fillna("")
+    assert found.iloc[:, :3].to_numpy().tolist() == [
+        [str(ids[0]), "0xff", "['a', 'b']"],
+        [str(ids[1]), "", "[]"],
+    ]
+
+
+def test_parts_agree_on_one_unit_of_time(cli, iris, iris_model):
+    Path("parts").mkdir()
+    times = pd.Series(pd.to_datetime(["2020-01-01 10:00:01", "2021-01-01 10:00:02"]))
+    for i, unit in enumerate(["us", "ns"]):
+        iris[:1].assign(when=times.dt.as_unit(unit)[i:].array[:1]).to_parquet(f"parts/{i}.parquet")
+    assert cli("predict", iris_model, "parts", "--keep", "when", "-o", "scored").status == 0
+    assert pl.read_parquet("scored")["when"].to_list() == times.tolist()
 
 
 @pytest.mark.parametrize("name", ["prediction", "p_setosa", "Novel"])
@@ -151,6 +176,17 @@ def test_only_what_is_missing_is_done_again(cli, tickets, monkeypatch):
     assert pl.read_parquet("scored/*.parquet")["ticket"].to_list() == tickets["ticket"].tolist()
     assert cli(*COMMAND).status == 0
     assert len(written) == 7
+
+
+def test_a_terminated_job_removes_what_its_workers_were_writing(cli, tickets, monkeypatch):
+    def terminated(path, *_):
+        path.with_name(f".0123456789ab.{path.name}").touch()
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(parts_module, "write_parquet", terminated)
+    assert cli(*COMMAND).status == 128 + signal.SIGTERM
+    assert contents() == {}
 
 
 def change_in_place():

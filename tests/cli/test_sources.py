@@ -32,6 +32,13 @@ def test_sources_answer_as_in_python_and_may_be_absent(cli, iris, iris_csv):
     X.drop(columns="sepal_l").to_csv("part.csv", index=False)
     assert "needs 'sepal_l'" in cli("predict", "m", "part.csv").error
 
+    petals = X[sources["petal"]].assign(ticket=range(150))
+    petals.to_csv("kept.csv", index=False)
+    assert cli("predict", "m", "kept.csv").out == result.out
+    for renamed in {"length": 5, "width": 3}, {"sepl_l": 5}:
+        X[sources["petal"]].assign(**renamed).to_csv("renamed.csv", index=False)
+        assert f"does not know '{next(iter(renamed))}'" in cli("predict", "m", "renamed.csv").error
+
 
 def test_the_views_of_a_file_are_its_sources(cli, iris):
     X = iris.drop(columns="species").to_numpy()[::3]

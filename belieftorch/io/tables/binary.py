@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from itertools import chain, islice
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ import numpy as np
 from belieftorch.io.tables.cells import trim
 from belieftorch.io.tables.columns import Notation
 from belieftorch.io.tables.file import Part, TableFile
-from belieftorch.io.tables.records import quote_some
 from belieftorch.runtime.optional import require
 
 
@@ -49,13 +48,34 @@ class ArrowCells(Sequence[np.ndarray]):
         return self.batch.num_columns
 
     def __getitem__(self, position: Any) -> Any:
+        """Numbers as they are stored, and any other values as text."""
+        from pyarrow import types
+
         column = self.batch.column(position)
+        kind = column.type
+        # With NaN for its gaps, a column of integers would lose the last digits of long codes.
+        if types.is_floating(kind) or (types.is_integer(kind) and not column.null_count):
+            return column.to_numpy(zero_copy_only=False)
         with reading("Parquet file"):
-            return _cells(column)
+            if not self.is_plain(position):
+                values = column.to_pandas() if "pandas." in str(kind) else column.to_pylist()
+                return np.array([*map(_spelled, values)], object)
+            coded = column.cast("string").dictionary_encode()
+        texts = coded.dictionary.to_pylist()
+        if types.is_boolean(kind):  # As in the CSV files of pandas.
+            texts = [text.title() for text in texts]
+        elif types.is_duration(kind):  # Each file has its own unit, so a bare number would mislead.
+            texts = [f"{text} {kind.unit}" for text in texts]
+        return np.array([*texts, ""], object)[coded.indices.fill_null(-1).to_numpy()]
+
+    def is_plain(self, position: int) -> bool:
+        """Whether Arrow can write the column as text. It cannot for bytes, UUIDs and lists."""
+        kind = self.batch.column(position).type
+        return not (kind.num_fields or "binary" in str(kind) or str(kind).startswith("extension"))
 
 
 def read_parquet(path: Path, stack: ExitStack) -> TableFile:
-    """The file's columns. An index that pandas stored is marked as unused, or hidden if unnamed."""
+    """The file's columns. Lists and pandas' index are marked as unused, or hidden if unnamed."""
     parquet = require("pyarrow.parquet", extra="formats", purpose="Reading Parquet")
     from pyarrow import types
 
@@ -65,8 +85,6 @@ def read_parquet(path: Path, stack: ExitStack) -> TableFile:
         file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
         fields = [f for f in file.schema_arrow if not f.name.startswith("__index_level_")]
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-    if nested := [field.name for field in fields if types.is_nested(field.type)]:
-        raise ValueError(f"a table has one value a cell, but {quote_some(nested)} holds several.")
     if not (names := [field.name for field in fields]):
         raise ValueError("the file is empty.")
 
@@ -74,32 +92,25 @@ def read_parquet(path: Path, stack: ExitStack) -> TableFile:
         batches = (batch for batch in file.iter_batches(size, columns=names) if len(batch))
         return guarded(((range(len(b)), ArrowCells(b)) for b in batches), "Parquet file")
 
-    is_text = {i: True for i, field in enumerate(fields) if types.is_dictionary(field.type)}
     # Numbers that are stored as text may show a decimal mark.
-    heads = (
-        c for _, cells in islice(parts(1000), 1) for c in islice(cells, 200) if c.dtype == object
-    )
+    texts = [i for i, field in enumerate(fields[:200]) if "string" in str(field.type)]
     return TableFile(
         description="Parquet",
-        is_text=is_text,
-        unused={i for i, name in enumerate(names) if name in index},
+        is_text={i: True for i, field in enumerate(fields) if types.is_dictionary(field.type)},
+        unused={i for i, f in enumerate(fields) if f.name in index or types.is_nested(f.type)},
         notation=Notation(typed=True),
         unit=None,
         header=list(map(trim, names)),
         parts=parts,
-        sample=chain.from_iterable(heads),
+        sample=(cell for _, cells in islice(parts(1000), 1) for i in texts for cell in cells[i]),
         length=file.metadata.num_rows,
     )
 
 
-def _cells(column: Any) -> np.ndarray:
-    """Numbers as they are stored, and any other values as text."""
-    from pyarrow import types
-
-    # With NaN for its gaps, a column of integers would lose the last digits of long codes.
-    if types.is_floating(column.type) or (types.is_integer(column.type) and not column.null_count):
-        return column.to_numpy(zero_copy_only=False)
-    coded = column.cast("string").fill_null("").dictionary_encode()
-    # Arrow writes booleans in lower case, and pandas, whose CSV files are their twins, does not.
-    texts = [t.title() if column.type == "bool" else t for t in coded.dictionary.to_pylist()]
-    return np.array(texts, object)[coded.indices.to_numpy()]
+def _spelled(value: object) -> str:
+    """Bytes are text if they are UTF-8, which some programs do not declare, and else in hex."""
+    if isinstance(value, bytes):
+        with suppress(UnicodeDecodeError):
+            return value.decode()
+        return f"0x{value.hex()}"
+    return "" if value is None or value != value else str(value)

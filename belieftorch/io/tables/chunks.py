@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from belieftorch.io.tables.file import Blocks, TableFile
 from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
-from belieftorch.io.tables.schema import Schema, match_names
+from belieftorch.io.tables.schema import Schema, match_names, name_key
 from belieftorch.runtime.notices import warn
 
 if TYPE_CHECKING:
@@ -47,7 +48,8 @@ def read_chunks(
         dialect: Overrides what is inferred about the file.
         booleans: Read ``True`` and ``False`` in a numeric column as 1 and 0.
         optional: Groups of attributes. A table may lack whole groups, whose values are then
-            missing, with a warning.
+            missing, with a warning. It is refused if it has unknown columns that could be those:
+            as many as the group has, or one with a similar name.
         notify: Called with a sentence for each thing that was inferred.
         blocks: Reads the open file's cells, for a caller that needs other columns of the same rows.
 
@@ -104,6 +106,7 @@ def _positions(
         absent = [name for name in schema.attributes if name not in found]
         lacking = {name for group in optional if found.keys().isdisjoint(group) for name in group}
         if absent and len(absent) < len(schema.attributes) and lacking.issuperset(absent):
+            _check_not_renamed(file, found, [g for g in optional if lacking.issuperset(g)])
             warn(f"The table lacks {quote_some(absent, 3)}, whose values count as missing.")
             return [found.get(name, _ABSENT) for name in schema.attributes]
         if not absent:
@@ -144,6 +147,18 @@ def _positions(
         )
     notify("Columns are matched by position.")
     return list(readings.pop())
+
+
+def _check_not_renamed(file: TableFile, found: dict[str, int], lacking: list[Any]) -> None:
+    """Refuse to take groups as absent if columns that the schema lacks could be theirs."""
+    others = [name for j, name in enumerate(file.header) if name and j not in found.values()]
+    keys = [*map(name_key, others)]
+    for group in lacking:
+        if len(others) >= len(group) or any(get_close_matches(name_key(n), keys) for n in group):
+            raise ValueError(
+                f"the model needs {quote_some(group)}, and does not know {quote_some(others)}. "
+                "Correct the names, or add the columns empty if that source is missing."
+            )
 
 
 class _CategoryCoder:

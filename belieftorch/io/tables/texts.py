@@ -1,10 +1,9 @@
 """Sentences or the paths of images: one column of a table, or the lines of a text file."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import Dialect, count, quote, quote_some
 from belieftorch.io.tables.schema import Schema, find_column, find_columns, match_names, name_key
 from belieftorch.io.tables.table import group_names, labelled_rows
+from belieftorch.runtime.notices import warn
 
 _USUAL_NAMES = ("text", "sentence", "utterance", "query", "message")
 
 
-@dataclass(frozen=True)
-class LabelledTexts:
+class LabelledTexts(NamedTuple):
     """Labelled sentences, or paths of images.
 
     Attributes:
@@ -35,7 +34,7 @@ class LabelledTexts:
     sentences: list[str]
     labels: np.ndarray
     rows: np.ndarray
-    schema: Schema
+    schema: Schema | None
     groups: np.ndarray | None = None
 
 
@@ -99,10 +98,7 @@ def read_texts(
             raise ValueError(f"the column {quote(names[column])} is empty. See {option}.")
     if not filled.all():
         empty, what = block.rows[~filled], "path" if images else "text"
-        warnings.warn(
-            f"Left out {count(len(empty), 'row')} with an empty {what}, first row {empty[0]}.",
-            stacklevel=2,
-        )
+        warn(f"Left out {count(len(empty), 'row')} with an empty {what}, first row {empty[0]}.")
     schema = Schema(names, names[label], [names[column]], {}, file.named)
     sentences, members = [*filter(None, sentences)], None if members is None else members[filled]
     return LabelledTexts(sentences, labels[filled], block.rows[filled], schema, members)

@@ -308,6 +308,19 @@ def test_parquet_keeps_its_numbers_and_spells_its_labels(read, tmp_path):
     assert chunk["grade"].cat.codes.tolist() == [0, 1, 0, -1]
 
 
+def test_parquet_s_bytes_lists_and_times_are_no_measurements(read):
+    frame = pd.DataFrame({"x": np.arange(12) / 3, "y": [*"ab"] * 6})
+    frame = frame.assign(key=[bytes([255, i]) for i in range(12)], tags=[["a"], []] * 6)
+    frame.insert(1, "month", pd.period_range("2020-01", periods=3, freq="M").repeat(4))
+    table = read(frame.to_parquet(), target="y")
+    assert list(table.features) == ["x", "month"]
+    assert table.schema.categories == {"month": ["2020-01", "2020-02", "2020-03"]}
+    # As bare numbers, they would be a thousand times larger in a file that counts nanoseconds.
+    waits = frame.assign(wait=pd.to_timedelta(frame["x"], "s").dt.as_unit("ms"))
+    with pytest.raises(ValueError, match="'wait': '0 ms' is a number with a unit"):
+        read(waits.to_parquet(), target="y")
+
+
 def test_parquet_keeps_text_as_text_and_its_index_apart(read):
     columns = {"zip": ["01234", "90210"] * 2, "size": ["1.5", "2", "?", "4"], "y": ["NA", "EU"] * 2}
     frame = pd.DataFrame(columns, index=pd.Index([*"pqpq"], name="batch"))
