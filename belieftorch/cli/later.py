@@ -68,7 +68,7 @@ def _opened(args: Namespace, model: Model, column: str) -> AbstractContextManage
 
 def _table(args: Namespace, model: Model) -> Labelled:
     """The model's own columns of the rows that have a label."""
-    known, found = model.recipe.schema, []
+    known, found = model.recipe.schema, list[Any]()
     target = args.target or (
         known and (known.target if known.named else known.columns.index(known.target) + 1)
     )
