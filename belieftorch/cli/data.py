@@ -125,6 +125,7 @@ def _embedded(args: Namespace, model: Model, kind: Kind) -> Labelled:
     """The sentences or images of a table, or those of a folder with a subfolder for each class."""
     from belieftorch.io.images import ImageFolder, subfolders
 
+    schema = groups = None
     if kind_of(args.data) == "table":
         names, labels, rows, schema, groups = read_texts(
             args.data,
@@ -138,7 +139,7 @@ def _embedded(args: Namespace, model: Model, kind: Kind) -> Labelled:
             notify=partial(inform, args),
         )
     elif args.data.is_dir() and (args.command != "add" or subfolders(args.data)):
-        folder, schema, groups = ImageFolder(args.data, pattern=args.pattern), None, None
+        folder = ImageFolder(args.data, pattern=args.pattern)
         names = [path.relative_to(args.data).as_posix() for path in folder.paths]
         labels, rows = np.array(folder.classes, object)[folder.labels], np.arange(len(names))
     else:

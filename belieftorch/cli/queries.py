@@ -1,7 +1,7 @@
 """The rows, photos or sentences that a saved model is to answer, a chunk at a time."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from belieftorch.io.images import find_examples, find_images
 from belieftorch.io.tables import read_chunks
 from belieftorch.io.tables.file import Blocks, TableFile
 from belieftorch.io.tables.records import count
-from belieftorch.io.tables.texts import read_image_names, read_sentences
+from belieftorch.io.tables.texts import read_inputs
 from belieftorch.runtime.chunks import spans
 
 # A chunk has at most this many probabilities, and this many photos or sentences.
@@ -57,7 +57,8 @@ def kind_of_queries(args: Namespace, model: Model) -> Kind:
     """
     kind = kind_of(args.data)
     if reads_images(args, model):
-        kind = "images" if kind == "table" and _image_names(args, model) else kind
+        listed = _blocks(args, model, "images", TableFile.blocks, lambda note: None)
+        kind = "images" if kind == "table" and any(listed) else kind
     elif args.images:
         raise ValueError("--images does not apply: the model was not fitted on images.")
     takes_text = model.is_few_shot and model.estimator.takes_text
@@ -129,41 +130,32 @@ def _numbered(args: Namespace, parts: Iterator[Any], only: int | None) -> Iterat
 
 def _blocks(
     args: Namespace, model: Model, kind: Kind, blocks: Blocks, notify: Callable[[str], None]
-) -> Iterable[Any]:
+) -> Iterator[Any]:
     """DATA in parts, each a data frame, an array, or a list of sentences or of paths."""
-    hooks: Any = {"blocks": blocks, "notify": notify}
-    if kind == "text":
-        known = next(iter(model.recipe.names), None)
-        return read_sentences(args.data, known, text=args.text, dialect=dialect_of(args), **hooks)
-    if kind == "images":
-        if not (files := _image_names(args, model, blocks)):
-            raise ValueError(f"there are no images in {args.data}.")
-        return [files]
-    schema = model.schema()
-    if kind == "table":
-        # The command gives each source as a list of names, and a Python program may not.
-        sources = model.estimator.sources if model.has_sources and model.recipe.schema else {}
-        hooks |= {"dialect": dialect_of(args, model.recipe), "optional": [*sources.values()]}
-        # A model does not record which of its numbers were booleans.
-        return read_chunks(args.data, schema, booleans=True, **hooks)
-    features = read_vectors(args.data).numpy()
-    if schema.categories or features.shape[1] != len(schema.attributes):
-        wanted = "categories" if schema.categories else f"{len(schema.attributes):,}"
-        raise ValueError(
-            f"{args.data} has {count(features.shape[1], 'feature')} a row, but the model was "
-            f"fitted on {wanted}."
-        )
-    return [features]
-
-
-def _image_names(
-    args: Namespace, model: Model, blocks: Blocks = TableFile.blocks
-) -> list[str] | None:
-    """One image, all those under a folder, or those that a table lists."""
+    hooks: Any = {"blocks": blocks, "notify": notify, "dialect": dialect_of(args, model.recipe)}
     if args.data.is_dir():
         find = find_examples if args.command == "add" else find_images
-        return [path.relative_to(args.data).as_posix() for path in find(args.data, args.pattern)]
-    if kind_of(args.data) == "images":
-        return [args.data.name]
-    known, dialect = next(iter(model.recipe.listing), None), dialect_of(args)
-    return read_image_names(args.data, known, column=args.images, dialect=dialect, blocks=blocks)
+        if not (paths := find(args.data, args.pattern)):
+            raise ValueError(f"there are no images in {args.data}.")
+        yield [path.relative_to(args.data).as_posix() for path in paths]
+    elif kind_of(args.data) == "images":
+        yield [args.data.name]
+    elif kind in ("text", "images"):
+        known, images = next(iter(model.recipe.names), None), kind == "images"
+        column = args.images if images else args.text
+        yield from read_inputs(args.data, known, text=column, images=images, **hooks)
+    elif kind == "table":
+        # The command gives each source as a list of names, and a Python program may not.
+        sources = model.estimator.sources if model.has_sources and model.recipe.schema else {}
+        hooks["optional"] = list(sources.values())
+        # A model does not record which of its numbers were booleans.
+        yield from read_chunks(args.data, model.schema(), booleans=True, **hooks)
+    else:
+        features, schema = read_vectors(args.data).numpy(), model.schema()
+        if schema.categories or features.shape[1] != len(schema.attributes):
+            wanted = "categories" if schema.categories else f"{len(schema.attributes):,}"
+            raise ValueError(
+                f"{args.data} has {count(features.shape[1], 'feature')} a row, but the model was "
+                f"fitted on {wanted}."
+            )
+        yield features

@@ -193,7 +193,10 @@ class Columns:
         reasons, unexpected = {}, []
         for j in doubtful:
             column, name = frame.iloc[:, j], self.names[j] if self.names else None
-            if infer_dtype(column) == "boolean":
+            if (kind := infer_dtype(column)) == "boolean":
+                continue
+            if kind in ("date", "datetime", "datetime64"):
+                reasons[j] = rules.DATES
                 continue
             if j in texts:
                 values = Notation(typed=True).texts(column.to_numpy(object, na_value=""))

@@ -172,9 +172,11 @@ def test_a_stray_word_is_reported_and_never_silently_a_category():
         probabilities(FRAME.assign(c="1,234"))
 
 
-def test_dates_are_refused_by_name():
+def test_dates_are_left_out_as_those_of_a_file_are():
+    dated = FRAME.assign(when=pd.date_range("2020", periods=150))
+    np.testing.assert_allclose(probabilities(dated), probabilities(FRAME))
     with pytest.raises(ValueError, match="column 'when' holds datetime"):
-        probabilities(FRAME.assign(when=pd.date_range("2020", periods=150)))
+        probabilities(dated[["when"]])
 
 
 def test_float32_values_far_apart_keep_positive_variances():
@@ -304,16 +306,14 @@ def test_a_column_of_many_categories_can_be_cross_validated():
 
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])
-@pytest.mark.parametrize(
-    "value", [datetime.date(2020, 1, 1), datetime.timedelta(1), datetime.time(1)]
-)
+@pytest.mark.parametrize("value", [datetime.timedelta(1), datetime.time(1)])
 def test_other_libraries_keep_their_column_types(library, value):
     module = pytest.importorskip(library)
     make = module.DataFrame if library == "polars" else module.table
     frame = FRAME.assign(colour=np.where(Y, "red", "blue"), flag=Y == 1)
     columns = frame.to_dict("list")
     np.testing.assert_allclose(probabilities(make(columns)), probabilities(frame))
-    with pytest.raises(ValueError, match=r"column 'when' holds (date|time)"):
+    with pytest.raises(ValueError, match="column 'when' holds time"):
         probabilities(make({"a": columns["a"], "when": [value] * 150}))
 
 

@@ -38,6 +38,7 @@ _QUANTITY = re.compile(r"([-+]?[$€£¥]?) ?[-+]?\d[\d.,]*+ ?([^\d\s]{0,6})")
 
 #: Why a column is left out.
 EMPTY, ROW_NUMBERS, DISTINCT = "no values", "row numbers", "a different text in every row"
+DATES = "dates"
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,7 @@ def why_useless(name: str | None, values: np.ndarray, *rows: np.ndarray) -> str 
         return EMPTY
     if len(distinct) == len(present) > len(values) / 2:
         return DISTINCT
-    return "dates" if all(map(_DATE.fullmatch, distinct)) else None
+    return DATES if all(map(_DATE.fullmatch, distinct)) else None
 
 
 def may_leave_out(reasons: Sequence[str], columns: int, rows: int) -> bool:

@@ -1,7 +1,6 @@
 """Sentences or the paths of images: one column of a table, or the lines of a text file."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,7 +33,7 @@ class LabelledTexts(NamedTuple):
     sentences: list[str]
     labels: np.ndarray
     rows: np.ndarray
-    schema: Schema | None
+    schema: Schema
     groups: np.ndarray | None = None
 
 
@@ -65,11 +64,8 @@ def read_texts(
     """
     ignore = ignore if groups is None else [*ignore, groups]
     given = [name for name in (text, target, *ignore, *earlier) if name]
-    hints = TableHints(given, prose=True, is_data=lambda cell: images and _names_image(cell))
-    title, option, choose = (
-        ("Images", "--images", _listing) if images else ("Text", "--text", _wordiest)
-    )
-    with open_table(path, dialect, hints, notify) as file:
+    option = "--images" if images else "--text"
+    with open_table(path, dialect, _hints(given, images), notify) as file:
         block = file.whole()
         names = file.names[: len(block.columns)]
         if earlier and file.named:
@@ -79,16 +75,15 @@ def read_texts(
         target = file.target if target is None else target
         taken = {*find_columns(ignore, names), *([find_column(target, names)] if target else [])}
         free = [column for column in range(len(names)) if column not in taken]
-        column = find_column(text, names) if text else choose(block, names, free)
+        column = find_column(text, names) if text else _inferred(block, names, free, images, notify)
         rest = [c for c in free if c != column and c not in file.unused]
         others = [find_column(target, names)] if target else rest
         if not others or others[-1] == column:
             raise ValueError(
-                f"a column of {title.lower()} and another of labels are needed, but the columns "
+                f"a column of {option[2:]} and another of labels are needed, but the columns "
                 f"are {quote_some(names)}. See {option}, --target and --separator."
             )
         label = others[-1]
-        notify(f"{title}: {quote(names[column])}{'' if text else f' (see {option})'}.")
         notify(f"Target: {quote(names[label])}{'' if target else ' (see --target)'}.")
         block, labels = labelled_rows(file, block, label, notify)
         members = group_names(file, block, groups, label)
@@ -104,66 +99,49 @@ def read_texts(
     return LabelledTexts(sentences, labels[filled], block.rows[filled], schema, members)
 
 
-def read_sentences(
+def read_inputs(
     path: Path,
     known: str | None,
     *,
     text: str | None,
+    images: bool = False,
     dialect: Dialect,
     notify: Callable[[str], None],
     blocks: Blocks = TableFile.blocks,
 ) -> Iterator[list[str]]:
-    """Every sentence of a file in order, empty ones included, a chunk at a time.
+    """Every sentence or path of a file in order, empty ones included, a chunk at a time.
 
-    Args:
-        path: A table, or a text file with one sentence a line.
-        known: What the column of sentences was called in training.
-        text: That column in this file, if the user names it.
-        dialect: Overrides what is inferred about the file.
-        notify: Called with a sentence for each thing that was inferred.
-        blocks: As for `read_chunks`.
+    The file is a table, or has one of them a line. ``known`` is what their column was called in
+    training, and the other arguments are those of `read_texts` and `read_chunks`. With ``images``,
+    a table that lists none gives no chunk.
     """
-    wanted = [text] if text else [*([known] if known else []), *_USUAL_NAMES]
-    with open_table(path, dialect, TableHints(wanted, prose=True, lines=True), notify) as file:
+    wanted = [text] if text else [*filter(None, [known]), *_USUAL_NAMES * (not images)]
+    with open_table(path, dialect, _hints(wanted, images, lines=not images), notify) as file:
         names = file.names
         column = find_column(wanted[0], names) if text or names == wanted[:1] else None
         if column is None and known and file.named:
             column = match_names([known], names).get(known)
         for block in blocks(file):
             if column is None:
-                column = _wordiest(block, names, list(range(len(names) - file.spare)))
-                notify(f"Text: {quote(names[column])} (see --text).")
+                free = list(range(len(names) - file.spare))
+                if images and not _with_images(block, free):
+                    return
+                column = _inferred(block, names, free, images, notify)
             yield [as_text(cell) for cell in block.columns[column]]
 
 
-def read_image_names(
-    path: Path,
-    known: str | None,
-    *,
-    column: str | None,
-    dialect: Dialect,
-    blocks: Blocks = TableFile.blocks,
-) -> list[str] | None:
-    """The path in each row of a table, or None if it lists no images.
+def _hints(names: list[str], images: bool, *, lines: bool = False) -> TableHints:
+    return TableHints(names, prose=True, lines=lines, is_data=lambda c: images and _names_image(c))
 
-    Args:
-        path: A table, or a text file with one path a line.
-        known: What the column of paths was called in training.
-        column: That column in this file, if the user names it.
-        dialect: Overrides what is inferred about the file.
-        blocks: As for `read_chunks`.
-    """
-    hints = TableHints([*filter(None, (column, known))], prose=True, is_data=_names_image)
-    with open_table(path, dialect, hints, lambda note: None) as file:
-        rest, names = blocks(file), file.names
-        first, columns = next(rest), list(range(len(names)))
-        if column or (known and file.named and match_names([known], names)):
-            position = find_column(column or known or "", names)
-        elif _with_images(first, columns):
-            position = _listing(first, names, columns)
-        else:
-            return None
-        return [as_text(c) for block in chain([first], rest) for c in block.columns[position]]
+
+def _inferred(
+    block: RowBlock, names: list[str], free: list[int], images: bool, notify: Callable[[str], None]
+) -> int:
+    """The column of inputs among the ``free`` ones."""
+    column = (_listing if images else _wordiest)(block, names, free)
+    title = "Images" if images else "Text"
+    notify(f"{title}: {quote(names[column])} (see --{title.lower()}).")
+    return column
 
 
 def _names_image(cell: object) -> bool:

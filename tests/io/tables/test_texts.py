@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from belieftorch.io.tables import Dialect
-from belieftorch.io.tables.texts import read_sentences, read_texts
+from belieftorch.io.tables.texts import read_inputs, read_texts
 
 SENTENCES = [
     "where is my card, please?",
@@ -24,7 +24,7 @@ def texts(path, text=None, target=None):
 
 
 def sentences(path, text=None):
-    chunks = read_sentences(path, "asked", text=text, dialect=Dialect(), notify=id)
+    chunks = read_inputs(path, "asked", text=text, dialect=Dialect(), notify=id)
     return [sentence for chunk in chunks for sentence in chunk]
 
 
