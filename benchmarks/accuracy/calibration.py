@@ -1,30 +1,62 @@
 """Whether the probabilities and sets of a plain `fit` are honest, on a folder of tables.
 
 Run as `python -m benchmarks.accuracy.calibration FOLDER`. Each CSV file has its labels in the last
-column, and is split into three stratified folds.
+column, and is split into three stratified folds. The peers have their default settings and one
+thread. CatBoost takes the categories as they are, and the forest takes them one-hot. CatBoost needs
+minutes for a table of many categories and classes, which `--skip` can leave out.
 """
 
 import argparse
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import StratifiedKFold
+from threadpoolctl import threadpool_limits
 
 from belieftorch import AttributeFusionClassifier
 from belieftorch.runtime.optional import require
 from benchmarks.accuracy.decisions import markdown
+from benchmarks.accuracy.tables import encoded
+
+
+class CatBoost:
+    """CatBoost for a data frame, whose columns of text are its categorical features."""
+
+    def fit(self, X: pd.DataFrame, y: np.ndarray) -> Self:
+        catboost = require("catboost", extra="peers", purpose="This benchmark")
+        self.text = list(X.select_dtypes(exclude="number"))
+        self.model = catboost.CatBoostClassifier(
+            cat_features=self.text, thread_count=1, verbose=False, allow_writing_files=False
+        )
+        self.classes_ = self.model.fit(self._filled(X), y).classes_
+        return self
+
+    def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
+        return self.model.predict_proba(self._filled(X), thread_count=1)
+
+    def _filled(self, X: pd.DataFrame) -> pd.DataFrame:
+        """CatBoost takes NaN only among numbers, so a missing category is one of its own."""
+        return X.assign(**{name: X[name].astype(object).fillna("").map(str) for name in self.text})
+
 
 MODELS: dict[str, Callable[[], Any]] = {
-    "the paper's method": lambda: AttributeFusionClassifier(calibration=None, reliability=1),
+    "paper": lambda: AttributeFusionClassifier(calibration=None, reliability=1),
     "default": AttributeFusionClassifier,
-    "`tune=True`": lambda: AttributeFusionClassifier(tune=True),
+    "tuned": lambda: AttributeFusionClassifier(tune=True),
+    "forest": lambda: encoded(RandomForestClassifier(random_state=0), fill=False),
+    "catboost": CatBoost,
 }
+SURE, WRONG = "99% sure", "wrong when 99% sure"
+_DECIMALS = {"log-loss": 3, WRONG: 2, "size at 90%": 2, "fit, s": 2}
 
 
 def measure(table: pd.DataFrame, make: Callable[[], Any]) -> dict[str, float]:
@@ -35,7 +67,8 @@ def measure(table: pd.DataFrame, make: Callable[[], Any]) -> dict[str, float]:
         model = make().fit(X, y)
         seconds.append(time.process_time() - start)
         probabilities, own = model.predict_proba(query), truth[:, None] == model.classes_
-        sets = model.predict_set(query) if model.calibration else np.full(own.shape, np.nan)
+        has_sets = getattr(model, "calibration", None)
+        sets = model.predict_set(query) if has_sets else np.full(own.shape, np.nan)
         right = own[np.arange(len(own)), probabilities.argmax(1)]
         of_truth = (probabilities * own).sum(1)
         parts.append([right, probabilities.max(1), of_truth, (sets * own).sum(1), sets.sum(1)])
@@ -45,11 +78,19 @@ def measure(table: pd.DataFrame, make: Callable[[], Any]) -> dict[str, float]:
         "accuracy": 100 * right.mean(),
         "confidence": 100 * confidence.mean(),
         "log-loss": -np.log(of_truth.clip(1e-4)).mean(),
-        "wrong when 99% sure": 100 * (1 - right[sure].mean()) if sure.any() else np.nan,
+        SURE: 100 * sure.mean(),
+        WRONG: 100 * (1 - right[sure].mean()) if sure.any() else 0.0,
         "coverage at 90%": 100 * covered.mean(),
         "size at 90%": size.mean(),
         "fit, s": float(np.mean(seconds)),
     }
+
+
+def summary(results: pd.DataFrame) -> pd.DataFrame:
+    """Each model's means over the tables. In `WRONG` a table counts by its share of `SURE`."""
+    weighted = results.assign(**{WRONG: results[WRONG] * results[SURE]})
+    means = weighted.groupby("model", sort=False).mean(numeric_only=True)
+    return means.assign(**{WRONG: means[WRONG] / means[SURE]}).reset_index()
 
 
 def beside_mapie(table: pd.DataFrame) -> Iterator[dict[str, Any]]:
@@ -80,16 +121,27 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Measure, and print the means over the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--no-peers", action="store_true", help="run without MAPIE")
+    choices = [*MODELS, "mapie"]
+    parser.add_argument("--models", nargs="+", choices=choices, default=choices)
+    parser.add_argument("--by-table", action="store_true", help="also print each table's figures")
+    parser.add_argument("--skip", nargs="+", default=[], help="names of tables to leave out")
     options = parser.parse_args(arguments)
-    if not (tables := [pd.read_csv(path) for path in sorted(options.folder.glob("*.csv"))]):
+    paths = [path for path in sorted(options.folder.glob("*.csv")) if path.stem not in options.skip]
+    if not (tables := {path.stem: pd.read_csv(path) for path in paths}):
         raise SystemExit(f"There is no CSV file in {options.folder}.")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        models = [{"model": n, **measure(t, make)} for n, make in MODELS.items() for t in tables]
-        sets = [] if options.no_peers else [row for t in tables for row in beside_mapie(t)]
-    for rows in filter(None, (models, sets)):
-        means = pd.DataFrame(rows).groupby(next(iter(rows[0])), sort=False).mean().reset_index()
-        print(markdown(means, lambda name: 1 + name.startswith(("log", "size", "fit"))), end="\n\n")
+    models, sets = [], []
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=UserWarning):
+        for (name, table), model in product(tables.items(), options.models):
+            print(f"{name}: {model}", file=sys.stderr)
+            if model == "mapie":
+                sets += beside_mapie(table)
+            else:
+                models.append({"table": name, "model": model, **measure(table, MODELS[model])})
+    found = [pd.DataFrame(models)] if models and options.by_table else []
+    found += [summary(pd.DataFrame(models))] if models else []
+    found += [pd.DataFrame(sets).groupby("thresholds").mean().reset_index()] if sets else []
+    for frame in found:
+        print(markdown(frame, lambda name: _DECIMALS.get(name, 1)), end="\n\n")
 
 
 if __name__ == "__main__":

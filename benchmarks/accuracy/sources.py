@@ -9,7 +9,8 @@ stratified 5-fold cross-validation under four conditions:
 - missing: in each row half of the views are NaN. The joined model gets the training means in their
   place, and the vote leaves them out.
 
-With `--backbones` it instead fuses two backbones' features of CUB's novel classes.
+With `--backbones` it instead fuses two backbones' features of CUB's novel classes. With `--fuml`
+it follows the protocol of FUML (Duan et al., 2025), so that its figures can stand beside theirs.
 """
 
 import argparse
@@ -25,7 +26,7 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, minmax_scale
 
 from belieftorch import BestHead, Fusion, FusionClassifier
 from belieftorch.io import locations, read_features
@@ -36,6 +37,7 @@ Views = list[np.ndarray]
 Predictor = Callable[[Views], np.ndarray]
 
 SETS = ("digits", "cub", "cub_narrow", "pendigits", "vehicle", "sonar", "pageblocks")
+FUML_SETS = ("digits", "landuse")
 _ROWS_OF_A_TABLE = 1500
 _ROWS_OF_A_BIRD = 12
 
@@ -114,6 +116,41 @@ def measure(views: Views, labels: np.ndarray, *, folds: int = 5) -> pd.DataFrame
     return pd.DataFrame(found).groupby("method", sort=False).mean().reset_index()
 
 
+def conflicting(views: Views, labels: np.ndarray, test: np.ndarray, seed: int) -> Views:
+    """The rows `test` as FUML's conflicting test set.
+
+    A tenth of them get noise of deviation 0.5 on 0 to V - 1 of their V views. Then two fifths,
+    drawn anew, get one view from the first row of the next class.
+    """
+    rng, count, size = np.random.default_rng(seed), len(views), len(test)
+    noisy = rng.integers(count, size=size) * (rng.permutation(size) < size // 10)
+    turns = rng.random((size, count)).argsort(1)
+    swapped = np.where(rng.permutation(size) < 2 * size // 5, rng.integers(count, size=size), -1)
+    donors = np.roll(np.unique(labels, return_index=True)[1], -1)[labels[test]]
+    found = [
+        rng.normal(v[test], 0.5 * (turns[:, [i]] < noisy[:, None])) for i, v in enumerate(views)
+    ]
+    return [np.where(swapped[:, None] == i, v[donors], found[i]) for i, v in enumerate(views)]
+
+
+def as_in_fuml(views: Views, labels: np.ndarray, *, seeds: int = 10) -> pd.DataFrame:
+    """Each method's accuracy in percent over random 80/20 splits, with columns scaled to 0..1."""
+    views, found = [minmax_scale(view) for view in views], []
+    for seed in range(seeds):
+        order = np.random.default_rng([seed, 1]).permutation(len(labels))
+        fit, test = np.split(order, [4 * len(labels) // 5])
+        tests = {
+            "clean": [view[test] for view in views],
+            "conflicting": conflicting(views, labels, test, seed),
+        }
+        for name, method in METHODS.items():
+            predict = method([view[fit] for view in views], labels[fit])
+            right = {key: 100 * (predict(x) == labels[test]).mean() for key, x in tests.items()}
+            found.append({"method": name, **right})
+    results = pd.DataFrame(found).groupby("method", sort=False).agg(["mean", "std"])
+    return results.set_axis([", ".join(names) for names in results], axis=1).reset_index()
+
+
 def backbones(way: int, shot: int, episodes: int) -> Iterator[dict[str, Any]]:
     """Mean accuracies of each backbone alone, of both, and of both with a source of noise."""
     rng, (views, labels) = np.random.default_rng(0), _birds("resnet18", "dinov2")
@@ -139,7 +176,8 @@ def backbones(way: int, shot: int, episodes: int) -> Iterator[dict[str, Any]]:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Measure, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", nargs="+", default=SETS)
+    parser.add_argument("--sets", nargs="+")
+    parser.add_argument("--fuml", action="store_true")
     parser.add_argument("--backbones", action="store_true")
     options = parser.parse_args(arguments)
     try:
@@ -147,7 +185,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             if options.backbones:
                 results = pd.DataFrame([*backbones(5, 5, 50), *backbones(50, 5, 4)])
             else:
-                each = {name: measure(*load_views(name)) for name in options.sets}
+                run, sets = (as_in_fuml, FUML_SETS) if options.fuml else (measure, SETS)
+                each = {name: run(*load_views(name)) for name in options.sets or sets}
                 results = pd.concat(each, names=["set"]).reset_index("set")
     except (OSError, ValueError) as error:
         raise SystemExit(str(error)) from None

@@ -68,12 +68,13 @@ def fusion_and_peers(train: Table, test: Table) -> Results:
     """Every peer has its default settings. Trees take the missing values as they are."""
     models = {
         TUNED: AttributeFusionClassifier(tune=True, random_state=0),
+        "default": AttributeFusionClassifier(random_state=0),
         "paper's": AttributeFusionClassifier(**_BARE, random_state=0),
-        FOREST: _encoded(RandomForestClassifier(random_state=0), fill=False),
-        "gradient boosting": _encoded(HistGradientBoostingClassifier(random_state=0), fill=False),
-        "RBF SVM": _encoded(StandardScaler(), SVC()),
-        "logistic": _encoded(StandardScaler(), LogisticRegression(max_iter=1000)),
-        "naive Bayes": _encoded(GaussianNB()),
+        FOREST: encoded(RandomForestClassifier(random_state=0), fill=False),
+        "gradient boosting": encoded(HistGradientBoostingClassifier(random_state=0), fill=False),
+        "RBF SVM": encoded(StandardScaler(), SVC()),
+        "logistic": encoded(StandardScaler(), LogisticRegression(max_iter=1000)),
+        "naive Bayes": encoded(GaussianNB()),
     }
     return {name: _measure(model, train, test) for name, model in models.items()}
 
@@ -81,11 +82,11 @@ def fusion_and_peers(train: Table, test: Table) -> Results:
 def neighbors(train: Table, test: Table) -> Results:
     """The untuned ones are given z-scores."""
     models = {
-        "BEKNN": _encoded(StandardScaler(), BEKNNClassifier(**_BARE)),
-        "BEKNN, `tune=True`": _encoded(BEKNNClassifier(tune=True)),
-        "EKNN": _encoded(StandardScaler(), EKNNClassifier(**_BARE)),
-        "EKNN, `tune=True`": _encoded(EKNNClassifier(tune=True)),
-        "scikit-learn's weighted 7-NN": _encoded(
+        "BEKNN": encoded(StandardScaler(), BEKNNClassifier(**_BARE)),
+        "BEKNN, `tune=True`": encoded(BEKNNClassifier(tune=True)),
+        "EKNN": encoded(StandardScaler(), EKNNClassifier(**_BARE)),
+        "EKNN, `tune=True`": encoded(EKNNClassifier(tune=True)),
+        "scikit-learn's weighted 7-NN": encoded(
             StandardScaler(), KNeighborsClassifier(7, weights="distance")
         ),
     }
@@ -208,7 +209,7 @@ def _folds(table: Table, seed: int) -> Iterator[tuple[Table, Table]]:
         yield _take(table, train), _take(table, test)
 
 
-def _encoded(*steps: Any, fill: bool = True) -> Any:
+def encoded(*steps: Any, fill: bool = True) -> Any:
     """A pipeline that first turns text into one-hot columns, and fills gaps with the median."""
     one_hot = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
     text = make_column_selector(dtype_exclude="number")

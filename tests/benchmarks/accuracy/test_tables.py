@@ -1,6 +1,8 @@
+import numpy as np
+import pandas as pd
 import pytest
 
-from benchmarks.accuracy import tables
+from benchmarks.accuracy import calibration, tables
 
 
 def test_the_ablation_ends_at_what_the_estimator_does():
@@ -25,3 +27,17 @@ def test_a_missing_table_is_named(capsys):
     with pytest.raises(SystemExit):
         tables.main(["--tables", "nowhere"])
     assert "There is no table 'nowhere'" in capsys.readouterr().err
+
+
+def test_catboost_takes_categories_with_gaps_and_writes_no_file(tmp_path, monkeypatch):
+    pytest.importorskip("catboost")
+    monkeypatch.chdir(tmp_path)
+    X = pd.DataFrame({"sky": ["sun", None] * 10})
+    model = calibration.CatBoost().fit(X, np.array(["go", "stay"] * 10))
+    assert model.classes_[model.predict_proba(X[:2]).argmax(1)].tolist() == ["go", "stay"]
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_table_without_sure_answers_does_not_dilute_their_errors():
+    results = pd.DataFrame({"model": "m", calibration.SURE: [50, 0], calibration.WRONG: [4, 0]})
+    assert calibration.summary(results)[calibration.WRONG].item() == 4
