@@ -263,3 +263,10 @@ def test_columns_of_noise_give_no_confidence(seed):
     rng = np.random.default_rng(seed)
     model = bt.BEKNNClassifier(standardize=False).fit(20 * rng.normal(size=(50, 2)), [0, 1] * 25)
     assert model.predict_proba(20 * rng.normal(size=(200, 2))).max(1).mean() < 0.7
+
+
+def test_tuning_on_a_dozen_rows_of_noise_gives_no_confidence():
+    """Weights that were chosen on all the rows would make each fold look better than chance."""
+    rng = np.random.default_rng(2)
+    model = bt.AttributeFusionClassifier(1, tune=True).fit(rng.normal(size=(12, 6)), [0, 1] * 6)
+    assert model.predict_proba(rng.normal(size=(400, 6))).max(1).mean() < 0.55

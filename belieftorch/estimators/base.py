@@ -10,7 +10,6 @@ from sklearn.utils import Tags, check_random_state
 from torch import Tensor
 
 from belieftorch.decision import Decider, Explanation
-from belieftorch.estimators.categories import Category
 from belieftorch.estimators.columns import Columns, Matrix
 from belieftorch.estimators.rows import LabelledRows
 from belieftorch.estimators.shell import Encoded, Shell, labelled_audit
@@ -29,6 +28,16 @@ class EvidentialClassifier(Shell):
     Classes are in the order of `classes_` throughout.
 
     Attributes:
+        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
+            the thresholds of sets and novelty. None leaves the head's own probabilities.
+        reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
+            the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
+            training rows, and when there are few of them.
+        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
+            plausibilities.
+        trust_labels: False takes each label as evidence that the other rows can outweigh.
+        device: Where to fit and predict; `"auto"` is CUDA when present. After a change to any other
+            parameter, the methods raise `NotFittedError` until the next `fit`.
         classes_: `(C,)`: the labels, sorted, in the type that they came in.
         n_features_in_: D.
         feature_names_in_: `(D,)`, when the training columns had names.
@@ -77,8 +86,10 @@ class EvidentialClassifier(Shell):
             y: `(n,)`, of any type. Labels that say "one of these" are a boolean `(n, C)`, whose
                 columns may name the classes, and soft labels are a `Mass` or a data frame of class
                 probabilities.
-            sample_weight: `(n,)`: how many times each row counts. Weights that are not whole
-                numbers are divided by their median.
+            sample_weight: `(n,)`: how many times each row counts. Whole numbers give the fit on
+                repeated rows, unless that would make the table over 20 times as large and over
+                100,000 rows. Other weights are divided by their median, and count everywhere but
+                in the scaling of the columns.
             groups: `(n,)`, such as each row's patient. The rows of a group share a fold in every
                 cross-validation inside the model.
         """
@@ -141,26 +152,21 @@ class EvidentialClassifier(Shell):
         self,
         decider: Decider,
         classes: np.ndarray,
-        width: int,
-        names: tuple[str, ...] | None,
-        categories: dict[int, list[Category]],
+        *,
         rows: Tensor | None = None,
-        missing: tuple[str, ...] = (),
         weight_unit: float = 1.0,
         **columns: Any,
     ) -> Self:
         """Take on a `fitted_state`. The argument names are part of the saved format."""
         self.decider_ = decider
         self.classes_ = classes
-        self._columns = Columns(
-            type(self).__name__, width, names, categories, self._mixed, missing, **columns
-        )
+        self._columns = Columns(type(self).__name__, mixed=self._mixed, **columns)
         # The user's row behind each row of the head's support, unless they are the same.
         self._rows, self._weight_unit = rows, weight_unit
         self._remember_parameters()
-        self.n_features_in_ = width
+        self.n_features_in_ = self._columns.width
         self.left_out_ = dict(self._columns.left_out)
-        if names is None:
+        if (names := self._columns.names) is None:
             self.__dict__.pop("feature_names_in_", None)
         else:
             self.feature_names_in_ = np.array(names, object)
@@ -215,12 +221,8 @@ class EvidentialClassifier(Shell):
             given = given.take(chosen)._replace(weights=weights)
             if len(chosen) > len(features):
                 features = features[origins := torch.from_numpy(chosen)]
-        return (
-            given.support(moved(features, self._device()).contiguous()),
-            given.classes,
-            origins,
-            unit,
-        )
+        rows = given.support(moved(features, self._device()).contiguous())
+        return rows, given.classes, origins, unit
 
     def _trained(
         self, columns: Columns, classes: np.ndarray, rows: Support, *, calibrate: bool = True

@@ -80,7 +80,8 @@ class Columns:
         columns = cls(owner, table.shape[1], keys if is_named else None, {}, mixed)
         if not is_named and len(set(keys)) == len(keys):
             columns = replace(columns, keys=keys)
-        declared = columns._positions(categorical)
+        categorical = [] if categorical is None else categorical
+        declared = set(columns.positions(categorical, "categorical holds"))
         if isinstance(table, Tensor) and _is_numeric(table) and not declared:
             return columns
         frame = _as_frame(table)
@@ -143,34 +144,42 @@ class Columns:
         """Column j as a message names it."""
         return f"column {self.names[j]!r}" if self.names else f"column {j}"
 
-    def position(self, column: Any) -> int | None:
-        """The position of a column that is given by name or by position, if there is one."""
+    def positions(self, chosen: Any, reader: str) -> list[int]:
+        """The positions of columns that are given by names, positions, a slice or a mask.
+
+        As in pandas, a slice of names includes its end. Errors start with `reader`.
+        """
+        if isinstance(chosen, slice):
+            start, stop = chosen.start, chosen.stop
+            start = self._position(start, reader) if isinstance(start, str) else start
+            stop = self._position(stop, reader) + 1 if isinstance(stop, str) else stop
+            if (stop or 0) > self.width:
+                raise self.no_such(chosen, reader)
+            return list(range(self.width)[start : stop : chosen.step])
+        chosen = chosen.tolist() if hasattr(chosen, "tolist") else chosen
+        chosen = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
+        if len(chosen) == self.width and all(isinstance(flag, bool | np.bool_) for flag in chosen):
+            return np.flatnonzero(chosen).tolist()
+        return list(dict.fromkeys(self._position(column, reader) for column in chosen))
+
+    def no_such(self, chosen: Any, reader: str) -> ValueError:
+        """The error for a choice of columns that the table does not have."""
+        hint = f"such as {self.names[0]!r}" if self.names else "and no column names"
+        return ValueError(f"{reader} {chosen!r}, but X has {self.width} feature(s), {hint}.")
+
+    def _position(self, column: Any, reader: str) -> int:
         if isinstance(column, str):
-            if column in self._places:
-                return self._places[column]
-            return match_names([column], self.names or ()).get(column)
+            exact = column in self._places
+            if found := self._places if exact else match_names([column], self.names or ()):
+                return found[column]
         whole = isinstance(column, Integral) and not isinstance(column, bool)
-        return int(column) % self.width if whole and -self.width <= column < self.width else None
+        if not (whole and -self.width <= column < self.width):
+            raise self.no_such(column, reader)
+        return int(column) % self.width
 
     @cached_property
     def _places(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.names or ())}
-
-    def _positions(self, chosen: Any) -> set[int]:
-        if chosen is None:
-            return set()
-        chosen = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
-        if len(chosen) == self.width and all(isinstance(flag, bool | np.bool_) for flag in chosen):
-            return set(np.flatnonzero(chosen).tolist())
-        positions = set()
-        for column in chosen:
-            if (position := self.position(column)) is None:
-                raise ValueError(
-                    f"categorical holds {column!r}, which is not the name or position of one of "
-                    f"the {self.width} columns."
-                )
-            positions.add(position)
-        return positions
 
     def _holds_text(self, column: pd.Series, j: int) -> bool:
         kind = infer_dtype(column)
@@ -225,10 +234,13 @@ class Columns:
             found = match_names(known, given)
             if not (absent := sorted(set(needed).difference(found))):
                 return table.iloc[:, [found[name] for name in needed]]
-            if self.names and is_named:
+            # pandas labels columns 0, 1, ... by itself, so those labels say nothing.
+            is_default = any(own == (*map(str, range(len(own))),) for own in (known, given))
+            if (self.names and is_named) or (found and not is_default):
+                cure = " Add a column of NaN for one whose values are all missing." * self.mixed
                 raise ValueError(
                     f"X lacks the columns {absent}, which {self.owner} was fitted on. Columns are "
-                    "matched by name."
+                    f"matched by name.{cure}"
                 )
         if table.shape[1] not in (self.width, self.width - len(self.left_out)):
             raise ValueError(
@@ -331,16 +343,15 @@ def _from_other_library(X: Any) -> Any:
 
 def _in_native_order(X: Any) -> Any:
     """Big-endian numbers, as FITS and netCDF readers give them, in this machine's byte order."""
-    if isinstance(X, np.ndarray) and not X.dtype.isnative:
-        return X.astype(X.dtype.newbyteorder("="))
-    if isinstance(X, pd.DataFrame) and not all(getattr(t, "isnative", True) for t in set(X.dtypes)):
-        columns = (X.iloc[:, j] for j in range(X.shape[1]))
-        native = [
-            c.astype(c.dtype.newbyteorder("=")) if isinstance(c.dtype, np.dtype) else c
-            for c in columns
-        ]
-        return pd.concat(native, axis=1)
-    return X
+
+    def is_swapped(dtype: Any) -> bool:
+        return isinstance(dtype, np.dtype) and not dtype.isnative
+
+    if isinstance(X, pd.DataFrame) and any(map(is_swapped, set(X.dtypes))):
+        return X.astype(
+            {name: t.newbyteorder("=") for name, t in X.dtypes.items() if is_swapped(t)}
+        )
+    return X.astype(X.dtype.newbyteorder("=")) if is_swapped(getattr(X, "dtype", None)) else X
 
 
 def _as_frame(table: Tabular) -> pd.DataFrame:

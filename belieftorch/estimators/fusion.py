@@ -22,7 +22,7 @@ class AttributeFusionClassifier(EvidentialClassifier):
 
     Text, boolean and `category` columns are categorical. A missing value or an unseen category
     says nothing. With `calibration=None, reliability=1` this is the method of Hu et al. exactly.
-    The methods are those of `EvidentialClassifier`.
+    That method has no prior, so `class_weight="balanced"` changes nothing there.
 
     Args:
         max_components: The most Gaussians for a class and column; cross-validation chooses.
@@ -31,17 +31,9 @@ class AttributeFusionClassifier(EvidentialClassifier):
         rule: Any rule of `combine`.
         categorical: Names, positions or a mask of further columns to take as categorical.
         tune: Go past the paper, with whatever cross-validation on the training data supports.
-        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
-            the thresholds of sets and novelty. None leaves the head's own probabilities.
-        reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
-            the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
-            training rows, and when there are few of them.
-        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities. Without `calibration` or `tune` the model has no prior, so `"balanced"`
-            changes nothing.
-        trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Shuffles the folds. With None they follow the order of the rows.
-        device: Where to fit and predict; `"auto"` is CUDA when present.
+        calibration: See `EvidentialClassifier`, also for `reliability`, `class_weight`,
+            `trust_labels` and `device`.
 
     Example:
         >>> import pandas as pd

@@ -74,10 +74,8 @@ class _NeighborClassifier(EvidentialClassifier):
     def _decider(self) -> Decider:
         decider = super()._decider()
         if self._has_grown and (rows := decider.head.stored_rows) is not None:
-            self.decider_, self._has_grown = (
-                self._trained(self._columns, self.classes_, rows),
-                False,
-            )
+            self.decider_ = self._trained(self._columns, self.classes_, rows)
+            self._has_grown = False
         return self.decider_
 
     def _remember_parameters(self) -> None:
@@ -127,26 +125,19 @@ class _NeighborClassifier(EvidentialClassifier):
 class BEKNNClassifier(_NeighborClassifier):
     """Each class's nearest rows say how possible the class is (Hu et al., 2025).
 
-    With `calibration=None, reliability=1` this is the paper's method exactly. The
-    methods are those of `EvidentialClassifier`.
+    With `calibration=None, reliability=1` this is the paper's method exactly.
 
     Args:
         k_per_class: The neighbours taken from each class.
         metric: `"euclidean"` or `"cosine"`.
         standardize: Give each column mean 0 and standard deviation 1 first. `"auto"` does so
             unless held-out rows favour the raw columns; without `calibration` it is False.
-        temperature: Above 1 makes the probabilities less sure. `fit` keeps any value but 1.
+        temperature: Above 1 makes the probabilities less sure. `fit` keeps any value but 1, and
+            `standardize="auto"` then leaves the columns as they are.
         tune: Choose the scaling, the neighbours and the temperature by cross-validation.
-        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
-            the thresholds of sets and novelty. None leaves the head's own probabilities.
-        reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
-            the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
-            training rows, and when there are few of them.
-        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities.
-        trust_labels: False takes each label as evidence that the other rows can outweigh.
-        random_state: Seeds that choice.
-        device: Where to fit and predict; `"auto"` is CUDA when present.
+        random_state: Shuffles the folds of `tune`.
+        calibration: See `EvidentialClassifier`, also for `reliability`, `class_weight`,
+            `trust_labels` and `device`.
 
     Example:
         >>> model = BEKNNClassifier().fit([[0], [1], [8], [9]], ["low", "low", "high", "high"])
@@ -190,8 +181,7 @@ class BEKNNClassifier(_NeighborClassifier):
 class EKNNClassifier(_NeighborClassifier):
     """Each nearest row gives some mass to its class and the rest to ignorance (Denoeux, 1995).
 
-    Distances depend on the columns' units, so mixed ones need `standardize` or `tune`. The
-    methods are those of `EvidentialClassifier`.
+    Distances depend on the columns' units, so mixed ones need `standardize` or `tune`.
 
     Args:
         k: The neighbours in all; None for three times the number of classes.
@@ -200,21 +190,11 @@ class EKNNClassifier(_NeighborClassifier):
         alpha: The mass that a neighbour at distance 0 gives, under 1.
         gamma: One γ, or one for each class. None takes one over the square of the mean distance
             within each class.
-        metric: `"euclidean"` or `"cosine"`.
-        standardize: Give each column mean 0 and standard deviation 1 first. `"auto"` does so
-            unless held-out rows favour the raw columns; without `calibration` it is False.
-        temperature: Above 1 makes the probabilities less sure. `fit` keeps any value but 1.
+        metric: See `BEKNNClassifier`, also for `standardize` and `temperature`.
         tune: Choose the scaling, the neighbours, the temperature and γ by cross-validation.
-        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
-            the thresholds of sets and novelty. None leaves the head's own probabilities.
-        reliability: How far to trust the model, from 0 to 1. The rest is ignorance, which widens
-            the intervals from belief to plausibility. `"auto"` trusts it less on a row unlike the
-            training rows, and when there are few of them.
-        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities.
-        trust_labels: False takes each label as evidence that the other rows can outweigh.
-        random_state: Seeds that choice.
-        device: Where to fit and predict; `"auto"` is CUDA when present.
+        random_state: Shuffles the folds of `tune`.
+        calibration: See `EvidentialClassifier`, also for `reliability`, `class_weight`,
+            `trust_labels` and `device`.
 
     Example:
         >>> model = EKNNClassifier().fit([[0], [1], [8], [9]], ["low", "low", "high", "high"])

@@ -13,13 +13,9 @@ from torch import Tensor, nn
 from belieftorch.decision import Decider
 from belieftorch.estimators.base import EvidentialClassifier
 from belieftorch.estimators.columns import Columns
-from belieftorch.estimators.shell import Encoded
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 from belieftorch.heads.report import SourceReport
-from belieftorch.io.tables.records import quote_some
-from belieftorch.io.tables.schema import match_names
-from belieftorch.runtime.notices import warn
 from belieftorch.sources import DiscriminantSource, EstimatorSource, Source
 from belieftorch.sources.adapters import as_source
 
@@ -29,26 +25,22 @@ class FusionClassifier(EvidentialClassifier):
 
     A source that is missing in a row, or looks unlike its training rows, says little or nothing
     about that row, and one that the others contradict is outvoted. `report` shows this for each
-    row. The other methods are those of `EvidentialClassifier`.
+    row. A source is missing where all its columns are NaN.
 
     Args:
         sources: For each source's name, its columns: names, positions, a slice or a mask. Such a
             source is a `DiscriminantSource`. To choose the model, give `(model, columns)` with any
             scikit-learn classifier, `Source` or PyTorch module. None is one source of all columns.
         rule: Any rule of `combine`.
-        calibration: `"auto"` makes `fit` cross-validate, to calibrate the probabilities and to set
-            the thresholds of sets and novelty. None leaves the head's own probabilities.
         reliability: `"auto"` learns it on held-out folds. Otherwise a number from 0 to 1, or one
             for each source, in order or by name.
         joint: Add the source `"joint"`, which sees the columns of all the others and counts on the
             rows where they agree. This applies under `"auto"` and Dempster's rule, when there are
             several sources and none names its own model.
         categorical: Names, positions or a mask of further columns to take as categorical.
-        class_weight: `"balanced"`, or a dict from labels to numbers that multiply the classes'
-            plausibilities.
-        trust_labels: False takes each label as evidence that the other rows can outweigh.
         random_state: Shuffles the folds, and seeds the scikit-learn sources that have no seed.
-        device: Where to fit and predict; `"auto"` is CUDA when present.
+        calibration: See `EvidentialClassifier`, also for `class_weight`, `trust_labels` and
+            `device`.
 
     Example:
         >>> from sklearn.datasets import load_iris
@@ -134,25 +126,6 @@ class FusionClassifier(EvidentialClassifier):
                     source.class_names = np.array(classes.tolist())
         return [head]
 
-    def _encode(self, X: Any) -> list[Encoded]:
-        """A data frame may lack all the columns of some sources, which then say nothing."""
-        columns = self._columns
-        if columns.names and isinstance(X, pd.DataFrame) and tuple(X.columns) != columns.names:
-            found = match_names(columns.names, [*map(str, X.columns)])
-            absent = [columns.names[j] for j in columns.kept if columns.names[j] not in found]
-            groups = {
-                source: [columns.names[j] for j in _positions(source, given, columns)]
-                for source, (_, given) in self._specifications().items()
-            }
-            lacking = [name for name, own in groups.items() if found.keys().isdisjoint(own)]
-            if 0 < len(lacking) < len(groups) and absent:
-                warn(
-                    f"X has no column of the source {quote_some(lacking)}, which counts as missing."
-                )
-                added = dict.fromkeys(column for name in lacking for column in groups[name])
-                X = X.reindex(columns=[*X.columns, *added])
-        return super()._encode(X)
-
     def _specifications(self) -> dict[str, tuple[Any, Any]]:
         """Each source's model, or None, and its columns."""
         sources = {"all columns": slice(None)} if self.sources is None else self.sources
@@ -222,7 +195,7 @@ def _source(name: str, model: Any, columns: Columns, seed: int | None) -> Source
         )
     source: Any = as_source(copy.deepcopy(model))
     if categorical and hasattr(source, "categorical"):
-        source.categorical = source.categorical or categorical
+        source.categorical = tuple(sorted({*(source.categorical or ()), *categorical}))
     elif categorical:
         raise ValueError(
             f"The source {name!r} takes only numbers, but {columns.describe(categorical[0])} holds "
@@ -238,32 +211,10 @@ def _subset(columns: Columns, chosen: list[int]) -> Columns:
 
 
 def _positions(name: str, given: Any, columns: Columns) -> list[int]:
-    """The positions of a source's columns. As in pandas, a slice of names includes its end."""
-    width = columns.width
-
-    def refuse(what: Any) -> ValueError:
-        hint = f"such as {columns.names[0]!r}" if columns.names else "and no column names"
-        return ValueError(
-            f"The source {name!r} is to read {what!r}, but X has {width} feature(s), {hint}."
-        )
-
-    def position(column: Any) -> int:
-        if (found := columns.position(column)) is None:
-            raise refuse(column)
-        return found
-
-    if isinstance(given, slice):
-        start = position(given.start) if isinstance(given.start, str) else given.start
-        stop = position(given.stop) + 1 if isinstance(given.stop, str) else given.stop
-        chosen = [] if (stop or 0) > width else list(range(width)[start : stop : given.step])
-    else:
-        listed = given.tolist() if hasattr(given, "tolist") else given
-        listed = list(listed) if np.iterable(listed) and not isinstance(listed, str) else [listed]
-        if len(listed) == width and all(isinstance(flag, bool | np.bool_) for flag in listed):
-            listed = np.flatnonzero(listed).tolist()
-        chosen = list(dict.fromkeys(map(position, listed)))
-    if not chosen:
-        raise refuse(given)
+    """The positions of a source's columns, without those that are left out."""
+    reader = f"The source {name!r} is to read"
+    if not (chosen := columns.positions(given, reader)):
+        raise columns.no_such(given, reader)
     if not (kept := [j for j in chosen if j not in columns.left_out]):
         raise ValueError(
             f"The source {name!r} has nothing to learn from: its {columns.describe(chosen[0])} "

@@ -23,7 +23,7 @@ from belieftorch.sources.absent import spread_logs
 from belieftorch.sources.attribute_checks import MissingAttributeWarning
 from belieftorch.sources.base import Contributions
 from belieftorch.sources.categories import Categories, count_categories, packed
-from belieftorch.sources.membership_fitting import VALUES_PER_COMPONENT, FitPlan, Tables
+from belieftorch.sources.membership_fitting import VALUES_PER_COMPONENT, FitPlan, Tables, merged
 from belieftorch.sources.memberships import Memberships, surely_all
 from belieftorch.support import Support, common_batch, refuse_non_finite
 
@@ -55,7 +55,17 @@ class AttributeFusion(Head[Densities]):
 
     An attribute's densities, divided by their maximum over the classes, say how possible each class
     is. One component count serves the whole model: the one whose cross-validated probabilities are
-    nearest to the labels. Each data set of a batch chooses its own. NaN is a missing value.
+    nearest to the labels, and within 0.01% the smaller. Each data set of a batch chooses its own.
+
+    NaN, an unseen category and a constant column say nothing. A category's frequency is its count
+    plus 1. A class gets one Gaussian where it has under 3K values, or where a component collapses.
+    If its n values are all equal, its variance is the pooled one over n. If it has no value for an
+    attribute it takes the mean of the other classes' densities, with a `MissingAttributeWarning`.
+    Only float64 input is worked in float64, so convert integers above 2^24 yourself.
+
+    The novelty score is how much more a query surprises its best class than that class's own
+    samples do, as a standard normal score. Each attribute is judged alone, so an unusual
+    combination of usual values passes.
 
     Args:
         max_components: The largest count to try.
@@ -66,7 +76,8 @@ class AttributeFusion(Head[Densities]):
             each class's rows are dealt to the folds in order.
         bpa: How densities become a mass function: ``"belief"`` is the paper's
             `ProductMass`, and ``"xu"`` is `DenseMass.consonant`.
-        rule: Any rule of `combine`.
+        rule: Any rule of `combine`. Except for `"belief"` with `"dempster"` or `"cautious"`, each
+            attribute takes 2^C masses, which limits the number of classes.
         init: The start of EM: ``"even"``, ``"random"`` or ``"kmeans"``.
         pool_variances: Move the variance of a class of under 8 values toward the one pooled over
             the classes. The paper does not, and two or three values give a very poor one.
@@ -207,8 +218,17 @@ class AttributeFusion(Head[Densities]):
         return self._map(self._fuse, query, state, Mass.cat)
 
     def remoteness(self, query: Tensor, state: Densities) -> Tensor:
-        """How much more a query surprises its best class than that class's own samples do."""
         return self._map(memberships.novelty, query, state)
+
+    def _weigh_with_remoteness(self, query: Tensor, state: Densities) -> tuple[Mass, Tensor]:
+        if (self.bpa, self.rule) != ("belief", "dempster"):
+            return super()._weigh_with_remoteness(query, state)
+
+        def join(parts: list[tuple[Mass, Tensor]], dim: int) -> tuple[Mass, Tensor]:
+            masses, scores = zip(*parts, strict=True)
+            return Mass.cat(masses, dim), torch.cat(scores, dim)
+
+        return self._map(memberships.fused_with_novelty, query, state, join)
 
     def itemize(self, query: Tensor, state: Densities) -> Contributions:
         evidence = self._map(memberships.log_possibility, query, state)
@@ -363,7 +383,7 @@ class AttributeFusion(Head[Densities]):
                 plan,
             )
             chosen, bias = self._choose(tables, candidates)
-            parts = (*tables.fit(candidates, chosen), chosen, bias)
+            parts = (*merged(tables.fit(candidates, chosen), chosen[:, None]), chosen, bias)
             return [part.reshape(labels.shape[:-1] + part.shape[1:]) for part in parts]
 
         folds = self.cv if len(candidates) > 1 else 1

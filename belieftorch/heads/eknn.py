@@ -108,11 +108,14 @@ class EKNN(NeighborHead[Voters]):
         return Voters(index, self._reach(support), present)
 
     def weigh(self, query: Tensor, state: Voters) -> SingletonMass:
-        votes = state.search.votes(
-            self.embed(query), neighbor_count(self.k, len(state.search.sizes))
-        )
+        return self._weigh_with_remoteness(query, state)[0]
+
+    def _weigh_with_remoteness(self, query: Tensor, state: Voters) -> tuple[SingletonMass, Tensor]:
+        k = neighbor_count(self.k, len(state.search.sizes))
+        votes = state.search.votes(self.embed(query), k)
         mass = fuse_doubts(votes, log_doubts(votes, state.reach, self.alpha))
-        return mass if state.present is None else among(mass, state.present[..., None, :])
+        mass = mass if state.present is None else among(mass, state.present[..., None, :])
+        return mass, votes.nearest[..., 0, :]
 
     def remoteness(self, query: Tensor, state: Voters) -> Tensor:
         """The distance to the nearest sample."""

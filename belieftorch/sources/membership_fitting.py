@@ -110,22 +110,23 @@ class Tables:
         mixtures = self._mixtures(dict.fromkeys(candidates), held_out=True)
         return [Memberships.of(m, frequencies, present, self.plan.categories) for m in mixtures]
 
-    def fit(self, candidates: Sequence[int], chosen: Tensor) -> Memberships:
-        """The model of all rows, with ``chosen`` ``(B,)`` components from the candidates."""
-        wanted = {k: (chosen == k).view(-1, 1, 1, 1, 1) for k in candidates}
-        fitted = [widen(m, max(candidates)) for m in self._mixtures(wanted, held_out=False)]
-        mixtures = fitted[0]
-        for mask, other in zip(list(wanted.values())[1:], fitted[1:], strict=True):
-            mixtures = either(mask, other, mixtures)
-        mixtures, table = Mixtures(*(p[:, 0] for p in mixtures)), self._frequencies(held_out=False)
-        return Memberships.of(mixtures, table[:, 0], self.counts > 0, self.plan.categories)
+    def fit(
+        self, candidates: Sequence[int], chosen: Tensor | None = None
+    ) -> dict[int, Memberships]:
+        """For each component count, the model of all rows: a batch `(B,)`.
 
-    def fit_each(self, candidates: Sequence[int]) -> list[Memberships]:
-        """For each component count, the model of all rows: a batch `(B,)`."""
+        With `chosen` `(B,)`, EM runs for each data set only at its own count.
+        """
+        wanted = {
+            k: None if chosen is None else (chosen == k).view(-1, 1, 1, 1, 1) for k in candidates
+        }
         table, categories = self._frequencies(held_out=False)[:, 0], self.plan.categories
-        found = self._mixtures(dict.fromkeys(candidates), held_out=False)
-        mixtures = (Mixtures(*(part[:, 0] for part in each)) for each in found)
-        return [Memberships.of(each, table, self.counts > 0, categories) for each in mixtures]
+        return {
+            k: Memberships.of(
+                Mixtures(*(p[:, 0] for p in each)), table, self.counts > 0, categories
+            )
+            for k, each in zip(candidates, self._mixtures(wanted, held_out=False), strict=True)
+        }
 
     def _blocks(self, columns: Tensor, classes: list[Block]) -> list[_Block]:
         step = recording_step(columns)[..., None, None] if self.plan.mixes else None
@@ -208,6 +209,16 @@ class Tables:
         has_values = categories.at_places(categories.totals(counts)) > 0
         counts = counts + ((counts.sum(-2, keepdim=True) > 0) & has_values)
         return counts / categories.at_places(categories.totals(counts)).clamp_min(1)
+
+
+def merged(models: Mapping[int, Memberships], counts: Tensor) -> Memberships:
+    """One model from those for each count. `counts` broadcasts to `(*batch, A)`, and chooses."""
+    first, *others = models
+    mixtures = widen(models[first].mixtures, max(models))
+    for k in others:
+        own = widen(models[k].mixtures, max(models))
+        mixtures = either(counts[..., None, None] == k, own, mixtures)
+    return models[first]._replace(**mixtures._asdict())
 
 
 def _borrowed_scale(

@@ -23,7 +23,8 @@ from belieftorch.runtime.streaming import constant
 from belieftorch.runtime.tracing import is_cheap_to_read, tracks_grad
 from belieftorch.sources.categories import Categories
 
-_QUADRATURE_NODES = 12
+# Gauss-Hermite nodes and weights, which are exact for the moments of one Gaussian.
+_QUADRATURE = np.stack(np.polynomial.hermite_e.hermegauss(12))
 
 
 class Memberships(NamedTuple):
@@ -157,19 +158,18 @@ def _surprise_moments(model: Memberships, categories: Categories) -> tuple[Tenso
         mean = total(surprise * probability)
         return torch.stack([mean, total((surprise - spread(mean)).square() * probability)])
 
-    # Gauss-Hermite quadrature about each component, which is exact for one Gaussian.
-    quadrature = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
-    nodes, shares = (constant(part, model.means.dtype, model.means.device) for part in quadrature)
+    nodes, shares = constant(_QUADRATURE, model.means.dtype, model.means.device)
     centred = model.mixtures._replace(means=model.means - model.means[..., :1])
     points = (centred.means[..., None] + centred.scales[..., None] * nodes).flatten(-2)
     probability = (centred.weights[..., None] * shares / shares.sum()).flatten(-2)
-    numeric = moments(
+    found = moments(
         -centred.log_prob(points), probability, lambda t: t.sum(-1), lambda t: t[..., None]
     )
-    surprise = -safe_log(model.frequencies)
-    discrete = moments(surprise, model.frequencies, categories.totals, categories.at_places)
-    mean, variance = numeric.index_copy(-2, categories.columns, discrete)
-    return mean, variance
+    if len(categories.columns):
+        surprise = -safe_log(model.frequencies)
+        discrete = moments(surprise, model.frequencies, categories.totals, categories.at_places)
+        found = found.index_copy(-2, categories.columns, discrete)
+    return found[0], found[1]
 
 
 def novelty(columns: Tensor, model: Memberships, categories: Categories) -> Tensor:
@@ -179,7 +179,22 @@ def novelty(columns: Tensor, model: Memberships, categories: Categories) -> Tens
     Other densities are matched to a χ² by the surprise's mean and variance. The cube root of
     Wilson and Hilferty then makes a standard normal score of it, whatever n is.
     """
+    return _novelty(*_own_log_density(columns, model, categories), model, categories)
+
+
+def fused_with_novelty(
+    columns: Tensor, model: Memberships, categories: Categories
+) -> tuple[ProductMass, Tensor]:
+    """`fused` and `novelty`, from one evaluation of the densities."""
     density, silent = _own_log_density(columns, model, categories)
+    score = _novelty(density, silent, model, categories)
+    logs = sum_alike(_relative(_fill_gaps(density, silent, *_masks(model)))[0], -3)
+    return ProductMass(logs[..., 0, :, :].mT, validate_args=False), score
+
+
+def _novelty(
+    density: Tensor, silent: Tensor | None, model: Memberships, categories: Categories
+) -> Tensor:
     mean, variance = _surprise_moments(model, categories)
     if silent is None and surely_all(model.known):
         excess = (density.sum(-3) + mean.sum(-2)[..., None]).neg_()

@@ -118,11 +118,8 @@ class Neighbors(DistanceSource):
             unit_length: A promise that they and the queries have length 1. It spares a GPU the wait
                 for a look at their magnitude, and changes no answer.
         """
-        self.points, self.labels, self.class_sizes = (
-            support.features,
-            support.labels,
-            support.counts,
-        )
+        self.points, self.labels = support.features, support.labels
+        self.class_sizes = support.counts
         space = Space(centre=choose_centre(support.features)) if unit_length else None
         self._index = Index(support, space, self.memory)
         return self

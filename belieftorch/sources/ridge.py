@@ -162,11 +162,8 @@ def label_gradients(rows: Support) -> Tensor:
     points = rows.features
     distances = STANDARD.in_tiles(STANDARD.distances, points, points)
     nearness = distances.neg().clamp_min_(_LEAST_EXPONENT).exp_()
-    probes = (
-        ...,
-        slice(max(1, min(_MOST_PROBES, _MOST_GRADIENTS // rows.num_classes))),
-        slice(None),
-    )
+    count = max(1, min(_MOST_PROBES, _MOST_GRADIENTS // rows.num_classes))
+    probes = ..., slice(count), slice(None)
     # The kernel has a cusp at each point, so a point takes no part in its own gradient.
     slopes = (nearness[probes] / distances[probes]).where(distances[probes] > _TOUCHING, 0)
     strengths = _solved(nearness, rows, _RIDGE)[1]

@@ -26,11 +26,6 @@ def count_votes(votes: Votes, *, weighted: bool) -> SingletonMass:
     return SingletonMass.from_weights(counts.mT, validate_args=False)
 
 
-def denoeux_log_doubt(distances: Tensor, gamma: Tensor | float, alpha: float) -> Tensor:
-    """`log(1 - m)` for a neighbour that gives its class the mass `m = α exp(-γ d²)`."""
-    return log1p(-alpha * (-gamma * distances.square()).exp())
-
-
 def log_doubts(votes: Votes, reach: Tensor | None, alpha: float) -> Tensor:
     """Each candidate's `log(1 - m)`, times its entry of `votes.shares`.
 
@@ -41,7 +36,8 @@ def log_doubts(votes: Votes, reach: Tensor | None, alpha: float) -> Tensor:
         alpha: α.
     """
     if reach is not None:
-        return votes.shares * denoeux_log_doubt(votes.distances / votes.of_class(reach), 1, alpha)
+        scaled = votes.distances / votes.of_class(reach)
+        return votes.shares * log1p(-alpha * (-scaled.square()).exp())
     doubt = one_minus_exp((votes.nearest - votes.distances).detach())
     return doubt.log_().mul_(votes.shares).nan_to_num_(0, neginf=-math.inf)
 

@@ -126,3 +126,18 @@ def test_a_tuned_model_credits_the_columns_that_matter(kind):
     if kind is AttributeFusionClassifier:
         assert model.explain(X[:1]).sources == (*"wxyz", "average row")
         assert list(model.resolved_["weights"])[:4] == list("wxyz")
+
+
+@pytest.mark.parametrize("head", ["attributes", "categories", "eknn"])
+def test_one_pass_gives_the_evidence_and_the_novelty_of_two(head, monkeypatch):
+    X, y = map(torch.tensor, load_wine(return_X_y=True))
+    if head == "categories":
+        X[:, 0], X[::7, 3] = X[:, 0].round(), torch.nan
+    options = {"categorical": [0], "num_classes": 5} if head == "categories" else {}
+    model = belieftorch.AttributeFusion(n_components=2, **options)
+    model = belieftorch.EKNN() if head == "eknn" else model
+    model.fit(X[::2], y[::2])
+    monkeypatch.setattr("belieftorch.heads.attribute_fusion.chunk_bytes", lambda _: 1)
+    mass, novelty = model.evidence_with_novelty(X)
+    torch.testing.assert_close(mass.pignistic(), model.evidence(X).pignistic())
+    torch.testing.assert_close(novelty, model.novelty_score(X))

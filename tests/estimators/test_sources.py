@@ -159,14 +159,23 @@ def test_a_source_and_a_query_speak_of_the_users_labels(names):
     assert model.predict_mass(X[14:15]).belief([names[0]]) > 0.7
 
 
-def test_a_frame_may_lack_a_whole_source_but_not_part_of_one():
+def test_an_absent_source_is_refused_unless_its_columns_are_nan():
     X, y = flowers()
-    model = FusionClassifier({"rest": ["sl", "sw", "bed"], "petal": ["pl", "pw"]}).fit(X, y)
-    with pytest.warns(UserWarning, match="no column of the source 'rest'"):
-        found = model.predict_proba(X[["pw", "pl"]])
-    np.testing.assert_allclose(found, model.predict_proba(X.assign(sl=None, sw=None, bed=None)))
-    with pytest.raises(ValueError, match="lacks the columns"):
-        model.predict(X.drop(columns="pw"))
+    sources = {"rest": ["sl", "sw", "bed"], "petal": ["pl", "pw"]}
+    model = FusionClassifier(sources, calibration=None).fit(X, y)
+    for lacking in X[["pw", "pl"]], X.rename(columns={"pl": "p1", "pw": "pv"}):
+        with pytest.raises(ValueError, match=r"lacks the columns .* Add a column of NaN"):
+            model.predict(lacking)
+    empty = X[["pw", "pl"]].reindex(columns=X.columns)
+    assert not model.report(empty).reliability[:, 0].any()
+    assert model.score(empty, y) > 0.9
+
+
+def test_text_stays_categorical_beside_a_sources_own_categorical_columns():
+    X, y = flowers()
+    sources = {"all": (bt.AttributeFusion(1, categorical=[0]), ["sl", "bed"])}
+    model = FusionClassifier(sources, calibration=None, reliability=1).fit(X.round(), y)
+    assert model.head_.sources["all"].categorical == (0, 1)
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])

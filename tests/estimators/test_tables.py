@@ -384,6 +384,14 @@ def test_columns_that_are_labelled_by_numbers_are_matched_by_them(labels):
         np.testing.assert_allclose(model.predict_proba(given), model.predict_proba(NEW.to_numpy()))
 
 
+@pytest.mark.parametrize("kind", [int, str])
+def test_a_column_that_is_labelled_by_a_number_cannot_be_absent(kind):
+    model = BEKNNClassifier(calibration=None)
+    model.fit(FEW.set_axis([*map(kind, range(2021, 2025))], axis=1), FEW_Y)
+    with pytest.raises(ValueError, match=r"lacks the columns \['2021'\]"):
+        model.predict(NEW.set_axis(range(2022, 2026), axis=1))
+
+
 def test_a_source_and_its_columns_may_differ_by_spaces():
     model = FusionClassifier({"sepal": ["a", "b"], "petal": ["c"]}, calibration=None)
     expected = model.fit(FEW, FEW_Y).predict_proba(NEW)

@@ -8,14 +8,13 @@ from torch import Tensor
 
 from belieftorch.heads.attribute_fusion import AttributeFusion, Densities
 from belieftorch.mass import ProductMass
-from belieftorch.mixture.gaussian import either, widen
 from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.state import declare_buffers
 from belieftorch.selection.folds import BatchOfFolds
 from belieftorch.sources.base import Source, not_fitted
 from belieftorch.sources.categories import Categories, count_categories
-from belieftorch.sources.membership_fitting import FitPlan, Tables
+from belieftorch.sources.membership_fitting import FitPlan, Tables, merged
 from belieftorch.sources.memberships import Memberships, log_density
 from belieftorch.sources.possibility import relative, soften
 from belieftorch.sources.prior import prior_evidence
@@ -124,8 +123,8 @@ def cross_validate_attributes(
     found = folds.joined(in_chunks(likelihoods, folds.held, rows_at_once(rows, folds), -1, dim=1))
     gains = (found - found[0]).nan_to_num(0).clamp(-_MOST_GAIN, _MOST_GAIN).sum(-1)
     components = (gains >= gains.amax(0) - _TIE).int().argmax(0) + 1
-    merged = _merged(fits, components)
-    return components, _part(merged, slice(-1)), _part(merged, -1)
+    chosen = _merged(fits, components)
+    return components, _part(chosen, slice(-1)), _part(chosen, -1)
 
 
 def attribute_evidence(fit: Densities, features: Tensor) -> Tensor:
@@ -153,11 +152,9 @@ def _fit_each(
     categories = Categories.of(categorical, sizes, rows.labels.device)
     plan = FitPlan(support.sizes, categories, 1, max(counts) > 1, "even", None, None)
     weights = None if rows.weights is None else rows.weights[None]
-    models = Tables(support.features, support.labels, weights, plan).fit_each(counts)
+    models = Tables(support.features, support.labels, weights, plan).fit(counts)
     ones, no_biases = torch.ones_like(labels[:, 0]), support.features[:, :0, :0].clone()
-    return {
-        k: Densities(m, categories, ones, no_biases) for k, m in zip(counts, models, strict=True)
-    }
+    return {k: Densities(model, categories, ones, no_biases) for k, model in models.items()}
 
 
 def _part(fit: Densities, index: int | slice) -> Densities:
@@ -168,9 +165,5 @@ def _part(fit: Densities, index: int | slice) -> Densities:
 def _merged(fits: dict[int, Densities], components: Tensor) -> Densities:
     """One fit, in which each attribute has the mixtures with its own number of Gaussians."""
     most = int(components.max())
-    first, *others = (k for k in fits if k <= most)
-    mixtures = widen(fits[first].model.mixtures, most)
-    for k in others:
-        chosen = (components == k)[:, None, None]
-        mixtures = either(chosen, widen(fits[k].model.mixtures, most), mixtures)
-    return fits[first]._replace(model=fits[first].model._replace(**mixtures._asdict()))
+    used = {k: fit.model for k, fit in fits.items() if k <= most}
+    return fits[min(used)]._replace(model=merged(used, components))

@@ -39,6 +39,13 @@ class TunedFusion(Fusion):
     The novelty score is the mean distance to the three nearest training rows, after whitening
     within the classes. The head takes one table `(N, D)`, and its fit is not differentiable.
 
+    On a large table, the kernel is centred on 1,024 rows (Nyström's method). Past 2,048 rows, the
+    three neighbours come from different ones of 16 parts of a class, and a source that saves too
+    little loss for its time gets the weight 0. Tuning, and the sources that look at the whole row,
+    use a stratified sample of at most 32,768 rows. On a wide table, the covariances and the
+    discriminant scaling keep 128 axes, and past 256 coordinates a missing value takes the mean
+    instead of being predicted from the row. A column's 32 commonest categories get a coordinate.
+
     Args:
         max_components: The most Gaussians for one class and attribute.
         categorical: Indices of the columns that hold category codes `0, 1, ...`, or a mask.

@@ -29,7 +29,7 @@ Tuned = tuple[Inner, Tensor]
 class TunedNeighbors(Head[Tuned]):
     """`BEKNN` or Denoeux's `EKNN`, with the settings that have the least held-out log-loss.
 
-    Five-fold cross-validation on the training rows chooses the scaling of the columns, k and the
+    Five-fold cross-validation on the training rows chooses one of `Kernel`'s scalings, k and the
     temperature, and fits EKNN's γ for each class. The head takes one table `(N, D)` of finite
     numbers, and its fit is not differentiable.
 
@@ -134,18 +134,8 @@ class TunedNeighbors(Head[Tuned]):
     def _weigh_with_remoteness(self, query: Tensor, state: Tuned) -> tuple[Mass, Tensor]:
         return state[0].evidence_with_novelty(_finite(query))
 
-    def contributions(
-        self,
-        query: Any,
-        *,
-        support: Any = None,
-        labels: Tensor | None = None,
-        num_classes: int | None = None,
-    ) -> Contributions:
-        """Each neighbour's exact share of the evidence."""
-        inner = self._given(support, labels, num_classes).state[0]
-        found = inner.contributions(_finite(query))
-        return found._replace(evidence=found.evidence * self._sharpness(found.evidence.dtype))
+    def itemize(self, query: Tensor, state: Tuned) -> Contributions:
+        return state[0].contributions(_finite(query))
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: dict[str, Any], prefix: str, *rest: Any

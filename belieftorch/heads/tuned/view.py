@@ -128,17 +128,7 @@ class View(Source):
 
         It is 0 for a row without any value.
         """
-        asked = self.embedding(query)
-        axes = self.gaussians.axes.to(asked.dtype) / (2 * self.gaussians.axes.shape[1]) ** 0.5
-
-        def whitened(points: Tensor) -> Tensor:
-            with full_precision(points.device):
-                turned = points.to(axes.dtype) @ axes
-            # A wide table keeps only some axes, and a row can be far off along the others.
-            return turned if axes.shape[1] == len(axes) else torch.cat([turned, points], 1)
-
-        index = Index.of_points(whitened(self.points), STANDARD)
-        least = index.nearest(whitened(asked), _NEIGHBORS)
+        least = self._novelty_index.nearest(self._whitened(self.embedding(query)), _NEIGHBORS)
         return least[0].mean(0) * self.embedding.known_share(query).sign()
 
     def rebuild(self) -> None:
@@ -153,6 +143,15 @@ class View(Source):
             counted = self.row_weights if self.row_weights.numel() else None
             rows = replace(as_support(self.points, labels, classes), weights=counted)
             self._index = Index(rows, STANDARD)
+        if self.scaling == NOVELTY_VIEW and self.points.ndim == 2:
+            self._novelty_index = Index.of_points(self._whitened(self.points), STANDARD)
+
+    def _whitened(self, points: Tensor) -> Tensor:
+        axes = self.gaussians.axes.to(points.dtype) / (2 * self.gaussians.axes.shape[1]) ** 0.5
+        with full_precision(points.device):
+            turned = points @ axes
+        # A wide table keeps only some axes, and a row can be far off along the others.
+        return turned if axes.shape[1] == len(axes) else torch.cat([turned, points], 1)
 
     def _weighted(self, query: Tensor) -> dict[str, Tensor]:
         """The evidence of each stage in use, times the share of the coordinates that a row has."""
