@@ -206,6 +206,6 @@ def _source_table(report: dict[str, Any], *, neighbors: bool) -> list[str]:
         rows[0] = ("source", "", "evidence", "")
     title = (
         f"Evidence for {report['prediction']} (+) against {report['runner_up']} (-), "
-        "as a log ratio of plausibilities"
+        "as a log ratio of plausibilities before discounting"
     )
     return [title, *tabulate(rows, "<<><")]

@@ -14,6 +14,8 @@ from torch import Tensor
 from belieftorch import __version__
 from belieftorch.io.atomic import atomic_path
 
+# A new class or optional key needs no new format. If what is stored changes its meaning, raise
+# this, open the old files in `migrations`, and run `python -m tests.persistence.examples`.
 FORMAT = 2
 # safetensors reads no header above 100 MB, and escaping can double the document's length.
 _LONGEST_DOCUMENT = 45_000_000

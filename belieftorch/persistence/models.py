@@ -19,7 +19,8 @@ def save(model: Any, path: FilePath, *, metadata: dict[str, Any] | None = None) 
     """Write a head, a transform, a decider or an estimator to one file, atomically.
 
     Args:
-        model: Fitted or not.
+        model: Fitted or not. Its labels may be text, bytes, numbers, booleans, dates, decimals or
+            tuples of those. A random generator is dropped, which matters only to a later fit.
         path: Any name; ``.safetensors`` is the usual suffix.
         metadata: JSON values of your own, which `read_metadata` returns.
     """

@@ -1,8 +1,4 @@
-"""Labels and options as JSON that remembers their types.
-
-None, booleans, numbers, text and lists stand for themselves. Anything else is an object with one
-key, which names its type.
-"""
+"""Labels and options as JSON that remembers their types."""
 
 import datetime
 from collections.abc import Callable

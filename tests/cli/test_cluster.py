@@ -101,6 +101,8 @@ def test_a_running_cluster(cli, tickets, scheduler, monkeypatch):
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr("belieftorch.io.atomic.commit", lambda *paths: None)
         assert "see the same files" in cli(*COMMAND, "lost", "--cluster", scheduler).error
+    with mock.patch("distributed.Client.run_on_scheduler", side_effect=ModuleNotFoundError):
+        assert "scheduler has no belieftorch" in cli(*COMMAND, "old", "--cluster", scheduler).error
     monkeypatch.setattr(belieftorch, "__version__", "0.1.0")
     assert "has belieftorch 0.1.0" in cli(*COMMAND, "old", "--cluster", scheduler).error
     assert not list(Path("old").glob("*.parquet"))

@@ -72,7 +72,12 @@ def read_table(
 ) -> Table:
     """Read a table of labelled rows, whose format is told from its content.
 
-    A column is given by its name, or by its number: 1 is the first and -1 the last.
+    A column is given by its name, or by its number: 1 is the first and -1 the last. Without a
+    header the names are ``column_1`` and so on, and a repeated ``x`` becomes ``x (2)``.
+
+    In a MATLAB file, every matrix with a row or a column for each sample gives attributes. It may
+    be sparse, a struct's field, or one view in a cell array: those of ``X`` give ``X1_1``,
+    ``X2_1`` and so on. The labels may be one-hot.
 
     Args:
         path: Delimited text (R's and Orange's too), ARFF, KEEL, libsvm, Parquet, xlsx or MATLAB.
