@@ -270,3 +270,21 @@ def test_tuning_on_a_dozen_rows_of_noise_gives_no_confidence():
     rng = np.random.default_rng(2)
     model = bt.AttributeFusionClassifier(1, tune=True).fit(rng.normal(size=(12, 6)), [0, 1] * 6)
     assert model.predict_proba(rng.normal(size=(400, 6))).max(1).mean() < 0.55
+
+
+def test_a_hundred_near_copies_of_each_row_keep_the_rates():
+    X, y = draw(rng := np.random.default_rng(0), 530)
+    rows = np.arange(30).repeat(100)
+    model = bt.EKNNClassifier().fit(X[rows] + 0.3 * rng.normal(size=(3000, WIDTH)), y[rows])
+    found = model.assess(X[30:])
+    assert found.sets[np.arange(500), y[30:]].mean() > 0.8
+    assert found.novel.mean() < 0.15
+
+
+def test_classes_of_one_group_each_cannot_be_tuned_and_rule_nothing_out():
+    X, y = draw(np.random.default_rng(0), 90)
+    with pytest.warns(UserWarning, match="nothing can be held out"):
+        model = bt.BEKNNClassifier(tune=True).fit(X, y, groups=y)
+    found = model.assess(X)
+    assert found.sets.all()
+    assert found.probabilities.max() < 0.7

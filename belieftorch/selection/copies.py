@@ -1,5 +1,7 @@
 """Find the rows that are copies of each other, exactly or nearly, and so must share a fold."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,14 +12,16 @@ from belieftorch.runtime.chunks import chunk_bytes, in_chunks
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.seeds import integers, permutation
 from belieftorch.runtime.streaming import constant
-from belieftorch.support import Support
+from belieftorch.support import Support, class_counts
 from belieftorch.transforms.scaling import moments
 
 # Wider rows are hardly ever equal by chance, and sorting their columns would be slow.
 _WIDE = 64
 _LARGEST_CODE = 10
-# A row can have this many near copies.
+# One search finds this many near copies of a row.
 _MOST_COPIES = 63
+# Larger sets are sought in a quarter of the rows, and must have this many rows there.
+_THINNING, _LARGE_SET = 4, 8
 # A copy is within this share of the next row's distance. Several copies must stand further apart.
 _NEARER_PAIR, _NEARER = 0.87, 0.55
 # The share of the pairs that are found which may be due to chance. It is less for larger sets.
@@ -36,7 +40,8 @@ def groups_of(rows: Support, folds: int) -> Tensor:
         torch.arange(len(features), device=features.device),
     )
     distinct = (first == own).nonzero()[:, 0]
-    leaders = own.index_copy(0, distinct, distinct[_near_copies(rows.take(distinct))])[first]
+    near = _near_copies(_z_scored(rows.take(distinct)))
+    leaders = own.index_copy(0, distinct, distinct[near])[first]
     if len(distinct) == len(own):
         return leaders
     return own.where(_equal_by_chance(features, first, folds), leaders)
@@ -114,25 +119,46 @@ def _equal_by_chance(features: Tensor, first: Tensor, folds: int) -> Tensor:
     return by_chance
 
 
-def _near_copies(rows: Support) -> Tensor:
-    """`(N,)`: for each of N distinct rows, the first of its near copies, which may be itself.
+def _z_scored(rows: Support) -> Support:
+    features = rows.features.detach().to(working_dtype(rows.features))
+    mean, spread = moments(features)
+    if features.shape[1] > _WIDE:  # A backbone's rarely active features must not count the most.
+        spread = spread.maximum(spread.median())
+    return replace(rows, features=((features - mean) / spread).nan_to_num(0, 0, 0).float())
 
-    Let `d_j` be the distance from a row to its j-th nearest, in z-scores. Among rows that are
+
+def _near_copies(rows: Support) -> Tensor:
+    """`(N,)`: for each of N distinct rows, one row that stands for its set of near copies.
+
+    A set that is too large for one search is smaller in a sample of the rows. It is found there,
+    and takes in each row whose nearest row of the sample belongs to it.
+    """
+    leaders, points = _small_sets(rows), rows.features
+    if max(rows.sizes) <= 3 * _MOST_COPIES:
+        return leaders
+    some = permutation(len(points), 1, points.device)[: len(points) // _THINNING]
+    sets = _near_copies(rows.take(some))
+    is_large = class_counts(sets, len(some))[sets] >= _LARGE_SET
+    if not is_large.any():
+        return leaders
+    nearest = Index.of_points(points[some], Space.of(points)).nearest_rows(points, 1)[0, 0, leaders]
+    return some[sets[nearest]].where(is_large[nearest], leaders)
+
+
+def _small_sets(rows: Support) -> Tensor:
+    """`(N,)`: the first of each row's near copies, which may be itself, among its 63 nearest rows.
+
+    Let `d_j` be the distance from a row to its j-th nearest. Among rows that are
     scattered independently in m dimensions, `j · m · log(d_(j+1) / d_j)` is exponential with mean
     1, however dense they are. So a far larger gap sets the j nearer rows apart as copies. m is
     estimated from the other gaps, and for each j the rule of Benjamini and Hochberg says which are
     too large for chance. Copies fill at most a third of their class, unless they are a
     pair, since a tight class has such a gap around it too.
     """
-    count, device = len(rows.labels), rows.labels.device
+    points, count, device = rows.features, len(rows.labels), rows.labels.device
     own = torch.arange(count, device=device)
     if count < 4:
         return own
-    features = rows.features.detach().to(working_dtype(rows.features))
-    mean, spread = moments(features)
-    if features.shape[1] > _WIDE:  # A backbone's rarely active features must not count the most.
-        spread = spread.maximum(spread.median())
-    points = ((features - mean) / spread).nan_to_num(0, 0, 0).float()
     index, sizes = Index.of_points(points, Space.of(points)), rows.counts[rows.labels]
     most = min(_MOST_COPIES, count - 2)
     ranks = torch.arange(1, most + 1, device=device)[:, None]

@@ -82,3 +82,13 @@ def test_a_dense_table_is_not_chained_and_a_tight_class_is_no_set_of_copies(widt
         labels = torch.arange(count) % 3
         features = torch.randn(count, width, dtype=torch.float64) + apart * labels[:, None]
         assert len(groups_of(as_support(features, labels, None), 5).unique()) > 0.8 * count
+
+
+@pytest.mark.parametrize(("count", "size"), [(30, 40), (24, 100), (15, 300)])
+def test_large_sets_of_near_copies_are_found(count, size):
+    subjects = torch.arange(count).repeat(size)
+    features = torch.randn(count, 8)[subjects] + 0.03 * torch.randn(len(subjects), 8)
+    groups = groups_of(as_support(features, subjects % 3, None), 5)
+    # No subject is parted, though two that lie close together may be joined.
+    assert torch.equal(groups, groups[subjects])
+    assert len(groups.unique()) > 0.8 * count
