@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from belieftorch.heads.labels import Audit, audit_of, is_few_shot
+from belieftorch.heads.labels import Audit, audit_of
 from belieftorch.runtime.precision import working_dtype
 from belieftorch.runtime.stamps import NO_STAMP, Stamp
 from belieftorch.runtime.tracing import is_tracing
@@ -76,7 +76,7 @@ def learned(
         if not head.trust_labels and raw.ndim == 2:
             review["keys"] = _keys(given)
             if not head.keeps_support:
-                audit = audit_of(support, own, present and present.classes)
+                audit = _audit(head, support, present)
         support = _relabelled(head, support, own)
     shapes = raw.shape[-1], support.num_classes, raw.device, tuple(raw.shape[:-2])
     found = transform, present, audit
@@ -116,9 +116,12 @@ def audited(head: Any, rows: Support, transform: Any) -> Audit:
     if rows.groups is not None and not can_be_split(rows):
         raise ValueError("All the rows are in one group, so none judges another. Give no groups.")
     rows, _, present = prepared(head, rows, transform)
-    if is_few_shot(rows):  # With groups it is cross-validated, and a doubt is a probability.
-        rows = replace(rows, groups=torch.arange(len(rows.labels), device=rows.labels.device))
-    return audit_of(rows, _reviewed(head, rows, trust=False), present and present.classes)
+    return _audit(head, rows, present)
+
+
+def _audit(head: Any, rows: Support, present: Present | None) -> Audit:
+    posterior = _reviewed(head, replace(rows, for_audit=True), trust=False)
+    return audit_of(rows, posterior, present and present.classes)
 
 
 def prepared(head: Any, support: Support, transform: Any) -> tuple[Support, Any, Present | None]:

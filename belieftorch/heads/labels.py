@@ -86,13 +86,19 @@ def cross_validated_review(support: Support, categorical: Sequence[int], *, trus
         estimates, stated = estimates[judged][:, named], given[cells]
         counted = independent_weights((estimates * stated).sum(-1), rows.weights, rows.groups)
         counted = torch.ones_like(stated[:, 0]) if counted is None else counted.to(stated)
-        posterior[cells] = calibrated_posterior(estimates, stated, counted, trust=trust)
+        posterior[cells] = calibrated_posterior(
+            estimates, stated, counted, trust=trust, confusions=support.for_audit
+        )
     return posterior
 
 
 def is_few_shot(support: Support) -> bool:
-    """Whether the classes are small, and no row has a group or a copy to vouch for its label."""
-    if support.groups is not None:
+    """Whether the classes' soft means may judge the labels.
+
+    The classes must be small, and no row may have a group or a copy to vouch for its label. An
+    audit never uses them, since its doubts must be probabilities.
+    """
+    if support.groups is not None or support.for_audit:
         return False
     if sum(support.sizes) >= _LARGE_CLASS * sum(size > 0 for size in support.sizes):
         return False

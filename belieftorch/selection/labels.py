@@ -46,7 +46,7 @@ _SOFT_ROUNDS = 20
 
 
 def calibrated_posterior(
-    estimates: Tensor, given: Tensor, counted: Tensor, *, trust: bool
+    estimates: Tensor, given: Tensor, counted: Tensor, *, trust: bool, confusions: bool
 ) -> Tensor:
     """`(N, C)`: the posteriors, averaged over all the accounts of the labels by Bayes' rule.
 
@@ -58,12 +58,14 @@ def calibrated_posterior(
         given: `(N, C)`: the given labels' plausibilities.
         counted: `(N,)`: how many independent rows each is worth.
         trust: Take the reliability to be 1.
+        confusions: Also allow for errors that favour a similar class. These look like the model's
+            own mistakes, so they are worth a person's check, but no ground for changing a label.
     """
     tables = _ERROR_RATES + _CONFUSED_RATES, _CONFUSED_SHARES, _SHARE_POWERS
     rates, confused, powers = (constant(values, given.dtype, given.device) for values in tables)
     counted = counted[:, None] * (_MOST_EVIDENCE / counted.sum()).clamp_max(1)
     totals = (counted * _normalised(given, -1)).sum(0)
-    prior, rates = _log_prior(rates, totals), rates * (not trust)
+    prior, rates = _log_prior(rates, totals, confusions), rates * (not trust)
     offsets = powers[:, None, None] * (totals + 0.5).log()
     arbitrary = given.mean(-1, keepdim=True)
     posterior, total = torch.zeros_like(given), given.new_full((), -math.inf)
@@ -109,7 +111,7 @@ def soft_posterior(logits: Callable[[Tensor], Tensor], given: Tensor, *, trust: 
     return weights
 
 
-def _log_prior(rates: Tensor, totals: Tensor) -> Tensor:
+def _log_prior(rates: Tensor, totals: Tensor, confusions: bool) -> Tensor:
     """Of each of the error rates, given how many rows each class is the label of, `(C,)`."""
     count, rows = len(totals), totals.sum()
     prior = -((rates * (1 - 1 / count) / _MANY_ERRORS) ** 4)
@@ -120,7 +122,7 @@ def _log_prior(rates: Tensor, totals: Tensor) -> Tensor:
     sound = constant(_SOUND_PRIORS, prior.dtype, prior.device)
     prior[: len(sound)] = sound + (_FEW_ROWS / rows).log1p()
     # Of two classes, neither is the more similar one.
-    others = max(0, 1 - 2 / count)
+    others = max(0, 1 - 2 / count) * confusions
     confused = constant(_CONFUSED_PRIORS, prior.dtype, prior.device)
     prior[-len(confused) :] = confused + (math.log(others) if others else -math.inf)
     prior[-1] += _CROWD_PRIOR * others**2 * rows / _MOST_EVIDENCE

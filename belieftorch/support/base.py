@@ -41,6 +41,7 @@ class Support:
         weights: `(N,)`, above 0 and typically 1: how many rows each row counts as.
         widths: For features that were joined from one tensor for each source, each one's width.
         reviewed: Whether the labels are corrected already, so that a head need not doubt them.
+        for_audit: Whether a review of the labels is for a person to check, and not to learn from.
     """
 
     features: Tensor
@@ -55,6 +56,7 @@ class Support:
     weights: Tensor | None = None
     widths: tuple[int, ...] = ()
     reviewed: bool = False
+    for_audit: bool = False
 
     @property
     def regular(self) -> bool:

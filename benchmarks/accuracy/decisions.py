@@ -20,7 +20,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from belieftorch import AttributeFusionClassifier, BEKNNClassifier, EKNNClassifier
+from belieftorch import AttributeFusionClassifier, BEKNNClassifier
 from belieftorch.decision import u65
 from belieftorch.runtime.optional import require
 from benchmarks.markdown import pipe_table
@@ -36,7 +36,6 @@ OURS: dict[str, Callable[[], Any]] = {
     "attribute fusion": AttributeFusionClassifier,
     "attribute fusion, tuned": lambda: AttributeFusionClassifier(tune=True),
     "BEKNN": partial(BEKNNClassifier, standardize=False),
-    "EKNN": EKNNClassifier,
 }
 PEERS: dict[str, Callable[[], Any]] = {
     "random forest": lambda: RandomForestClassifier(random_state=0),

@@ -1,14 +1,15 @@
 """Wrong labels: how well `audit` finds them, against cleanlab, and what `trust_labels=False` gains.
 
-    python -m benchmarks.accuracy.labels [--parts tables real episodes] [--tables iris wine ...]
+    python -m benchmarks.accuracy.labels [--parts planted crowd episodes]
 
-Prints Markdown. In `tables` and `episodes` the benchmark puts the wrong labels in, uniformly over
-the other classes. `real` changes no label, and needs `crowd/` and `images/tiles/`.
+Prints Markdown. In `planted` and `episodes` the benchmark puts the wrong labels in, uniformly over
+the other classes, and the data played no part in designing the review. `crowd` has real errors, but
+the review's priors were chosen on it. The files are read from `$BELIEFTORCH_DATA`.
 """
 
 import argparse
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +17,21 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import f1_score, roc_auc_score
+from sklearn.metrics import precision_recall_fscore_support, roc_auc_score
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from belieftorch import BEKNN, BestHead, FewShotClassifier
+from belieftorch import BEKNN, BEKNNClassifier, BestHead, FewShotClassifier
 from belieftorch.io.locations import find_data
 from belieftorch.runtime.optional import require
-from benchmarks.accuracy.tables import OTHERS, PAPER
-from benchmarks.paper.data import load_table
+from benchmarks.accuracy.decisions import markdown
 from fewshot import evaluate
 from fewshot.datasets import load
 
 DATA = ("cub/resnet18", "miniimagenet/resnet18", "cub/conv4")
-NOISE = 0.2
+NOISES = (0, 0.1, 0.3)
 
 # For each row: a score that is higher for a more doubtful label, and whether the label is listed.
 Verdict = tuple[np.ndarray, np.ndarray]
@@ -65,54 +64,69 @@ JUDGES = {
 }
 
 
-def with_wrong_labels(name: str, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At most that many rows of a table as numbers, their noisy labels, and which are wrong."""
-    table, generator = load_table(name), np.random.default_rng(seed)
-    chosen = generator.permutation(len(table.labels))[:rows]
-    features = SimpleImputer().fit_transform(pd.get_dummies(table.frame, dtype=float))[chosen]
-    classes, labels = np.unique(table.labels[chosen], return_inverse=True)
-    wrong = generator.random(len(labels)) < NOISE
-    shifts = generator.integers(1, len(classes), len(labels))
-    return features, (labels + shifts * wrong) % len(classes), wrong
+def unseen_data() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The name, features and labels of six data sets. Those of photos have ten classes."""
+    gas = pd.read_csv(_found("drift/gas_batch6.csv"))
+    yield "gas sensors", gas.drop(columns="gas").to_numpy(), gas["gas"].to_numpy()
+    views = dict(np.load(_found("views/landuse.npz")))
+    labels = views.pop("labels")
+    yield "land use", np.hstack([*views.values()]), labels
+    text, intents = pd.read_csv(_found("intents/hwu64/test.csv")).to_numpy().T
+    yield "HWU64", FewShotClassifier("minilm").embed(text).features.numpy(), intents
+    for name in DATA:
+        features, labels = map(np.asarray, load(*name.split("/")).novel[:2])
+        ten = np.isin(labels, np.unique(labels)[:10])
+        yield name, features[ten].astype(np.float32), labels[ten]
 
 
-def tables(names: Sequence[str], *, rows: int, seed: int, judges: Sequence[str] = ()) -> str:
-    """Each judge's mean AUROC and F1 over the tables."""
-    noisy = [with_wrong_labels(name, rows, seed) for name in names]
-    lines = [f"| {len(names)} tables | AUROC of the ranking | F1 of the list |", "|---|--:|--:|"]
-    for name in judges or JUDGES:
-        verdicts = [(wrong, *JUDGES[name](features, labels)) for features, labels, wrong in noisy]
-        auroc = np.mean([roc_auc_score(wrong, doubt) for wrong, doubt, _ in verdicts])
-        f1 = np.mean([f1_score(wrong, listed) for wrong, _, listed in verdicts])
-        lines.append(f"| {name} | {100 * auroc:.1f} | {100 * f1:.1f} |")
-    return "\n".join(lines)
+def scores(features: np.ndarray, labels: np.ndarray, truth: np.ndarray, judge: str) -> pd.Series:
+    """In percent: the labels that a judge lists and, if any are wrong, how well it finds those."""
+    (doubt, listed), wrong = JUDGES[judge](features, labels), labels != truth
+    found = {"listed": listed.mean()}
+    if wrong.any():
+        exact = precision_recall_fscore_support(wrong, listed, average="binary", zero_division=0)
+        found |= zip(("precision", "recall", "F1"), exact, strict=False)
+        found["AUROC"] = roc_auc_score(wrong, doubt)
+    return 100 * pd.Series(found)
 
 
-def real(backbones: Sequence[str]) -> str:
-    """The share of the labels that each judge lists, and its F1 where some are wrong."""
+def with_wrong_labels(truth: np.ndarray, share: float) -> np.ndarray:
+    """The classes `0..C-1`, with about that share of them changed to another."""
+    generator, count = np.random.default_rng(0), truth.max() + 1
+    wrong = generator.random(len(truth)) < share
+    return (truth + wrong * generator.integers(1, count, len(truth))) % count
+
+
+def planted(rows: int) -> str:
+    """The judges on two thirds of each data set, up to `rows`, and BEKNN's accuracy on the rest."""
+    found, accuracies = {}, {}
+    for name, features, names in unseen_data():
+        truth = np.unique(names, return_inverse=True)[1]
+        order = np.random.default_rng(0).permutation(len(truth))
+        train, test = np.split(order, [min(rows, 2 * len(truth) // 3)])
+        for share in NOISES:
+            X, y, wrong = features[train], with_wrong_labels(truth[train], share), f"{share:.0%}"
+            found |= {(wrong, judge, name): scores(X, y, truth[train], judge) for judge in JUDGES}
+            for trust in True, False:
+                model = BEKNNClassifier(trust_labels=trust).fit(X, y)
+                accuracy = 100 * model.score(features[test], truth[test])
+                accuracies[name, f"{wrong}, trust_labels={trust}"] = accuracy
+    means = pd.DataFrame(found).T.groupby(level=[0, 1], sort=False).mean()
+    learned = pd.Series(accuracies).unstack()
+    learned.loc["mean"] = learned.mean()
+    tables = means.reset_index(names=["wrong", "judge"]), learned.reset_index(names="accuracy")
+    return "\n\n".join(markdown(table, lambda _: 1) for table in tables)
+
+
+def crowd() -> str:
+    """The judges on songs that have the label of a crowd's majority."""
     songs = pd.read_csv(_found("crowd/music_train.csv"))
     votes = pd.read_csv(_found("crowd/music_votes.csv"))
     genres, truth = np.unique(songs.pop("class"), return_inverse=True)
     majority = pd.crosstab(votes["row"], votes["label"])[genres].to_numpy().argmax(1)
-    cases = {"songs, labelled by a crowd's majority": (songs.to_numpy(), majority, truth)}
-    cases["songs, true genres"] = songs.to_numpy(), truth, truth
-    paths = sorted(_found("images/tiles").glob("*/*"))
-    defects = np.unique([path.parent.name for path in paths], return_inverse=True)[1]
-    for backbone in backbones:
-        features = FewShotClassifier(backbone).embed(paths).features.numpy()
-        for rows in (slice(None), slice(1, None, 3)):
-            labels = defects[rows]
-            cases[f"{len(labels)} tiles, `{backbone}`"] = features[rows], labels, labels
-    judges = "`audit`", "cleanlab, logistic regression"
-    lines = [f"| | wrong | {' | '.join(judges)} |", "|---|--:|--:|--:|"]
-    for name, (features, labels, truth) in cases.items():
-        wrong, cells = labels != truth, []
-        for judge in judges:
-            listed = JUDGES[judge](features, labels)[1]
-            f1 = f" (F1 {100 * f1_score(wrong, listed):.0f})" if wrong.any() else ""
-            cells.append(f"{100 * listed.mean():.0f}{f1}")
-        lines.append(f"| {name} | {100 * wrong.mean():.0f} | {' | '.join(cells)} |")
-    return "\n".join(lines)
+    found = pd.DataFrame({j: scores(songs.to_numpy(), majority, truth, j) for j in JUDGES}).T
+    title = f"songs, {(majority != truth).mean():.0%} wrong"
+    return markdown(found.reset_index(names=title), lambda _: 1)
 
 
 def episodes(data: Sequence[str], *, count: int) -> str:
@@ -134,25 +148,22 @@ def episodes(data: Sequence[str], *, count: int) -> str:
 
 def _found(relative: str) -> Path:
     if (path := find_data(relative)) is None:
-        raise FileNotFoundError(f"Put {relative} under $BELIEFTORCH_DATA, or leave out `real`.")
+        raise FileNotFoundError(f"Put {relative} under $BELIEFTORCH_DATA, or choose other --parts.")
     return path
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("tables", "real", "episodes")
+    parts = ("planted", "crowd", "episodes")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--tables", nargs="+", default=[*PAPER, *OTHERS])
-    parser.add_argument("--rows", type=int, default=1000, help="the most rows of a table")
-    parser.add_argument("--seed", type=int, default=0, help="of the tables' wrong labels")
-    parser.add_argument("--backbones", nargs="*", default=["resnet18", "dinov2"])
+    parser.add_argument("--rows", type=int, default=600, help="the most rows to audit")
     parser.add_argument("--data", nargs="+", default=DATA, metavar="DATASET/FEATURES")
     parser.add_argument("--episodes", type=int, default=10_000)
     options = parser.parse_args(arguments)
-    if "tables" in options.parts:
-        print(tables(options.tables, rows=options.rows, seed=options.seed), end="\n\n", flush=True)
-    if "real" in options.parts:
-        print(real(options.backbones), end="\n\n", flush=True)
+    if "planted" in options.parts:
+        print(planted(options.rows), end="\n\n", flush=True)
+    if "crowd" in options.parts:
+        print(crowd(), end="\n\n", flush=True)
     if "episodes" in options.parts:
         print(episodes(options.data, count=options.episodes))
 

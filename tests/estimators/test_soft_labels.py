@@ -82,6 +82,7 @@ def test_mislabelled_patients_are_found_and_no_fold_reviews_them_again(model, mo
     rows = 5 * np.eye(4)[truth] + rng.normal(size=(60, 4))[patient]
     rows += 0.01 * rng.normal(size=rows.shape)
     model = clone(model).fit(rows, (truth + wrong) % 3, groups=patient)
-    assert len(judges) == 1 + isinstance(model, bt.BEKNNClassifier)  # one for each scaling
+    reviews = [args for args in judges if not args[0].for_audit]
+    assert len(reviews) == 1 + isinstance(model, bt.BEKNNClassifier)  # one for each scaling
     assert sorted(model.audit().rows) == list(range(16))
     assert model.score(rows[wrong], truth[wrong]) == 1

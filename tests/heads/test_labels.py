@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 from torch.nn.functional import one_hot
 from torch.testing import assert_close
@@ -101,7 +102,7 @@ def test_the_posterior_follows_bayes_rule_at_the_true_noise_rate(reliability):
     labels = truth.where(torch.rand(2000) < reliability, torch.randint(4, (2000,)))
     given = one_hot(labels).float()
     expected = scores.softmax(-1) * (reliability * given + (1 - reliability) / 4)
-    found = calibrated_posterior(scores / 10, given, torch.ones(2000), trust=False)
+    found = calibrated_posterior(scores / 10, given, torch.ones(2000), trust=False, confusions=True)
     assert (found - expected / expected.sum(-1, keepdim=True)).abs().mean() < 0.02
 
 
@@ -115,6 +116,20 @@ def test_a_few_wrong_labels_are_not_taken_for_many():
         ranked = bt.BEKNN().audit(torch.tensor(features), torch.tensor(labels), threshold=0)
         expected, actual = expected + ranked.doubt.sum(), actual + wrong.sum()
     assert 2 / 3 < expected / actual < 3 / 2
+
+
+def test_a_few_wrong_labels_cost_few_right_ones():
+    features, truth = (torch.tensor(part[:300]) for part in load_digits(return_X_y=True))
+    labels = (truth + torch.randint(1, 10, (300,)) * (torch.randperm(300) < 30)) % 10
+    head = bt.BEKNN(trust_labels=False).fit(features, labels)
+    corrected = head.label_posterior.argmax(-1)
+    assert (corrected != truth)[labels == truth].sum() <= 3
+    assert (corrected == truth)[labels != truth].sum() >= 15
+
+
+def test_a_head_that_keeps_no_rows_has_the_same_audit():
+    head = doubting("attributes").fit(X, NOISY)
+    assert_close(head.audit(threshold=0), HEADS["attributes"]().audit(X, NOISY, threshold=0))
 
 
 @pytest.mark.parametrize(("name", "count"), [("best", 60), ("attributes", 240)])
