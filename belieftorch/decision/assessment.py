@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from belieftorch.decision.sets import as_array
+from belieftorch.decision.checks import as_array
 from belieftorch.heads.report import SourceReport
 
 if TYPE_CHECKING:

@@ -11,21 +11,14 @@ from torch import Tensor
 from belieftorch.decision.acceptance import doubt_of
 from belieftorch.decision.assessment import Assessment
 from belieftorch.decision.attribution import column_contributions
-from belieftorch.decision.checks import refuse_infinity, refuse_nan
+from belieftorch.decision.checks import attribute_names, refuse_infinity, refuse_nan
 from belieftorch.decision.class_factors import as_class_weights, with_factors
 from belieftorch.decision.costs import expected_cost
 from belieftorch.decision.drift import Drift, drift_of
 from belieftorch.decision.explanation import Explanation, explanation_of
 from belieftorch.decision.extremes import MOST_WILD, constants_of, strays, without_wild_rows
 from belieftorch.decision.fitting import fit_calibration
-from belieftorch.decision.held_out import (
-    HeldOut,
-    answered,
-    checked_rows,
-    held_out,
-    record_of,
-    scorable,
-)
+from belieftorch.decision.held_out import HeldOut, checked_rows, held_out, record_of, scorable
 from belieftorch.decision.measured import MeasuredHead, ignorance_of
 from belieftorch.decision.sets import as_rate, undominated, within
 from belieftorch.heads.fusion import as_head
@@ -167,11 +160,9 @@ class Decider(MeasuredHead):
             self.class_offsets, self.ignorance = earlier.class_offsets, earlier.ignorance
             self._keep(earlier.record, earlier._cross_validated)
         elif (known := scorable(rows)) is not None:
-            cv = folds_for(known)
+            cv, found = folds_for(known), None
             if fewest is not None and sum(size for size in known.sizes if size > 1) >= fewest:
                 found = self._calibrate(known, cv, novelty=True)
-            else:
-                found = answered(self.head, self._logs, known, cv)
             self._keep(record_of(self.head, self._logs, known, cv, found), len(rows.labels))
         return self
 
@@ -265,9 +256,7 @@ class Decider(MeasuredHead):
         drawn as these were. With it they are approximate, and no sample is set aside.
         """
         rows = self._held_out_rows(features, labels, cv, groups)
-        return self._keep(
-            record_of(self.head, self._logs, rows, cv, answered(self.head, self._logs, rows, cv))
-        )
+        return self._keep(record_of(self.head, self._logs, rows, cv))
 
     @torch.no_grad()
     def predict_set(
@@ -436,12 +425,9 @@ class Decider(MeasuredHead):
                 "by='column' needs the spread of the training columns, which this model has not "
                 "recorded. Fit it again through this object, or use by='source'."
             )
-        if attributes is not None and len(attributes) != query.shape[-1]:
-            raise ValueError(
-                f"There are {query.shape[-1]} attributes, but {len(attributes)} names for them."
-            )
+        names = attribute_names(attributes, query.shape[-1])
         factors = self._factors(found.evidence.shape[-1], found.evidence.dtype)
-        return explanation_of(found, self.predict(query), attributes, classes, factors)
+        return explanation_of(found, self.predict(query), names, classes, factors)
 
     # From the head's evidence to the answers.
 

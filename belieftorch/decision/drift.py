@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from belieftorch.decision.checks import refuse_infinity
+from belieftorch.decision.checks import as_array, attribute_names, refuse_infinity
 from belieftorch.decision.profile import Profile
-from belieftorch.decision.sets import as_array, as_rate
+from belieftorch.decision.sets import as_rate
 from belieftorch.heads.base import Head
 from belieftorch.heads.fusion import Fusion
 
@@ -89,10 +89,7 @@ def drift_of(
             "A classifier that has only the names of its classes needs examples: add some."
         )
     width = profile.cuts.shape[1] - 1
-    names = [f"attribute {j}" for j in range(width)] if attributes is None else list(attributes)
-    if len(names) != width:
-        raise ValueError(f"There are {width} attributes, but {len(names)} names for them.")
-    reads = _columns_of_sources(head, sources, width)
+    names, reads = attribute_names(attributes, width), _columns_of_sources(head, sources, width)
     rows, counts = 0, np.zeros(profile.shares.shape)
     for chunk in chunks:
         if chunk.ndim != 2:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from belieftorch.decision.checks import attribute_names, class_names
 from belieftorch.sources.base import Contributions
 
 
@@ -54,7 +55,9 @@ class Explanation:
     def margin(self) -> Tensor:
         """`(n, S)`: each source's evidence for the prediction over the runner-up, or against it
         where negative. The sum over sources is the prediction's lead."""
-        return _difference(self._of(self.prediction), self._of(self.runner_up))
+        first, second = self._of(self.prediction), self._of(self.runner_up)
+        # Two classes that are both ruled out do not differ.
+        return (first - second).where(first != second, 0)
 
     @property
     def disagrees(self) -> Tensor:
@@ -68,36 +71,25 @@ class Explanation:
 def explanation_of(
     found: Contributions,
     prediction: Tensor,
-    attributes: Sequence[str] | None,
+    attributes: Sequence[str],
     classes: Sequence[Any] | None,
     factors: Mapping[str, Tensor],
 ) -> Explanation:
     """A head's contributions under the user's names. Each set of factors is one more source."""
     evidence, rows, names = found.evidence, found.rows, _source_names(found, attributes)
-    count = evidence.shape[-1]
-    if classes is not None and len(classes) != count:
-        raise ValueError(f"There are {count} classes, but {len(classes)} names for them.")
     for name, values in factors.items():
         logs = (values / values.max()).log().to(evidence)
         evidence = torch.cat([evidence, logs.expand_as(evidence[..., :1, :])], -2)
         rows = None if rows is None else torch.nn.functional.pad(rows, (0, 1), value=-1)
         names = (*names, name)
-    labels = tuple(range(count) if classes is None else classes)
+    labels = tuple(class_names(classes, evidence.shape[-1]))
     return Explanation(evidence, names, labels, prediction, rows)
 
 
-def _source_names(found: Contributions, attributes: Sequence[str] | None) -> tuple[str, ...]:
+def _source_names(found: Contributions, attributes: Sequence[str]) -> tuple[str, ...]:
     """A name for each source, with the user's own in place of `"attribute 0"` and so on."""
     count = found.evidence.shape[-2]
     if found.names is None and found.rows is not None:
         return tuple(f"neighbour {i}" for i in range(count))
-    given = {
-        f"attribute {i}": name for i, name in enumerate(() if attributes is None else attributes)
-    }
-    names = found.names or tuple(f"attribute {i}" for i in range(count))
-    return tuple(given.get(name, name) for name in names)
-
-
-def _difference(a: Tensor, b: Tensor) -> Tensor:
-    # Two classes that are both ruled out do not differ.
-    return (a - b).where(a != b, 0)
+    given = dict(zip(attribute_names(None, len(attributes)), attributes, strict=True))
+    return tuple(given.get(name, name) for name in found.names or attribute_names(None, count))

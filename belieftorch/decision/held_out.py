@@ -118,23 +118,24 @@ def held_out(
     return HeldOut(scored, evidence and join(found, 0), far, repeats)
 
 
-def answered(
-    head: Head, logs_of: Callable[[Mass], Tensor], rows: Support, cv: int | None
-) -> HeldOut:
-    """`held_out`, keeping the log-probabilities that `logs_of` gives."""
-    return held_out(head, rows, cv, lambda fitted, x: logs_of(fitted.evidence(x)))
-
-
 def record_of(
-    head: Head, logs_of: Callable[[Mass], Tensor], rows: Support, cv: int | None, found: HeldOut
+    head: Head,
+    logs_of: Callable[[Mass], Tensor],
+    rows: Support,
+    cv: int | None,
+    found: HeldOut | None = None,
 ) -> Record:
-    """The record of what was `found` about the rows."""
-    record = found.record(head, logs_of)
+    """The record of the rows, from the answers that were `found` already, or else from new ones."""
+
+    def answers(rows: Support) -> HeldOut:
+        return held_out(head, rows, cv, lambda fitted, x: logs_of(fitted.evidence(x)))
+
+    record = (found or answers(rows)).record(head, logs_of)
     if cv is not None and rows.groups is None and share_of_copies(rows) > _MANY_COPIES:
         # Equal rows are either one observation repeated, or separate ones in a coarse table.
         # The folds assumed the first. Try the second too, and keep the more cautious sets.
         apart = replace(rows, groups=torch.arange(len(rows.labels), device=rows.labels.device))
-        other = answered(head, logs_of, apart, cv).record(head, logs_of)
+        other = answers(apart).record(head, logs_of)
         if _high(other.surprise) > _high(record.surprise):
             other.novelty, other.profile = record.novelty[: len(other.labels)], record.profile
             return other

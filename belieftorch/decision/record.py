@@ -11,7 +11,7 @@ from torch import Tensor
 
 from belieftorch.decision.acceptance import Acceptance, acceptance
 from belieftorch.decision.profile import Profile
-from belieftorch.decision.sets import as_rate, conformal_rank, within
+from belieftorch.decision.sets import as_rate, within
 from belieftorch.runtime.state import Stateful
 from belieftorch.runtime.streaming import constant
 from belieftorch.selection.reliability import ordinary_range
@@ -107,7 +107,8 @@ class Record(Stateful):
             labels = self.labels.numpy(force=True) if classes else np.zeros(len(values), int)
             order = np.lexsort((values, labels))
             totals = np.bincount(labels, weights, minlength=classes)
-            needed = np.array([conformal_rank(total, rate) for total in totals.tolist()])
+            # A new score is equally likely to take any of the n + 1 places among n scores.
+            needed = np.array([float((Fraction(n) + 1) * rate) for n in totals.tolist()])
             reached = weights[order].cumsum().searchsorted(totals.cumsum() - totals + needed - 1e-6)
             found = values[order].take(reached, mode="clip")
             return constant(

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from belieftorch.decision.checks import as_array, class_names
 from belieftorch.mass import Mass
 
 # Equal rows can score a few roundings apart in batches of different shapes, and must stay tied.
@@ -19,15 +20,6 @@ def as_rate(name: str, value: float) -> Fraction:
     if not isinstance(value, Real) or not 0 < value < 1:
         raise ValueError(f"{name} must be above 0 and below 1, such as 0.9 or 0.05, not {value!r}.")
     return Fraction(str(value))
-
-
-def conformal_rank(count: float, rate: Fraction) -> float:
-    """How many of the held-out scores a threshold must reach, to hold a new one at `rate` or more.
-
-    A new score is equally likely to take any of the `count + 1` places among them, so that is
-    `(count + 1) · rate`. It is over `count` when there are too few scores for the rate.
-    """
-    return float((Fraction(count) + 1) * rate)
 
 
 def within(scores: Tensor, threshold: Tensor) -> Tensor:
@@ -73,9 +65,7 @@ def _utility(sets: Any, labels: Any, classes: Any, slope: float) -> float:
             f"sets must be a boolean (rows, classes) with one label for each row, but it is "
             f"{sets.dtype} {sets.shape} with labels {labels.shape}."
         )
-    names = np.arange(sets.shape[-1]) if classes is None else as_array(classes)
-    if names.shape != sets.shape[-1:]:
-        raise ValueError(f"There are {sets.shape[-1]} classes, but {names.size} names for them.")
+    names = np.asarray(class_names(classes, sets.shape[-1]))
     truth = labels[..., None] == names
     if not (known := truth.any(-1)).all():
         raise ValueError(
@@ -84,8 +74,3 @@ def _utility(sets: Any, labels: Any, classes: Any, slope: float) -> float:
         )
     share = (sets & truth).any(-1) / sets.sum(-1).clip(1)
     return float(np.mean(slope * share - (slope - 1) * share**2))
-
-
-def as_array(values: Any) -> np.ndarray:
-    """A tensor on any device, or anything else, as an array."""
-    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)

@@ -1,11 +1,10 @@
 """The look that the plots share, and the handling of users' names."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from belieftorch.decision import Explanation
 
@@ -31,24 +30,6 @@ def literal(value: Any, width: int = 28) -> str:
         # Long names tend to differ at one end or the other.
         text = f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
     return text.replace("$", r"\$")
-
-
-def as_array(values: Any) -> np.ndarray:
-    """A tensor on any device, or anything that NumPy takes."""
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        return (values.double() if values.is_floating_point() else values).numpy()
-    return np.asarray(values)
-
-
-def class_names(classes: Iterable[Any] | None, count: int) -> list[Any]:
-    """The names of `count` classes, which by default are their positions."""
-    if classes is None:
-        return list(range(count))
-    names = list(classes.tolist() if hasattr(classes, "tolist") else classes)
-    if len(names) != count:
-        raise ValueError(f"There are {count} classes, but {len(names)} names for them.")
-    return names
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:

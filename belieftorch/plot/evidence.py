@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from belieftorch.decision import Explanation
+from belieftorch.decision.checks import as_array, class_names
 from belieftorch.mass import Mass
 from belieftorch.plot import canvas
-from belieftorch.plot.canvas import AGAINST, FOR, NEUTRAL, as_array, literal
+from belieftorch.plot.canvas import AGAINST, FOR, NEUTRAL, literal
 from belieftorch.runtime.state import at_least
 
 
@@ -83,7 +84,7 @@ def plot_intervals(
             f"This draws one mass function, but the batch is {tuple(mass.batch_shape)}. Index it, "
             "as in mass[0]."
         )
-    names = canvas.class_names(mass.frame if classes is None else classes, mass.num_classes)
+    names = class_names(mass.frame if classes is None else classes, mass.num_classes)
     logs = as_array(mass.log_pignistic()).ravel()
     order = np.argsort(-logs, kind="stable")[: at_least(1, "max_classes", max_classes)]
     belief, plausibility = (as_array(bound).ravel()[order] for bound in mass.intervals())

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
+from belieftorch.decision.checks import as_array, class_names
 from belieftorch.heads import AttributeFusion
 from belieftorch.mixture import Mixtures
 from belieftorch.plot import canvas
-from belieftorch.plot.canvas import COLORS, NEUTRAL, as_array, literal
+from belieftorch.plot.canvas import COLORS, NEUTRAL, literal
 
 _POINTS = 300
 _MOST_CATEGORIES = 12
@@ -47,9 +48,7 @@ def plot_memberships(
     width, count = head.mixtures.weights.shape[:2]
     columns = list(getattr(model, "feature_names_in_", ()))
     column = _position(attribute, columns, width)
-    names = canvas.class_names(
-        getattr(model, "classes_", None) if classes is None else classes, count
-    )
+    names = class_names(getattr(model, "classes_", None) if classes is None else classes, count)
     value = math.nan if sample is None else _value(model, sample, column, width)
     categorical = column in (head.categorical or ())
     title = literal(columns[column] if columns else f"attribute {column}", 48)

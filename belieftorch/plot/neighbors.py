@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from belieftorch.decision import Explanation
+from belieftorch.decision.checks import as_array
 from belieftorch.io.images import as_image
 from belieftorch.plot import canvas
-from belieftorch.plot.canvas import AGAINST, FOR, as_array, literal
+from belieftorch.plot.canvas import AGAINST, FOR, literal
 from belieftorch.runtime.state import at_least
 
 _COLUMNS = 6

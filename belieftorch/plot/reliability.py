@@ -7,8 +7,9 @@ import torch
 from matplotlib.axes import Axes
 
 from belieftorch.decision import expected_calibration_error, reliability_bins
+from belieftorch.decision.checks import as_array, class_names
 from belieftorch.plot import canvas
-from belieftorch.plot.canvas import COLORS, NEUTRAL, as_array, literal
+from belieftorch.plot.canvas import COLORS, NEUTRAL, literal
 
 _CURVE = "reliability"
 
@@ -45,7 +46,7 @@ def plot_reliability(
         raise ValueError(
             "probabilities must be from 0 to 1. A head returns their logarithms: use .exp()."
         )
-    names = canvas.class_names(classes, probabilities.shape[-1])
+    names = class_names(classes, probabilities.shape[-1])
     truth = canvas.positions(labels, names)
     if (truth < 0).any():
         raise ValueError(

@@ -3,9 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from belieftorch.decision.checks import as_array
 from belieftorch.heads import SourceReport
 from belieftorch.plot import canvas
-from belieftorch.plot.canvas import AGAINST, FOR, NEUTRAL, as_array, literal
+from belieftorch.plot.canvas import AGAINST, FOR, NEUTRAL, literal
 from belieftorch.runtime.state import at_least
 
 # A source with less reliability than this is marked as not trusted.
