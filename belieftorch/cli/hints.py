@@ -38,7 +38,7 @@ def _pool(args: Namespace, model: Model) -> Any:
     """The embedded inputs. Their table has a layout of its own, and may lack the named columns."""
     about_data = ("separator", "decimal", "header", "skip_rows", "sheet", "text", "images")
     own = Namespace(**vars(args) | dict.fromkeys(about_data if args.data else ()))
-    own.data, own.command = args.unlabelled, "suggest"
+    own.data, own.command, own.backbone = args.unlabelled, "suggest", None
     check_not_read(own)
     if kind_of(own.data) == "features":
         return as_embedded(read_vectors(own.data))

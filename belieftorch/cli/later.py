@@ -68,7 +68,7 @@ def _opened(args: Namespace, model: Model, column: str) -> AbstractContextManage
 
 def _table(args: Namespace, model: Model) -> Labelled:
     """The model's own columns of the rows that have a label."""
-    known, found = model.recipe.schema, list[Any]()
+    known, schema, found = model.recipe.schema, model.schema(), list[Any]()
     target = args.target or (
         known and (known.target if known.named else known.columns.index(known.target) + 1)
     )
@@ -76,7 +76,11 @@ def _table(args: Namespace, model: Model) -> Labelled:
     def labelled(file: TableFile) -> Iterator[RowBlock]:
         column = find_column(target or file.target or len(file.names) - file.spare, file.names)
         name, block = file.names[column], replace(file, spare=0).whole()
-        if file.named and match_names(model.schema().attributes, [name]):
+        if file.named and schema.named:
+            is_attribute = column in match_names(schema.attributes, file.names).values()
+        else:
+            is_attribute = not file.target and len(file.names) - file.spare < len(schema.columns)
+        if is_attribute:
             raise ValueError(f"the model learns from {quote(name)}. Name the labels with --target.")
         block, labels = labelled_rows(file, block, column, partial(inform, args))
         found.extend([name, labels, group_names(file, block, args.groups, column)])
@@ -84,7 +88,7 @@ def _table(args: Namespace, model: Model) -> Labelled:
 
     features = read_all(args, model, labelled).features
     name, labels, groups = found
-    schema = replace(model.schema(), target=name)
+    schema = replace(schema, target=name)
     return Labelled(features, labels, features.index.tolist(), groups=groups, schema=schema)
 
 

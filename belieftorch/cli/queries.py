@@ -21,7 +21,7 @@ from belieftorch.io.tables.records import count
 from belieftorch.io.tables.texts import read_inputs
 from belieftorch.runtime.chunks import spans
 
-# A chunk has at most this many probabilities, and this many photos or sentences.
+# A chunk has at most this many probabilities, and this many photos, sentences or vectors.
 _CHUNK_CELLS, _CHUNK_INPUTS = 2**20, 8192
 
 
@@ -86,14 +86,13 @@ def read_queries(
     ``blocks`` and ``notify`` are as for `read_chunks`. By default the notes are shown.
     """
     kind = kind_of_queries(args, model)
-    is_embedded = kind in ("text", "images")
     step = _CHUNK_CELLS // len(getattr(model.estimator, "classes_", [None]))
-    step = min(step, _CHUNK_INPUTS) if is_embedded else step
+    step = step if kind == "table" else min(step, _CHUNK_INPUTS)
     found = _blocks(args, model, kind, blocks, notify or partial(inform, args))
     parts = (block[span] for block in found for span in spans(len(block), step))
     read = 0
     for rows, part in _numbered(args, parts, only):
-        if is_embedded:
+        if kind in ("text", "images"):
             features, readable = embed(args, model, kind, part, rows)
             read += len(readable)
             yield Chunk(kind, len(part), readable, features, part)

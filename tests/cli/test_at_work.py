@@ -103,6 +103,10 @@ def test_later_labels_are_read_with_the_model_s_own_columns(cli, iris):
     assert json.loads(cli("evaluate", "new.csv", "--saved", "m", "--json").out)["accuracy"] > 0.9
     assert "learns from 'petal_w'" in cli("add", "m", "new.csv", "--target", "petal_w").error
     assert "Added 75 examples" in cli("add", "m", "new.csv").out
+    iris.iloc[:, ::-1].to_csv("bare.csv", index=False, header=False)
+    iris.iloc[:, 3::-1].to_csv("unlabelled.csv", index=False, header=False)
+    cli("fit", "bare.csv", "--target", 1, "--model", "eknn", "-o", "m")
+    assert "learns from 'column_1'" in cli("add", "m", "unlabelled.csv").error
 
 
 def test_predict_says_what_its_rates_rest_on(cli, iris_csv, iris_model):

@@ -49,7 +49,10 @@ def test_missing_and_outlandish_rows(cli, iris_model):
     Path("new.csv").write_text("sepal_l,sepal_w,petal_l,petal_w\n,,,\n5,3.4,1.5,0.2\n90,90,90,90\n")
     table = cli("predict", iris_model, "new.csv").table
     np.testing.assert_allclose(table.iloc[0, 1:4].astype(float), 1 / 3, rtol=1e-6)
-    assert table["weight_of_conflict"][0] == 0
+    assert (table["weight_of_conflict"][0], table["set"][0]) == (
+        0,
+        "{setosa, versicolor, virginica}",
+    )
     assert table["prediction"][1] == "setosa"
     assert table["novel"].tolist() == [False, False, True]
 
@@ -182,6 +185,8 @@ def test_a_model_of_photos_keeps_their_scale_and_its_precision(cli, monkeypatch)
     assert not asked
     cli("predict", "m", "photos/dark", "--precision", "auto")
     assert asked
+    write_colour_model("colour", seed=1)
+    assert "other weights" in cli("predict", "m", "photos/dark").error
 
 
 def test_a_model_of_photos_sees_their_edges_unless_it_was_fitted_without(cli):
