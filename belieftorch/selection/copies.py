@@ -22,8 +22,9 @@ _LARGEST_CODE = 10
 _MOST_COPIES = 63
 # Larger sets are sought in a quarter of the rows, and must have this many rows there.
 _THINNING, _LARGE_SET = 4, 8
-# A copy is within this share of the next row's distance. Several copies must stand further apart.
-_NEARER_PAIR, _NEARER = 0.87, 0.55
+# A copy is within this share of the next row's distance. Several copies must stand further apart,
+# and a large set further still, since a looser one is usually a kind of row that will recur.
+_NEARER_PAIR, _NEARER, _NEARER_LARGE = 0.87, 0.55, 0.3
 # The share of the pairs that are found which may be due to chance. It is less for larger sets.
 _FALSE_SHARE = 0.15
 # This many rows are tried first. Copies of fewer than this share move no rate by a point.
@@ -127,17 +128,17 @@ def _z_scored(rows: Support) -> Support:
     return replace(rows, features=((features - mean) / spread).nan_to_num(0, 0, 0).float())
 
 
-def _near_copies(rows: Support) -> Tensor:
+def _near_copies(rows: Support, nearer: float = _NEARER) -> Tensor:
     """`(N,)`: for each of N distinct rows, one row that stands for its set of near copies.
 
     A set that is too large for one search is smaller in a sample of the rows. It is found there,
     and takes in each row whose nearest row of the sample belongs to it.
     """
-    leaders, points = _small_sets(rows), rows.features
+    leaders, points = _small_sets(rows, nearer), rows.features
     if max(rows.sizes) <= 3 * _MOST_COPIES:
         return leaders
     some = permutation(len(points), 1, points.device)[: len(points) // _THINNING]
-    sets = _near_copies(rows.take(some))
+    sets = _near_copies(rows.take(some), _NEARER_LARGE)
     is_large = class_counts(sets, len(some))[sets] >= _LARGE_SET
     if not is_large.any():
         return leaders
@@ -145,7 +146,7 @@ def _near_copies(rows: Support) -> Tensor:
     return some[sets[nearest]].where(is_large[nearest], leaders)
 
 
-def _small_sets(rows: Support) -> Tensor:
+def _small_sets(rows: Support, nearer: float) -> Tensor:
     """`(N,)`: the first of each row's near copies, which may be itself, among its 63 nearest rows.
 
     Let `d_j` be the distance from a row to its j-th nearest. Among rows that are
@@ -168,13 +169,14 @@ def _small_sets(rows: Support) -> Tensor:
         return index.nearest(points[some], most + 2)[0, 1:].clamp_min(1e-6).log().diff(dim=0)
 
     probes = permutation(count, 0, device)[:_PROBES]
-    scaled = (tried := gaps(probes)) * ranks
-    typical = (scaled.sum(0) - scaled.amax(0)).mean() / max(1, most - 1)
+    # The law holds near a row. Toward the edge of a small table the gaps are far wider.
+    scaled = ((tried := gaps(probes)) * ranks)[: max(6, count // 4)]
+    typical = (scaled.sum(0) - scaled.amax(0)).mean() / max(1, len(scaled) - 1)
 
     def chances(some: Tensor, found: Tensor) -> Tensor:
         """`(most, n)`: the probability of each gap, or 1 for one that cannot set copies apart."""
         fits = (3 * (ranks + 1) <= sizes[some]) | ((ranks == 1) & (sizes[some] > 2))
-        wide = (-found).exp() < torch.where(ranks == 1, _NEARER_PAIR, _NEARER)
+        wide = (-found).exp() < torch.where(ranks == 1, _NEARER_PAIR, nearer)
         return (-found * ranks / typical).exp().where(fits & wide, 1)
 
     ordered = (probed := chances(probes, tried)).sort().values

@@ -84,6 +84,15 @@ def test_a_dense_table_is_not_chained_and_a_tight_class_is_no_set_of_copies(widt
         assert len(groups_of(as_support(features, labels, None), 5).unique()) > 0.8 * count
 
 
+def test_loose_pairs_are_found_among_a_few_wide_rows_of_uneven_spread():
+    """Photos and their mirror images are like this."""
+    spread = torch.linspace(0.5, 2, 32).square()[:, None]
+    photos = spread * torch.randn(32, 200)
+    features = torch.cat([photos, photos + 0.55 * spread * torch.randn(32, 200)])
+    groups = groups_of(as_support(features, torch.arange(64) % 8, None), 5)
+    assert (groups[:32] == groups[32:]).sum() >= 28
+
+
 @pytest.mark.parametrize(("count", "size"), [(30, 40), (24, 100), (15, 300)])
 def test_large_sets_of_near_copies_are_found(count, size):
     subjects = torch.arange(count).repeat(size)
