@@ -68,7 +68,7 @@ class BackboneClassifier(nn.Module):
             )
         one_of("pool", pool, get_args(Pool))
         self.backbone = backbone
-        self.head = head
+        self.head: Any = head
         self.pool = pool
         self.register_load_state_dict_pre_hook(_before_loading)
         self.register_load_state_dict_post_hook(_after_loading)

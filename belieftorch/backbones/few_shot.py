@@ -535,16 +535,16 @@ class FewShotClassifier(Shell):
         if switch("use_names", self.use_names):
             names = names.covering(examples.classes.tolist(), embedder)
             source = names.source(embedder, examples.counts)
-        if alone := examples.classes[examples.counts.numpy() == 1].tolist():
+        head = heads.unfitted(self.head, self._adapted, embedder, examples)
+        head = heads.guided(head, source, pool, embedder.takes_images, len(examples.codes) > 0)
+        device = self._device()
+        decider = heads.fitted_decider(head.to(device), examples.support().to(device), earlier)
+        if alone := examples.classes[heads.cannot_hold_out(decider.head, examples.counts)].tolist():
             warn(
                 f"There is only one example of {_some(alone)}. Calibration needs one to leave out, "
                 "so the probabilities are less reliable, the sets larger, and novel inputs are "
                 "flagged less often. Add a second example."
             )
-        head = heads.unfitted(self.head, self._adapted, embedder, examples)
-        head = heads.guided(head, source, pool, embedder.takes_images, len(examples.codes) > 0)
-        device = self._device()
-        decider = heads.fitted_decider(head.to(device), examples.support().to(device), earlier)
         return self._keep(examples, names, decider)
 
     def _keep(self, examples: ExampleSet, names: ClassNames, decider: Decider) -> Self:

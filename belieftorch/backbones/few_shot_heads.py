@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,6 +87,14 @@ def fitted_decider(head: Head[Any], rows: Support, earlier: Decider | None) -> D
         weights = record.weights if len(record.weights) else torch.ones_like(record.surprise)
         record.weights = _STAND_IN_WEIGHT * weights
     return decider
+
+
+def cannot_hold_out(head: Head[Any], counts: Tensor) -> np.ndarray:
+    """`(C,)`: the classes of one example, unless a trusted name lets calibration leave it out."""
+    alone = counts == 1
+    if isinstance(head, Guided) and head.names is not None and counts.sum() >= _FEWEST_TO_CALIBRATE:
+        alone &= ~head.names.trusted.cpu()
+    return alone.numpy()
 
 
 def _with_whole_classes_held_out(rows: Support) -> Support:

@@ -94,7 +94,8 @@ def test_a_gpu_agrees_with_the_cpu(model, images, gpu):
 
 def test_labels_cannot_fall_out_of_step(model, images):
     sampled = DataLoader(images, batch_size=5, sampler=SubsetRandomSampler(range(12)))
-    for shuffled in DataLoader(images, batch_size=5, shuffle=True), sampled:
+    batched = DataLoader(images, batch_size=None, sampler=sampled.batch_sampler)
+    for shuffled in DataLoader(images, batch_size=5, shuffle=True), sampled, batched:
         with pytest.raises(ValueError, match="shuffles"):
             model.fit(shuffled, LABELS)
     pairs = DataLoader(TensorDataset(images, LABELS), batch_size=5, shuffle=True)

@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 import belieftorch
 from belieftorch import BEKNN, FewShotClassifier, Prototype
 from belieftorch.backbones import Embedded, load_backbone
-from belieftorch.backbones.few_shot_heads import fitted_decider
+from belieftorch.backbones.few_shot_heads import cannot_hold_out, fitted_decider
 from belieftorch.heads.guided import Guided
 from belieftorch.selection import herding
 from belieftorch.sources.names import Names
@@ -184,6 +184,13 @@ def test_the_sets_are_more_cautious_while_a_class_has_no_example():
         logs = decider(query)
         expected = -logs <= decider.set_scores.sort().values[rank] + 1e-6
         assert torch.equal(decider.record.sets(logs, 0.9, per_class=False), expected)
+
+
+def test_a_trusted_name_makes_up_for_a_second_example():
+    rows = as_support(*draw(1, 24, noise=0.1), 24)
+    for names, alone in (CENTRES, False), (CENTRES.roll(1, 0), True):
+        head = fitted_decider(Guided(Prototype(), names=Names(names)), rows, None).head
+        assert cannot_hold_out(head, rows.counts).tolist() == [alone] * 24
 
 
 def test_a_blank_label_is_no_class():
