@@ -42,12 +42,19 @@ def setting(data: Tensor) -> str:
             "BELIEFTORCH_KERNELS=triton needs Triton, which comes with PyTorch's CUDA builds for "
             "Linux. Install one of those, or unset the variable."
         )
-    if given == "triton" and not (data.is_cuda or import_module(_KERNELS).INTERPRETED):
+    if given == "triton" and not (has_tf32(data.device) or import_module(_KERNELS).INTERPRETED):
         raise ValueError(
-            f"BELIEFTORCH_KERNELS=triton needs a CUDA device, but the data is on {data.device}. "
-            "Unset the variable, or set TRITON_INTERPRET=1 to run the kernels slowly without one."
+            "BELIEFTORCH_KERNELS=triton needs an NVIDIA card of compute capability 8.0 or later, "
+            f"but the data is on {data.device}. Unset the variable, or set TRITON_INTERPRET=1 to "
+            "run the kernels slowly without one."
         )
     return one_of("BELIEFTORCH_KERNELS", given, ("auto", "torch", "triton"))
+
+
+def has_tf32(device: torch.device) -> bool:
+    """Whether the device has the kernels' tensor cores. PyTorch calls AMD's cards CUDA too."""
+    nvidia = device.type == "cuda" and not torch.version.hip
+    return nvidia and torch.cuda.get_device_capability(device) >= (8, 0)
 
 
 def search(
@@ -60,7 +67,7 @@ def search(
         sizes: The work's dimensions, whose product is the number of distances.
     """
     mode, values = setting(points.values), (points.values, queries.values)
-    if mode == "torch" or (mode == "auto" and not values[0].is_cuda) or not min(sizes):
+    if mode == "torch" or (mode == "auto" and not has_tf32(values[0].device)) or not min(sizes):
         return by_torch()
     # A kernel adds direct differences one by one, which would lose digits in wide rows.
     too_wide = points.norms is None and values[0].shape[-1] > DIRECT_WIDTH

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from belieftorch.neighbors import Pool
+from belieftorch.neighbors.dispatch import has_tf32
 from belieftorch.neighbors.index import Index
 from belieftorch.support import as_support
 from benchmarks.gpu.timings import K, bare_product, nearest_by_cdist
@@ -22,9 +23,7 @@ _SETTING = "BELIEFTORCH_KERNELS"
 
 def can_run(device: torch.device) -> bool:
     """Whether there are kernels to check on this device, and they were not switched off."""
-    return (
-        device.type == "cuda" and os.environ.get(_SETTING) != "torch" and bool(find_spec("triton"))
-    )
+    return has_tf32(device) and os.environ.get(_SETTING) != "torch" and bool(find_spec("triton"))
 
 
 def using(setting: str, run: Callable[..., Any], *arguments: Any) -> Any:

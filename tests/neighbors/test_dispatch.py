@@ -110,6 +110,15 @@ def test_small_or_deterministic_work_gets_no_trial(card):
     assert card.calls == 0
 
 
+@pytest.mark.parametrize(("hip", "capability"), [("6.4", (9, 4)), (None, (7, 5))])
+def test_a_card_without_tf32_gets_no_trial_and_no_notice(card, hip, capability):
+    with pytest.MonkeyPatch.context() as patches:
+        patches.setattr(torch.version, "hip", hip)
+        patches.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+        card.uses_kernel()
+    assert card.calls == 0
+
+
 def test_without_triton_auto_uses_pytorch_and_triton_is_refused(card, monkeypatch):
     monkeypatch.setattr(dispatch, "find_spec", lambda name: None)
     assert not card.uses_kernel()
