@@ -72,6 +72,7 @@ class AttributeFusion(Head[Densities]):
         n_components: Use this count, and skip the choice.
         cv: The number of stratified folds.
         categorical: Indices of the columns that hold category codes ``0, 1, ...``, or a mask.
+            A code is below 4,096 or four times the rows, whichever is more.
         generator: A generator or a seed, to shuffle the folds and draw the random start. With None
             each class's rows are dealt to the folds in order.
         bpa: How densities become a mass function: ``"belief"`` is the paper's

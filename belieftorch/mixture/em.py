@@ -82,7 +82,7 @@ def fit_mixtures(
         weights: How many times each value counts, or a mask. Broadcasts against ``values``.
         init: ``"even"`` spaces the means from the smallest value to the largest, ``"random"`` puts
             them at random quantiles and ``"kmeans"`` at the centres of clusters. Or the mixtures
-            to start from.
+            to start from. The first two start with the variances `s² / √K`.
         resolution: The step in which values are recorded: a number or ``(*batch,)``. By default,
             the smallest gap between each problem's distinct values.
         tol: Stop when the mean log-likelihood moves by less than this.
