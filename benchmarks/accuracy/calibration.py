@@ -129,7 +129,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     paths = [path for path in sorted(options.folder.glob("*.csv")) if path.stem not in options.skip]
     if not (tables := {path.stem: pd.read_csv(path) for path in paths}):
         raise SystemExit(f"There is no CSV file in {options.folder}.")
-    models, sets = [], []
+    models: list[dict[str, Any]] = []
+    sets: list[dict[str, Any]] = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=UserWarning):
         for (name, table), model in product(tables.items(), options.models):
             print(f"{name}: {model}", file=sys.stderr)
