@@ -19,7 +19,8 @@ def plot_evidence(
 ) -> Axes:
     """Each source's evidence for the predicted class over the runner-up, as bars.
 
-    The bars add up to the prediction's lead in log-plausibility.
+    The bars add up to the prediction's lead in log-plausibility. A source that rules a class out
+    gets the longest bar, marked ∞. Neighbours that speak of neither class are left out.
 
     Args:
         explanation: From `explain`.

@@ -35,7 +35,8 @@ def plot_memberships(
     Six classes get a colour and a name, those that best fit the sample, and the rest are grey.
 
     On a heavy-tailed attribute the axis is linear near the narrowest class and logarithmic far from
-    it, and the densities are on a logarithmic axis too.
+    it, and the densities are on a logarithmic axis too. The curves are the fitted Gaussians, so
+    they can reach values that the column never has.
 
     Args:
         model: A fitted `AttributeFusionClassifier`, or an `AttributeFusion` head.

@@ -99,7 +99,8 @@ def with_wrong_labels(truth: np.ndarray, share: float) -> np.ndarray:
 
 def planted(rows: int) -> str:
     """The judges on two thirds of each data set, up to `rows`, and BEKNN's accuracy on the rest."""
-    found, accuracies = {}, {}
+    found: dict[tuple[str, str, str], pd.Series] = {}
+    accuracies = {}
     for name, features, names in unseen_data():
         truth = np.unique(names, return_inverse=True)[1]
         order = np.random.default_rng(0).permutation(len(truth))
