@@ -50,7 +50,6 @@ OTHERS = (
 BUNDLED = {"digits": datasets.load_digits, "breast_cancer": datasets.load_breast_cancer}
 GROUPS = {"the paper's": PAPER, "the others": OTHERS, "both": PAPER + OTHERS}
 
-TUNED, FOREST = "`tune=True`", "random forest"
 # Each step of the ablation adds the sources whose names hold one of these words.
 STEPS = {
     "attributes and prior, with weights and component counts": (),
@@ -67,10 +66,10 @@ Results = dict[str, dict[str, float]]
 def fusion_and_peers(train: Table, test: Table) -> Results:
     """Every peer has its default settings. Trees take the missing values as they are."""
     models = {
-        TUNED: AttributeFusionClassifier(tune=True, random_state=0),
+        "`tune=True`": AttributeFusionClassifier(tune=True, random_state=0),
         "default": AttributeFusionClassifier(random_state=0),
         "paper's": AttributeFusionClassifier(**_BARE, random_state=0),
-        FOREST: encoded(RandomForestClassifier(random_state=0), fill=False),
+        "random forest": encoded(RandomForestClassifier(random_state=0), fill=False),
         "gradient boosting": encoded(HistGradientBoostingClassifier(random_state=0), fill=False),
         "RBF SVM": encoded(StandardScaler(), SVC()),
         "logistic": encoded(StandardScaler(), LogisticRegression(max_iter=1000)),
@@ -146,8 +145,7 @@ def by_table(results: pd.DataFrame) -> str:
         lines.append([f"**mean, {group}**", *(f"**{value:.2f}**" for value in means["accuracy"])])
         lines.append(["log-loss", *(f"{value:.3f}".replace("nan", "") for value in means["loss"])])
         for name in ("fitting", "predicting"):
-            ratios = means[name] / means[name][FOREST]
-            lines.append([f"{name} time / forest's", *(f"{value:.2f}" for value in ratios)])
+            lines.append([f"{name}, s", *(f"{value:.2f}" for value in means[name])])
     return pipe_table(["accuracy, %", *methods], lines)
 
 
