@@ -190,10 +190,11 @@ def open_classifier(path: Path, device: str) -> tuple[Any, dict[str, Any]]:
             f"{path} holds a {type(estimator).__name__} that is not fitted. Call fit(X, y) "
             "before saving it."
         )
-    if isinstance(estimator, EvidentialClassifier) and not states_rates(estimator):
+    had_rates = isinstance(estimator, EvidentialClassifier) or len(estimator.decider_.set_aside)
+    if had_rates and not states_rates(estimator):
         raise ValueError(
-            f"{path} has no thresholds for its sets of classes. Call conformalize(X, y, cv=10) "
-            "on the training data before saving it."
+            f"{path} has no thresholds for its sets of classes. Before saving it, call "
+            "conformalize on held-out rows, or on the training data with cv=10."
         )
     return estimator, persistence.read_metadata(path)
 

@@ -12,6 +12,7 @@ from torch.nn.functional import cosine_similarity
 
 from belieftorch.decision import Explanation
 from belieftorch.estimators.labels import encode_labels, learn_labels
+from belieftorch.heads.guided import NAMES, UNLABELLED
 from belieftorch.heads.neighbor import on_sphere
 from belieftorch.neighbors.distances import Space
 from belieftorch.neighbors.index import Index
@@ -66,6 +67,16 @@ class ExampleExplanation(Explanation):
     examples: list[list[Example]] = field(default_factory=list)
     counterexamples: list[list[Example]] = field(default_factory=list)
     kept: list[int] = field(default_factory=list)
+
+    @property
+    def disagrees(self) -> Tensor:
+        """`(n, S)`: whether the source, alone, prefers another class to the predicted one.
+
+        The class names and the unlabelled inputs never do. Their evidence is what they change in
+        that of the examples, which is often most for a class that has none.
+        """
+        found = super().disagrees
+        return found & found.new_tensor([name not in (NAMES, UNLABELLED) for name in self.sources])
 
 
 class ExampleSet(NamedTuple):

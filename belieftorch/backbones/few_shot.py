@@ -155,7 +155,7 @@ class FewShotClassifier(Shell):
         names, known = self._declared(ClassNames(), classes), ExampleSet.none(sum(embedder.widths))
         if X is not None:
             known = self._read(_numbers(X, columns), y, examples, groups, anew=anew)[0]
-        self._train(known, names, self._pooled(None, unlabelled, columns, known))
+        self._train(known, names, self._pooled(None, unlabelled, columns, known), anew=True)
         self._columns = columns
         return self
 
@@ -175,6 +175,7 @@ class FewShotClassifier(Shell):
 
         The cross-validation is skipped while the known classes have only gained examples, at most
         5% since the last one. The calibration and the thresholds are then kept.
+        Those that `conformalize` measured on other inputs never are: call it again.
         """
         hints = {"classes": classes, "unlabelled": unlabelled}
         if not self.__sklearn_is_fitted__():
@@ -528,6 +529,7 @@ class FewShotClassifier(Shell):
         names: ClassNames,
         pool: Tensor | None,
         earlier: Decider | None = None,
+        anew: bool = False,
     ) -> Self:
         embedder, examples, source = self._embedder, examples.over(names.declared), None
         if not len(examples.classes):
@@ -545,7 +547,7 @@ class FewShotClassifier(Shell):
                 "so the probabilities are less reliable, the sets larger, and novel inputs are "
                 "flagged less often. Add a second example."
             )
-        return self._keep(examples, names, decider)
+        return self._keep(examples, names, decider if anew else decider.in_place_of(self.decider_))
 
     def _keep(self, examples: ExampleSet, names: ClassNames, decider: Decider) -> Self:
         self._examples, self._names, self.decider_ = examples, names, decider

@@ -24,6 +24,11 @@ def edited(args: Namespace, include_examples: bool | None = None) -> Iterator[Mo
             f"{args.model} keeps statistics of its rows and not the rows themselves, so it cannot "
             "take more or forget any. Change the training table, and fit again."
         )
+    if len(model.estimator.decider_.set_aside):
+        raise ValueError(
+            f"{args.model} was conformalized on held-out rows, and any change would discard those "
+            "thresholds. Change it in Python, and call conformalize again."
+        )
     check_not_read(args, model.recipe.backbone)
     metadata = persistence.read_metadata(args.model)
     with atomic_path(args.output) as temporary:

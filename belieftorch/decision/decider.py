@@ -61,6 +61,7 @@ class Decider(MeasuredHead):
         class_offsets: `(C,)`: what calibration adds to each class's log-plausibility, or empty.
         ignorance: `(1,)`: the mass that `"auto"` gives to ignorance on an ordinary row.
         constants: The columns that never varied in `fit_calibrated`. Another value there is novel.
+        set_aside: Empty, unless the last `conformalize` had rows that were set aside.
 
     Example:
         >>> from belieftorch import BEKNN
@@ -256,7 +257,9 @@ class Decider(MeasuredHead):
         drawn as these were. With it they are approximate, and no sample is set aside.
         """
         rows = self._held_out_rows(features, labels, cv, groups)
-        return self._keep(record_of(self.head, self._logs, rows, cv))
+        self._keep(record_of(self.head, self._logs, rows, cv))
+        self.set_aside = torch.ones(int(cv is None), device=self.device)
+        return self
 
     @torch.no_grad()
     def predict_set(

@@ -33,6 +33,7 @@ class MeasuredHead(Stateful):
     class_offsets: Tensor
     ignorance: Tensor
     constants: Tensor
+    set_aside: Tensor
     # What the head was like when it was measured.
     _stamp: Stamp | None
     # The training rows, until they are summarised and their novelty scores are known.
@@ -53,11 +54,22 @@ class MeasuredHead(Stateful):
         """Where the head is."""
         return self.head.log_temperature.device
 
+    def in_place_of(self, earlier: "MeasuredHead") -> Self:
+        """Succeed the decider of a model whose rows have changed.
+
+        If that was conformalized on rows that were set aside, the sets need `conformalize` again.
+        Thresholds from cross-validation would pass for the guaranteed ones.
+        """
+        if len(earlier.set_aside):
+            self.record, self.set_aside = self._without_sets(), earlier.set_aside.to(self.device)
+        return self
+
     def _forget(self, measured: Stamp | None = None, *, calibration: bool = False) -> None:
         """Drop all that is known. With `NO_STAMP`, the head then counts as just changed."""
         with self.device:
             self.record, self.training_rows = Record(), TrainingRows()
-            declare_buffers(self, "ignorance", "constants", *["class_offsets"] * calibration)
+            lasting = ["class_offsets", "set_aside"] * calibration
+            declare_buffers(self, "ignorance", "constants", *lasting)
         self._stamp, self._unscored, self._cross_validated = measured, None, 0
 
     def _start_from(self, rows: Support | None, *, calibration: bool = False) -> None:

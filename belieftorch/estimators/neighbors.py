@@ -35,7 +35,7 @@ class _NeighborClassifier(EvidentialClassifier):
         """Add rows. The result is that of one `fit` on all the rows so far.
 
         The next answer cross-validates on all of them again, so add many rows between two answers.
-        With `calibration=None` the conformal scores are only discarded.
+        With `calibration=None`, or after `conformalize` on other rows, sets need `conformalize`.
 
         Args:
             X: `(n, D)`, with `y`, `sample_weight` and `groups` as for `fit`. The weights keep the
@@ -74,7 +74,7 @@ class _NeighborClassifier(EvidentialClassifier):
     def _decider(self) -> Decider:
         decider = super()._decider()
         if self._has_grown and (rows := decider.head.stored_rows) is not None:
-            self.decider_ = self._trained(self._columns, self.classes_, rows)
+            self.decider_ = self._trained(self._columns, self.classes_, rows).in_place_of(decider)
             self._has_grown = False
         return self.decider_
 

@@ -14,7 +14,8 @@ _MOVED = {
     "rows_per_class": "ignorance",
 }
 _ADDED = (
-    *("class_offsets", "constants", "record.weights", "record.doubt", "record.wrong"),
+    *("class_offsets", "constants", "set_aside"),
+    *("record.weights", "record.doubt", "record.wrong"),
     *("training_rows.keys", "training_rows.groups", "training_rows.weights"),
     *(f"record.profile.{name}" for name in ("cuts", "shares", "correlation", "unseen", "sizes")),
 )

@@ -58,6 +58,28 @@ def test_sentences_from_names_to_a_graph(cli):
     assert "is an input" in cli("export", "m", "-o", "m").error
 
 
+@pytest.mark.parametrize("kind", ["few-shot", "neighbours"])
+def test_thresholds_from_held_out_rows_are_not_replaced_in_silence(cli, kind):
+    y = np.arange(60) % 2
+    X = (np.random.default_rng(0).normal(size=(60, 4)) + y[:, None]).astype("f4")
+    few_shot = belieftorch.FewShotClassifier(None, head=belieftorch.Prototype())
+    model = few_shot if kind == "few-shot" else belieftorch.BEKNNClassifier(standardize=False)
+    belieftorch.save(model.fit(X[:20], y[:20]).conformalize(X[30:], y[30:]), "m")
+    np.save("more.npy", X[20:22])
+    assert "conformalize again" in cli("add", "m", "more.npy", "--label", 0).error
+    model = belieftorch.load("m")
+    add = model.add if kind == "few-shot" else model.partial_fit
+    for row in 20, 21:
+        assert add(X[[row]], y[[row]]).predict_proba(X).shape == (60, 2)
+        with pytest.raises(ValueError, match="need conformalize"):
+            model.assess(X)
+    belieftorch.save(model, "m")
+    assert "call conformalize" in cli("predict", "m", "more.npy").error
+    assert len(model.conformalize(X[30:], y[30:]).decider_.set_scores) == 30
+    model.fit(X[:20], y[:20])
+    assert add(X[20:24], y[20:24]).predict_set(X).any(1).all()
+
+
 def test_the_exported_graph_keeps_the_unlabelled_rows(cli):
     onnxruntime = pytest.importorskip("onnxruntime")
     labels = np.arange(60) % 2
