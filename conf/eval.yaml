@@ -8,6 +8,7 @@ defaults:
 
 features: auto # s2m2, a backbone's name, or the path of a feature file
 accept_imagenet_terms: false # true allows the download of miniImageNet's images
+split: novel # the classes to score on; val to choose a setting
 way: 5
 shot: 5
 query: 15

@@ -19,19 +19,23 @@ Reply = tuple[Tensor, Tensor | None]
 Adapter = Callable[[Tensor, Tensor, bool], Reply]
 
 
-def adapter(name: str, head: Any) -> Adapter:
-    """The function that gets `head`'s answers to a batch of episodes."""
+def check_head(name: str, head: Any) -> None:
+    """Refuse what no adapter could call."""
     if isinstance(head, type):
         raise ValueError(f"The head {name} is a class. Pass an instance: {head.__name__}().")
-    if hasattr(head, "process_support_set"):
-        return partial(_ask_easyfsl, head)
-    if isinstance(head, Source):
-        return partial(_ask_batched, as_head(head))
     if not callable(head) and not (hasattr(head, "fit") and hasattr(head, "predict")):
         raise ValueError(
             f"The head {name} is a {type(head).__name__}. A head is called as "
             "head(query, support=support), or has fit and predict."
         )
+
+
+def adapter(head: Any) -> Adapter:
+    """The function that gets `head`'s answers to a batch of episodes."""
+    if hasattr(head, "process_support_set"):
+        return partial(_ask_easyfsl, head)
+    if isinstance(head, Source):
+        return partial(_ask_batched, as_head(head))
     return partial(_ask_estimator if hasattr(head, "get_params") else _ask_batched, head)
 
 
@@ -55,10 +59,12 @@ def _ask_batched(head: Any, support: Tensor, query: Tensor, novelty: bool) -> Re
         else:
             head.fit(support)
     gives_scores = callable(head) and getattr(type(head), "forward", None) is not nn.Module.forward
+    wanted = novelty and hasattr(head, "novelty_score")
+    # The first call may write into its arguments, so the second gets its own.
+    spare = {key: x.clone() for key, x in {"query": query, **given}.items()} if wanted else {}
     scores = head(query, **given) if gives_scores else head.predict(query)
     scores = scores.log_pignistic() if isinstance(scores, Mass) else scores
-    wanted = novelty and hasattr(head, "novelty_score")
-    remoteness = head.novelty_score(query, **given) if wanted else None
+    remoteness = head.novelty_score(spare.pop("query"), **spare) if wanted else None
     return _like(scores, query), None if remoteness is None else _like(remoteness, query)
 
 
@@ -73,8 +79,8 @@ def _ask_estimator(estimator: Any, support: Tensor, query: Tensor, novelty: bool
         wanted.append("novelty_score")
     (rows, labels), answers = _labelled(support.cpu()), []
     for features, queries in zip(rows.numpy(), query.cpu().numpy(), strict=True):
-        fitted = clone(estimator).fit(features, labels.numpy())
-        answers.append([getattr(fitted, method)(queries) for method in wanted])
+        fitted = clone(estimator).fit(features, labels.numpy().copy())
+        answers.append([getattr(fitted, method)(queries.copy()) for method in wanted])
     scores, *rest = (_like(np.stack(each), query) for each in zip(*answers, strict=True))
     return scores, rest[0] if rest else None
 
@@ -84,7 +90,7 @@ def _ask_easyfsl(method: Any, support: Tensor, query: Tensor, novelty: bool) -> 
     dtype = next(method.parameters(), query).dtype
     (rows, labels), scores = _labelled(support.to(dtype)), []
     for features, queries in zip(rows, query.to(dtype), strict=True):
-        method.process_support_set(features, labels)
+        method.process_support_set(features, labels.clone())
         scores.append(method(queries).detach())
     return torch.stack(scores), None
 

@@ -44,6 +44,21 @@ def build(name: str, node: Node) -> Any:
     return built
 
 
+def build_heads(config: DictConfig) -> dict[str, Any]:
+    """The configured heads, by name."""
+    nodes = head_nodes(config)
+    try:
+        return {name: build(name, node) for name, node in nodes.items()}
+    except ValueError as error:
+        # In head.A.B=, an A that names no head has been passed to them all as an option.
+        for name, *option in _overridden():
+            if option and name not in nodes and f"keyword argument {name!r}" in str(error):
+                raise ValueError(
+                    f"No head is called {name}. The heads are {', '.join(nodes)}."
+                ) from error
+        raise
+
+
 def head_nodes(config: DictConfig) -> dict[str, Node]:
     """A `_target_` node for each head's name. A key beside the nodes is an option for them all."""
     node = plain(config.head) if isinstance(config.get("head"), DictConfig) else {}
@@ -60,6 +75,7 @@ def head_nodes(config: DictConfig) -> dict[str, Node]:
         listed = {name: node[name] for name in names if name != "_target_" and name in node}
         own = {key: value for key, value in node.items() if key not in listed}
         name = _target(own).rpartition(".")[2] if listed else hydra.runtime.choices["head"]
+        name = next((file for file, content in files.items() if "_target_" in content), name)
         # The default heads give way to it, and those that were asked for stay.
         asked = any(override.startswith("head=") for override in hydra.overrides.task)
         if not asked and "_target_" not in names:

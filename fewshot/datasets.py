@@ -122,7 +122,11 @@ def _from_path(dataset: str, path: Path) -> Splits:
     # "digits" is only the default of dataset=, so the results are named after the file instead.
     dataset = path.stem if dataset == "digits" else dataset
     recorded = read_arrays(file, ["backbone"]) if file.suffix == ".npz" else {}
-    return _read(file, dataset, path.name, backbone=str(recorded.get("backbone", "")))
+    # In a data folder, a file lies in a folder that is named after its backbone.
+    folder = file.parent.resolve()
+    stored = folder.parent.parent in [(root / "features").resolve() for root in data_roots()]
+    backbone = recorded.get("backbone", folder.name if stored else "")
+    return _read(file, dataset, path.name, backbone=str(backbone))
 
 
 def _read(file: Path, dataset: str, name: str, *, backbone: str) -> Splits:

@@ -16,6 +16,7 @@ from fewshot.datasets import Splits
 from fewshot.distributed import World, join_processes
 from fewshot.evaluation import evaluate
 from fewshot.preparation import learns_beforehand
+from fewshot.splits import for_validation
 
 _PROTOCOL = ("way", "shot", "query", "episodes", "seed", "unknown", "imbalance", "label_noise")
 
@@ -25,15 +26,15 @@ def main(config: DictConfig) -> None:
     """Evaluate the configured heads, print the table and write the results."""
     settings, hydra = _settings(config), HydraConfig.get()
     world = join_processes(config.device)
-    nodes = configured.head_nodes(config)
-    heads = {name: configured.build(name, node) for name, node in nodes.items()}
+    heads = configured.build_heads(config)
     transform = None
     if settings.get("transform"):
         transform = configured.build("transform", settings["transform"])
     paths = outputs.choose(config) if world.rank == 0 else []
-    data = _load(config, config.dataset.name, str(config.features), world)
+    whole = _load(config, config.dataset.name, str(config.features), world)
+    data = for_validation(whole) if settings["split"] == "val" else whole
     other = None if config.get("base") is None else _other_domain(config, data, world)
-    outputs.refuse_inputs(paths, [*data.files, *(other.files if other else [])])
+    outputs.refuse_inputs(paths, [*whole.files, *(other.files if other else [])])
     wanted = any(map(learns_beforehand, [*heads.values(), transform]))
     if other and not wanted:
         warnings.warn(
@@ -73,6 +74,8 @@ def _settings(config: DictConfig) -> dict[str, Any]:
     settings |= {key: None for key in _PROTOCOL if key not in settings}
     if settings["label_noise"] is None:
         settings["label_noise"] = 0
+    if settings.setdefault("split", "novel") not in ("novel", "val"):
+        raise ValueError(f"split must be novel or val, not {settings['split']}.")
     episodes = settings["episodes"]
     if isinstance(episodes, float) and episodes.is_integer():  # as in episodes=1e4
         settings["episodes"] = int(episodes)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from belieftorch.episodes import EpisodeSampler
 from belieftorch.runtime import at_least, chunk_bytes, resolve_device
+from fewshot.adapters import check_head
 from fewshot.preparation import Preparation, Prepared, checked_splits, evaluation_mode
 from fewshot.results import Results
 from fewshot.runners import Batch, runners
@@ -49,6 +50,9 @@ def evaluate(
     It gets a support `(E, way, shot, D)` and queries `(E, Q, D)` in random order, and returns
     logits or probabilities `(E, Q, way)`. A head that lets an episode's queries inform each other
     should have the attribute `transductive = True`, so that the results mark it.
+
+    Heads run under `torch.no_grad()`, so one that fine-tunes needs `torch.enable_grad()`. A head's
+    `adapt` is called on a copy of it, whose attribute `resolved` goes into the head's result.
 
     Args:
         heads: A dictionary from names to heads, a list of heads, or one head.
@@ -95,12 +99,13 @@ def evaluate(
     )
     own = features.device if isinstance(features, Tensor) else "cpu"
     place = resolve_device(own if device is None else device)
-    pool, splits = checked_splits((features, labels), {"base": base, "val": val}, place)
+    pool, sizes, splits = checked_splits((features, labels), {"base": base, "val": val}, place)
     named, prepare = _named(heads), Preparation(pool, splits, way, shot)
     with evaluation_mode([*named.values(), transform]):
         prepared = {name: prepare(head, transform) for name, head in named.items()}
         tallies = _run(prepared, sampler, episodes, distributed=distributed, progress=progress)
-    return Results([tallies[name].result(name, head) for name, head in prepared.items()])
+    drawn = {"seed": seed, "way": way, "shot": shot, "query": query, "class sizes": sizes}
+    return Results([tallies[name].result(name, head, drawn) for name, head in prepared.items()])
 
 
 def _run(
@@ -145,6 +150,7 @@ def _named(heads: Any) -> dict[str, Any]:
         if names.count(name) > 1:
             numbered = (f"{name}_{number}" for number in itertools.count(1))
             name = next(free for free in numbered if free not in named and free not in names)
+        check_head(name, head)
         named[name] = head
     return named
 

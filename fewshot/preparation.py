@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from belieftorch.heads import BestHead, Head, NeighborHead
+from belieftorch.heads import KNN, BestHead, Head, NeighborHead
 from belieftorch.runtime import moved
 from belieftorch.support import labelled_rows
 
@@ -16,6 +17,10 @@ Split = tuple[Tensor, Tensor]
 
 # Real data sets hold a few photos twice. Past this share of rows, two splits overlap by mistake.
 _CHANCE_OVERLAP = 0.01
+_CHANCE_VOTE = (
+    "where k (by default 3 × way) is at least way × shot, the whole support votes and all classes "
+    "tie, so the accuracy is chance. Lower k."
+)
 
 
 class Prepared(NamedTuple):
@@ -68,19 +73,19 @@ def learns_beforehand(head: Any) -> bool:
 
 def checked_splits(
     novel: Sequence[Any], others: Mapping[str, Sequence[Any] | None], device: torch.device
-) -> tuple[Tensor, dict[str, Split]]:
-    """The features to evaluate on and the other splits that are given, checked and on the device.
+) -> tuple[Tensor, list[int], dict[str, Split]]:
+    """The features to evaluate on, their classes' sizes, and the other splits, on the device.
 
     Each split comes as a pair of features `(N, D)` and labels `(N,)`.
     """
-    pool, _ = labelled_rows("features", novel[0], novel[1])
+    pool, classes = labelled_rows("features", novel[0], novel[1])
     splits = {}
     for name, pair in others.items():
         if pair is not None:
             features, labels = labelled_rows(f"{name} features", pair[0], pair[1], padded=True)
             _refuse_shared_rows(name, features, pool)
             splits[name] = moved(features, device), torch.from_numpy(labels).to(device)
-    return moved(pool, device), splits
+    return moved(pool, device), np.bincount(classes).tolist(), splits
 
 
 def _refuse_shared_rows(name: str, features: Tensor, pool: Tensor) -> None:
@@ -116,7 +121,8 @@ class Preparation:
     """Fits what can be fitted once. The heads that are passed in keep their own state.
 
     A fitted transform treats every sample alike, so it is applied here to all the features, once
-    for all the heads that have it, and they go without.
+    for all the heads that have it, and they go without. Heads and transforms get only copies of
+    the data, so one that works in place reaches neither another head nor the caller.
 
     Args:
         features: `(N, D)`: what the episodes are drawn from.
@@ -148,7 +154,7 @@ class Preparation:
                 splits = {name: (fitted(x.clone()), y) for name, (x, y) in splits.items()}
         if hasattr(head, "adapt"):
             head = copy.deepcopy(head)
-            head.adapt(base=splits.get("base"), val=splits.get("val"), way=self.way, shot=self.shot)
+            head.adapt(**_copies(splits), way=self.way, shot=self.shot)
             resolved = {**resolved, **getattr(head, "resolved", {})}
         if isinstance(head, Head) and head.keeps_support and head.transform is not None:
             untouched = features is self.features
@@ -157,24 +163,43 @@ class Preparation:
             resolved = {**resolved, **record}
             if transformed is not None:
                 head, features = _with_transform(head, None), transformed
+        if _all_vote_alike(head, self.way, self.shot):
+            resolved = {**resolved, "note": _CHANCE_VOTE}
         return Prepared(head, features, resolved)
 
     def apply(self, transform: Any) -> tuple[Any, Tensor | None, dict[str, Any]]:
         """The transform fitted, the features through it if it can be fitted here, and a record."""
+        if not isinstance(transform, nn.Module):
+            raise ValueError(
+                f"transform must be a module such as Center(), not {transform!r}. Names work only "
+                "on the command line: simpleshot is Compose([Center(), UnitLength()])."
+            )
         if transform not in self._applied:
-            fitted, record = copy.deepcopy(transform).to(self.features.device), {}
+            fitted: Any = copy.deepcopy(transform).to(self.features.device)
+            record = {}
             if hasattr(fitted, "adapt"):
-                base, val = self.splits.get("base"), self.splits.get("val")
-                fitted.adapt(base=base, val=val, way=self.way, shot=self.shot)
+                fitted.adapt(**_copies(self.splits), way=self.way, shot=self.shot)
                 record["transform_fitted_on"] = " and ".join(self.splits)
             elif not getattr(fitted, "is_fitted", True):
                 split = next((name for name in fitted.fitted_on if name in self.splits), None)
                 record["transform_fitted_on"] = split or "support"
-                fitted = None if split is None else fitted.fit(*self.splits[split])
-            # A copy, since a transform that works in place would change the other heads' features.
+                fitted = None if split is None else fitted.fit(*_copy(self.splits[split]))
             features = None if fitted is None else fitted(self.features.clone())
             self._applied[transform] = fitted, features, record
         return self._applied[transform]
+
+
+def _copy(split: Split) -> Split:
+    return split[0].clone(), split[1].clone()
+
+
+def _copies(splits: Mapping[str, Split]) -> dict[str, Split | None]:
+    return {name: _copy(splits[name]) if name in splits else None for name in ("base", "val")}
+
+
+def _all_vote_alike(head: Any, way: int, shot: int) -> bool:
+    plain = type(head) is KNN and not head.weighted and head.trust_labels
+    return plain and head.table_options(way)["overall"] >= way * shot
 
 
 def _with_transform(head: Any, transform: nn.Module | None) -> Any:

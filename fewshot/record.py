@@ -13,7 +13,7 @@ from belieftorch.io import atomic_path
 from fewshot import launch, tables
 from fewshot.datasets import Splits
 from fewshot.distributed import World
-from fewshot.results import Result, Results, results_table
+from fewshot.results import Result, Results, head_notes, results_table
 
 # All that it takes to repeat a run, as `describe` gives it.
 Run = dict[str, Any]
@@ -67,9 +67,9 @@ def show(run: Run, results: Results) -> None:
         f"belieftorch {versions['belieftorch']}, torch {versions['torch']}, "
         f"{run['device']}{processes}, {run['seconds']:.2f} s",
         "",
-        repr(results),
+        tables.as_text(results_table(results)._replace(notes=())),
         "",
-        *_notes(run, results),
+        *notes(run, results),
     ]
     launch.say("\n".join(lines))
 
@@ -77,7 +77,7 @@ def show(run: Run, results: Results) -> None:
 def write(path: Path, run: Run, results: Results) -> None:
     """Write a table if the path ends in `.csv`, `.md` or `.tex`, and else the record as JSON."""
     about = f"{run['dataset']}, {run['features']['name']} features, {_protocol(run)}."
-    table = results_table(results)._replace(notes=(about, *_notes(run, results)))
+    table = results_table(results)._replace(notes=(about, *notes(run, results)))
     match path.suffix.lower():
         case ".csv":
             text = tables.as_csv(_rows(run, results))
@@ -130,7 +130,7 @@ def _as_json(run: Run, results: Results) -> str:
 
 def _rows(run: Run, results: Results) -> list[dict[str, Any]]:
     """Each head's figures with the settings beside them, so that files can be concatenated."""
-    settings = {key: run["settings"].get(key) for key in (*_PROTOCOL, "seed")}
+    settings = {key: run["settings"].get(key) for key in (*_PROTOCOL, "seed", "split")}
     about = {"dataset": run["dataset"], "features": run["features"]["name"], **settings}
     figures = ({k: v for k, v in row.items() if k != "resolved"} for row in results.records())
     return [{**row, **about} for row in figures]
@@ -141,6 +141,7 @@ def _protocol(run: Run) -> str:
         run["settings"].get, _PROTOCOL
     )
     parts = [
+        run["settings"].get("split") == "val" and "val classes",
         f"{way}-way {shot}-shot",
         f"{way * query} queries in Dirichlet({imbalance}) shares"
         if imbalance
@@ -154,13 +155,6 @@ def _protocol(run: Run) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _notes(run: Run, results: Results) -> list[str]:
-    """What a reader of the table should know. Heads with the same note share a line."""
-    heads: dict[str, list[str]] = {}
-    for name, result in results.items():
-        split = result.resolved.get("transform_fitted_on")
-        fitted = split and f"the transform is fitted on {split}."
-        if note := result.resolved.get("note") or fitted:
-            heads.setdefault(note, []).append(name)
-    notes = [f"{', '.join(names)}: {note}" for note, names in heads.items()]
-    return [*notes, *filter(None, [run["features"]["note"]])]
+def notes(run: Run, results: Results) -> list[str]:
+    """The notes on the heads, and then the caveat on the features."""
+    return [*head_notes(results), *filter(None, [run["features"].get("note")])]

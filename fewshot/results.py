@@ -25,6 +25,7 @@ class Result:
             the others, in percent, averaged over the episodes.
         resolved: What the head and its transform chose or were fitted on.
         transductive: Whether the head let each episode's queries inform each other.
+        drawn: What fixed the episodes: the seed, way, shot, query and the classes' sizes.
 
     Example:
         >>> import torch
@@ -38,6 +39,7 @@ class Result:
     auroc: float | None = None
     resolved: dict[str, Any] = field(default_factory=dict)
     transductive: bool = False
+    drawn: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def kind(self) -> str:
@@ -56,8 +58,14 @@ class Result:
 
     def difference(self, other: "Result") -> tuple[float, float]:
         """This accuracy minus another on the same episodes, and half its paired 95% interval."""
+        unlike = [key for key, value in self.drawn.items() if other.drawn.get(key, value) != value]
         if self.per_episode.shape != other.per_episode.shape:
-            raise ValueError("A paired difference needs two results on the same episodes.")
+            unlike.append("the number of episodes")
+        if unlike:
+            raise ValueError(
+                "A paired difference needs two results on the same episodes, but these differ in "
+                f"{' and '.join(unlike)}. Evaluate both alike, or subtract their accuracies."
+            )
         gaps = self.per_episode - other.per_episode
         return gaps.mean().item(), _half_interval(gaps)
 
@@ -126,7 +134,19 @@ def results_table(results: Results) -> TextTable:
         "AUROC, %": ["" if r.auroc is None else f"{r.auroc:.2f}" for r in rows],
     }
     shown = [[title, *cells] for title, cells in columns.items() if any(cells)]
-    return TextTable([list(row) for row in zip(*shown, strict=True)], labels=1 + marked)
+    lines = [list(row) for row in zip(*shown, strict=True)]
+    return TextTable(lines, labels=1 + marked, notes=head_notes(results))
+
+
+def head_notes(results: Mapping[str, Result]) -> tuple[str, ...]:
+    """What a reader of the table should know. Heads with the same note share a line."""
+    heads: dict[str, list[str]] = {}
+    for name, result in results.items():
+        split = result.resolved.get("transform_fitted_on")
+        fitted = split and f"the transform is fitted on {split}."
+        if note := result.resolved.get("note") or fitted:
+            heads.setdefault(note, []).append(name)
+    return tuple(f"{', '.join(names)}: {note}" for note, names in heads.items())
 
 
 def _half_interval(values: Tensor) -> float:

@@ -121,7 +121,7 @@ class OnFeatures:
         # Another head might use far more memory for each episode.
         chunks = 8 if isinstance(head, Head) and features.is_cpu else 2
         self.batch_bytes = chunks * chunk_bytes(features.device)
-        self.name, self.ask, self.features = name, adapter(name, head), features
+        self.name, self.ask, self.features = name, adapter(head), features
 
     def __call__(self, batch: Batch) -> dict[str, Answers]:
         support, query = batch.support, batch.query.gather(1, batch.order)
@@ -144,7 +144,15 @@ class OnFeatures:
         return {self.name: Answers(*fields)}
 
     def _answer(self, support: Tensor, query: Tensor, unknown: bool) -> Answers:
-        scores, novelty = self.ask(support, query, unknown)
+        try:
+            scores, novelty = self.ask(support, query, unknown)
+        except TypeError as error:
+            if "argument 'support'" not in str(error):
+                raise
+            raise ValueError(
+                f"The head {self.name} is called as head(query, support=support), but {error}. "
+                "Take the queries first, and name the second parameter support."
+            ) from error
         expected = (*query.shape[:2], support.shape[1])
         if novelty is not None and novelty.shape != expected[:2]:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -68,7 +68,9 @@ class Splits:
         # Few-shot splits may each number their classes from 0. Any other overlap would leak the
         # evaluated classes into what is fitted, as an ordinary train/test split does.
         shared = set(found.classes) & set(self.novel.classes)
-        numbered = isinstance(found.classes[0], int) and "novel" in self.source.name.lower()
+        novel = self.source.with_name(_split_word(self.source).sub("novel", self.source.name))
+        named = "novel" in self.source.name.lower() or (_is_val(self.source) and novel.is_file())
+        numbered = named and isinstance(found.classes[0], int)
         if shared and not numbered:
             warnings.warn(
                 f"{path} is not used as the {split} split: it shares {len(shared)} classes with "
@@ -77,6 +79,19 @@ class Splits:
             )
             return None
         return found
+
+
+def for_validation(data: Splits) -> Splits:
+    """The splits with ``val`` in the place of ``novel``, and only ``base`` left to learn from."""
+    if data.val is None:
+        raise ValueError(
+            f"split=val needs a val split, and there is none beside {data.source}. Choose "
+            "features that have one, such as dataset=cub features=resnet18."
+        )
+    others = dict(data.others)
+    file = others.pop("val")
+    source = file if isinstance(file, Path) else data.source
+    return replace(data, novel=data.val, source=source, others=others)
 
 
 def novel_file(folder: Path) -> Path | None:
@@ -97,13 +112,22 @@ def novel_file(folder: Path) -> Path | None:
 
 def siblings(novel: Path) -> dict[str, Path]:
     """The files whose names differ from this one's only in the word for the split."""
-    pattern = _word("|".join(SPLIT_NAMES["novel"]))
+    pattern = _split_word(novel)
     return {
         split: path
-        for split in ("base", "val")
+        for split in (["base"] if _is_val(novel) else ["base", "val"])
         for word in reversed(SPLIT_NAMES[split])
         if (path := novel.with_name(pattern.sub(word, novel.name))) != novel and path.is_file()
     }
+
+
+def _is_val(file: Path) -> bool:
+    novel, val = (_word("|".join(SPLIT_NAMES[s])).search(file.name) for s in ("novel", "val"))
+    return bool(val and not novel)
+
+
+def _split_word(file: Path) -> re.Pattern[str]:
+    return _word("|".join(SPLIT_NAMES["val" if _is_val(file) else "novel"]))
 
 
 def _may_hold_features(path: Path) -> bool:

@@ -15,7 +15,7 @@ from fewshot.tables import TextTable
 Column = tuple[Any, ...]
 
 _LEGEND = (
-    "Accuracy in percent, with its 95% interval. Marked: the best of each column{apart}, and the "
+    "Accuracy in percent, with its 95% interval. Marked: the best of each {group}, and the "
     "heads that a paired t-test on the same episodes cannot tell from it (p ≥ 0.05)."
 )
 _LEVEL = 0.05
@@ -52,23 +52,25 @@ class Sweep:
         self.columns = dict(sorted((columns or {}).items(), key=lambda item: _order(item[0])))
         heads = {name: result for each in results for name, result in each.items()}
         self.heads = sorted(heads.values(), key=lambda result: result.transductive)
-        caveats = (run["features"].get("note") for run, _ in found.values())
-        self._notes = (_shared(settings, self.keys), *dict.fromkeys(filter(None, caveats)))
+        notes = (note for each in found.values() for note in record.notes(*each))
+        self._notes = (_shared(settings, self.keys), *dict.fromkeys(notes))
 
     def table(self) -> TextTable:
-        """The accuracies, with the best of each column marked."""
+        """The accuracies, with the best on each task marked."""
         kinds = self.heads[-1].transductive
         titles = [label(self.keys, column) or "accuracy, %" for column in self.columns]
         rows, marked = [["head", *["kind"] * kinds, *titles]], set()
         for head in self.heads:
             row = [head.head, *[head.kind] * kinds]
-            for results in self.columns.values():
+            for column, results in self.columns.items():
                 result = results.get(head.head)
-                if result and _among_the_best(result, results):
+                if result and _among_the_best(result, self._rivals(column)):
                     marked.add((len(rows), len(row)))
                 row.append(with_interval(result.accuracy, result.ci95) if result else "")
             rows.append(row)
-        legend = _LEGEND.format(apart=" and kind" * kinds)
+        options = " or ".join(filter(_is_option, self.keys))
+        group = f"set of columns that differ only in {options}" if options else "column"
+        legend = _LEGEND.format(group="kind in each " * kinds + group)
         return TextTable(rows, 1 + kinds, frozenset(marked), (legend, *self._notes))
 
     def records(self) -> list[dict[str, Any]]:
@@ -79,11 +81,21 @@ class Sweep:
                 **dict(zip(self.keys, column, strict=True)),
                 **{k: row[k] for k in ("accuracy", "ci95", "ece", "auroc") if k in row},
                 "transductive": row["transductive"],
-                "best": _among_the_best(results[row["head"]], results),
+                "best": _among_the_best(results[row["head"]], self._rivals(column)),
             }
             for column, results in self.columns.items()
             for row in Results(list(results.values())).records()
         ]
+
+    def _rivals(self, column: Column) -> list[Result]:
+        """The results of this column, and of those that differ from it only in heads' options."""
+        fixed = [i for i, key in enumerate(self.keys) if not _is_option(key)]
+        alike = (other for other in self.columns if all(other[i] == column[i] for i in fixed))
+        return [result for other in alike for result in self.columns[other].values()]
+
+
+def _is_option(key: str) -> bool:
+    return key.partition(".")[0] in ("head", "transform")
 
 
 def label(keys: list[str], values: Column) -> str:
@@ -108,7 +120,8 @@ def _records(folder: Path) -> Iterator[tuple[Path, tuple[Run, Results]]]:
 
 def _settings(run: Run) -> dict[str, Any]:
     """The settings that can change a result, under their names on the command line."""
-    given = {"unknown": 0, "label_noise": 0, **run["settings"], "dataset": run["dataset"]}
+    defaults = {"unknown": 0, "label_noise": 0, "split": "novel"}
+    given = {**defaults, **run["settings"], "dataset": run["dataset"]}
     for key in ("output", "device", "compile", "accept_imagenet_terms"):
         given.pop(key, None)
     if given.get("features") == "auto":
@@ -166,11 +179,11 @@ def _shared(settings: list[dict[str, Any]], swept: list[str]) -> str:
     return f"All runs: {label(keys, tuple(settings[0][key] for key in keys))}"
 
 
-def _among_the_best(result: Result, column: dict[str, Result]) -> bool:
+def _among_the_best(result: Result, results: list[Result]) -> bool:
     """Whether no head of the same kind is more accurate, or the most accurate one not clearly."""
     from scipy.stats import ttest_rel
 
-    rivals = (other for other in column.values() if other.transductive == result.transductive)
+    rivals = (other for other in results if other.transductive == result.transductive)
     best = max(rivals, key=lambda other: other.accuracy)
     gaps = best.per_episode - result.per_episode
     if len(gaps) == 1 or gaps.std() < 1e-3:  # no spread to test against

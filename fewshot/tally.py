@@ -85,8 +85,8 @@ class Tally:
                 dist.all_reduce(shared)
                 total.copy_(shared)
 
-    def result(self, name: str, prepared: Prepared) -> Result:
-        """The figures of the head that was counted."""
+    def result(self, name: str, prepared: Prepared, drawn: dict[str, Any]) -> Result:
+        """The figures of the head that was counted, on the episodes that `drawn` describes."""
         if self.faults[0]:
             raise ValueError(f"The head {name} gave NaN scores, so its accuracy has no meaning.")
         if self.faults[1]:
@@ -101,6 +101,7 @@ class Tally:
             100 * self.areas.mean().item() if len(self.areas) else None,
             prepared.resolved,
             is_transductive(prepared.head),
+            drawn,
         )
 
 

@@ -105,7 +105,7 @@ def test_a_researcher_s_head_runs_from_its_target(run):
     run("--config-dir", "own", "head=mine", "output=r.json")
     assert results()["mine"]["accuracy"] == expected
     run("--config-dir", "own", "head=[beknn,mine]", "output=new/")
-    assert list(results("new/results.json")) == ["beknn", "FitThenCall"]
+    assert list(results("new/results.json")) == ["beknn", "mine"]
 
 
 def write_head(name, text):
@@ -128,10 +128,10 @@ def test_heads_from_files_with_the_same_keys_stay_apart(run):
     added = "head.knn._target_=belieftorch.heads.KNN"
     run("--config-dir", "own", "head=[one,mean]", added, "output=r.json")
     assert list(results()) == ["one", "mean", "knn"]
-    run("--config-dir", "own", "head=[copied,mean]", *options)
+    run("--config-dir", "own", "head=[copied,mean]", "head.mean.temperature=2", *options)
     assert {name: row["accuracy"] for name, row in results().items()} == {
         "beknn": one,
-        "Prototype": mean,
+        "mean": mean,
     }
     own = ("head=prototype", "head._target_=belieftorch.heads.BEKNN", "head.BEKNN.k_per_class=1")
     run(*own, *options)
@@ -211,6 +211,23 @@ def test_base_names_the_data_set_to_learn_from(run, monkeypatch, tmp_path):
         run("dataset=cub", "base=miniimagenet", "head=beknn")
 
 
+def test_the_val_classes_are_scored_with_base_and_the_caveat(run, monkeypatch, tmp_path):
+    monkeypatch.setenv("BELIEFTORCH_DATA", str(tmp_path))
+    folder, splits = Path("features/cub/resnet18"), {}
+    folder.mkdir(parents=True)
+    for shift, split in enumerate(("novel", "val", "base")):  # each numbers its classes from 0
+        splits[split] = torch.randn(100, 4) + shift, torch.arange(100) % 5
+        np.savez(folder / split, features=splits[split][0], labels=splits[split][1])
+    head = Prototype(transform=Compose([Center(), UnitLength()]))
+    expected = evaluate(head, *splits["val"], base=splits["base"], episodes=20).best
+    for choice in (f"features={folder}/val.npz", "split=val"):
+        printed = run("dataset=cub", choice, "head=simpleshot", "output=r.json")
+        assert results()["simpleshot"]["ece"] == pytest.approx(expected.ece)
+        assert "pretrained on ImageNet" in printed
+        assert "val.npz" in printed
+    assert "val classes, 5-way" in printed
+
+
 def test_trust_in_labels_reaches_the_head_and_a_tilde_is_the_home_folder(
     run, monkeypatch, tmp_path
 ):
@@ -241,13 +258,15 @@ def test_a_relative_path_is_taken_from_where_the_command_started(run, path):
         ("features=missing.npz", "missing.npz"),
         ("device=cuda:99", "cuda:99 is not available"),
         ("transform.exponent=0.3", "No transform is chosen"),
+        ("split=val", "needs a val split"),
+        ("split=base", "split must be novel or val"),
         ("base=cub", "embedded by one backbone"),
         ("imbalance=no", "imbalance must be"),
         ("compile=no", "compile must be True or False"),
         ("head.exact=no", "exact must be True or False"),
         ("+shots=1", "shots is not a setting.*Did you mean shot"),
         ("+dataset.way=3", "dataset.way is not a setting"),
-        ("head.beknm.k_per_class=1", "Cannot make knn.*beknm"),
+        ("head.beknm.k_per_class=1", "No head is called beknm. The heads are knn, wknn"),
         ("head.colour=red", "Cannot make knn.*colour"),
         ("head._target_=no.such.Head", "Cannot make Head"),
         ("output=small.npz/r.json", "Cannot write"),

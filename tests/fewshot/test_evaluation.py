@@ -199,6 +199,69 @@ def test_a_transform_that_works_in_place_reaches_no_other_head(data):
     assert torch.equal(features, data[0])
 
 
+class Overwrites:
+    def adapt(self, base, val, way, shot):
+        for tensor in (*base, *val):
+            tensor.zero_()
+
+    def __call__(self, query, support):
+        scores = nearest_mean(query, support)
+        query.zero_(), support.zero_()
+        return scores
+
+    def novelty_score(self, query, support):
+        return -nearest_mean(query, support).amax(-1)
+
+
+class CenterInPlace(Center):
+    def fit(self, features, labels):
+        super().fit(features.clone(), labels)
+        features.zero_()
+        return self
+
+
+def test_a_head_that_works_in_place_reaches_no_other_call_and_not_the_caller(data):
+    splits = {name: (torch.randn(9, 40) + 3, torch.arange(9)) for name in ("base", "val")}
+    given = [*data, *splits["base"], *splits["val"]]
+    before, options = [x.clone() for x in given], {"episodes": 5, "unknown": 1, **splits}
+    simpleshot = Prototype(transform=Compose([Center(), UnitLength()]))
+    expected = evaluate({"head": nearest_mean, "other": simpleshot}, *data, **options)
+    heads = {"head": Overwrites(), "fit": Prototype(transform=CenterInPlace()), "other": simpleshot}
+    found = evaluate(heads, *data, **options)
+    assert found["other"].ece == expected["other"].ece
+    assert found["head"].auroc == pytest.approx(expected["head"].auroc)
+    assert all(map(torch.equal, given, before))
+
+
+def test_only_results_on_the_same_episodes_are_paired(data):
+    def run(**options):
+        return evaluate(KNN(1), *data, **{"episodes": 2, **options}).best
+
+    result = run()
+    assert result.difference(run(unknown=1)) == (0, 0)
+    for key, value in {"seed": 1, "way": 4, "shot": 4, "query": 4, "episodes": 3}.items():
+        with pytest.raises(ValueError, match=f"differ in [a-z ]*{key}"):
+            result.difference(run(**{key: value}))
+    with pytest.raises(ValueError, match="differ in class sizes"):
+        result.difference(evaluate(KNN(1), data[0], torch.arange(238) % 8, episodes=2).best)
+
+
+@pytest.mark.parametrize("shot", [1, 3, 4])
+def test_a_vote_that_must_tie_is_explained(data, shot):
+    results = evaluate(paper_heads(), *data, shot=shot, episodes=3)
+    tied = [name for name, result in results.items() if result.accuracy == 20]
+    assert tied == [name for name, result in results.items() if "note" in result.resolved]
+    assert ("\nknn: where k" in str(results)) == bool(tied) == (shot <= 3)
+
+
+def test_a_transform_s_name_is_refused(data):
+    for head in (Prototype(), nearest_mean):
+        with pytest.raises(ValueError, match="must be a module"):
+            evaluate(head, *data, transform="simpleshot")
+    with pytest.raises(ValueError, match="must be a module"):
+        Prototype(transform="simpleshot")
+
+
 @pytest.mark.parametrize("split", ["base", "val"])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
 def test_learning_from_the_evaluated_rows_is_refused(data, split, dtype):
@@ -297,6 +360,9 @@ def test_the_table_shows_the_paired_difference_from_the_best(data):
         (lambda query, support: nearest_mean(query, support).log(), lambda x: x, "NaN scores"),
         (lambda query, support: query[..., 0].long() + 9, lambda x: x, "labels outside 0..4"),
         (BEKNN, lambda x: x, r"is a class.*BEKNN\(\)"),
+        (Overwrites, lambda x: x, "is a class"),
+        (lambda q, s: q, lambda x: x, "name the second parameter support"),
+        (lambda support, query: query, lambda x: x, "Take the queries first"),
         ("beknn", lambda x: x, "is a str"),
         ({}, lambda x: x, "no head"),
     ],

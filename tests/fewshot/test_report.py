@@ -66,6 +66,16 @@ def test_swept_heads_are_rows_and_swept_options_are_columns(tmp_path):
     ]
 
 
+def test_the_values_of_an_option_compete_on_the_same_episodes(tmp_path):
+    for shot in (1, 5):
+        for lam, gain in enumerate((0 + NOISE, 2, 1.9 + NOISE)):
+            head = {"a": {"lam": lam}}
+            write(tmp_path / f"{shot}{lam}.json", {"a": 9 * shot + gain}, shot=shot, head=head)
+    sweep = Sweep(tmp_path)
+    assert [row["best"] for row in sweep.records()] == [False, True, True] * 2
+    assert sweep.table().marked == {(1, 2), (1, 3), (1, 5), (1, 6)}
+
+
 def test_a_copy_counts_once_and_runs_that_disagree_are_all_shown(tmp_path):
     write(tmp_path / "x.json", {"a": 50})
     write(tmp_path / "y.json", {"a": 50})
