@@ -143,8 +143,11 @@ class Embedder(nn.Module):
             raise ValueError(
                 "Give a label for each input, or a folder with a folder for each class."
             )
-        if self._is_folder(X):
-            raise ValueError("A folder's classes are the names of its subfolders, so leave out y.")
+        if self._is_folder(X) and not (isinstance(y, str) and len({p.parent for p in inputs}) < 2):
+            raise ValueError(
+                "A folder's classes are the names of its subfolders, so leave out y. For a folder "
+                "of one class without subfolders, give that class's name as y."
+            )
         return inputs, [y] * count(inputs) if isinstance(y, str) else y
 
     def sources(self, inputs: Any) -> list[str | None]:
@@ -198,6 +201,8 @@ def _width(backbone: Backbone) -> int:
 def _is_one_image(X: Any) -> bool:
     """Whether an array is one image rather than a stack of them."""
     shape: Sequence[int] = getattr(X, "shape", ())
+    if len(shape) == 2:  # Floats of this shape are more likely features than grey pixels.
+        return "uint" in str(X.dtype)
     return len(shape) == 3 and (shape[2] in (1, 3, 4) or shape[0] in (1, 3))
 
 

@@ -158,6 +158,8 @@ class ExampleSet(NamedTuple):
         """The examples that are in none of the classes and none of the rows."""
         keep = np.ones(len(self.codes), bool)
         if names := listed(classes):
+            if unknown := [name for name in names if name not in self.classes.tolist()]:
+                raise ValueError(f"There is no class {unknown[0]!r}. classes_ lists the names.")
             keep &= ~np.isin(self.codes.numpy(), encode_labels(names, len(names), self.classes))
         for row in listed(rows):
             if isinstance(row, bool) or not isinstance(row, int) or not 0 <= row < len(keep):

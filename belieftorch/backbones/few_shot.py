@@ -572,8 +572,10 @@ class FewShotClassifier(Shell):
                 f"\nAnd {len(faults) - _MOST_NAMED:,} more; embed(X).unreadable lists them all."
             )
         if len(faults) == count(inputs):
-            hint = " Sentences need a text backbone, such as minilm." * self._embedder.takes_images
-            raise ValueError(f"No input could be read.{hint}\n{named}")
+            hint = "\nIf these are sentences, they need a text backbone, such as minilm."
+            raise ValueError(
+                f"No input could be read.\n{named}" + hint * self._embedder.takes_images
+            )
         if not isinstance(inputs, Embedded):
             warn(f"Skipped {len(faults):,} of {count(inputs):,} inputs.\n{named}")
 

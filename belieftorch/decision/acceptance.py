@@ -34,14 +34,15 @@ class Acceptance(NamedTuple):
     def shortfall(self, max_error: float) -> str:
         """Why nothing is accepted, and what would help."""
         cure = (
-            f"It would take about {self.labels_needed:,} more labelled rows like them"
+            f"It would take {self.labels_needed:,} more labelled rows, and often several times that"
             if math.isfinite(self.labels_needed)
             else "So far even their surest answers are wrong more often, so it takes a better model"
         )
         lowest = math.ceil(1000 * self.lowest_rate) / 10
+        floor = f" The lowest that passes is {lowest:g}%, but that may be by luck."
         return (
             f"No answer is accepted, since the held-out rows cannot support an error rate of "
-            f"{100 * max_error:g}%. {cure}" + f", or a rate of {lowest:g}%" * (lowest < 100) + "."
+            f"{100 * max_error:g}%. {cure}." + floor * (lowest < 100)
         )
 
 

@@ -1,6 +1,7 @@
 """The support images behind one prediction."""
 
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,9 @@ def plot_neighbors(
         count: How many neighbours to show.
         ax: Where to draw.
     """
-    sample = canvas.one_row(explanation, row)
+    if isinstance(images, str | os.PathLike):
+        raise ValueError("images must be a list, such as a FewShotClassifier's examples_.")
+    sample, named = canvas.one_row(explanation, row), []
     if sample.index is not None:
         index = as_array(sample.index)
     elif hasattr(explanation, "examples") and hasattr(explanation, "counterexamples"):
@@ -63,8 +66,12 @@ def plot_neighbors(
             f"There are {len(images)} images and {len(labels)} labels, and the explanation names "
             f"row {index.max()}. Give one of each for every row that the model was fitted on."
         )
-    rows = index[index >= 0]
-    own, order = _positions(labels, sample.classes)[rows], np.arange(len(rows))
+    rows, positions = index[index >= 0], _positions(labels, sample.classes)
+    if any(sample.classes[positions[one.row]] != one.label for one in named):
+        raise ValueError(
+            "The images and labels are not in the model's order. Give its examples_ and labels_."
+        )
+    own, order = positions[rows], np.arange(len(rows))
     if sample.index is not None:
         evidence = as_array(sample.evidence)[index >= 0]
         is_own = own[:, None] == np.arange(len(sample.classes))

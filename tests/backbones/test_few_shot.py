@@ -61,6 +61,16 @@ def quick(photos):
     return FewShotClassifier(tiny_backbone(), head=Prototype(), device="cpu").fit(photos.root)
 
 
+def test_one_class_s_folder_a_grey_array_and_a_misspelt_class(quick, photos):
+    assert quick.remove("red").add(photos.root / "red", "red").labels_.tolist() == photos.names
+    with pytest.raises(ValueError, match="leave out y"):
+        quick.add(photos.root, "red")
+    with pytest.raises(ValueError, match="no class 'Red'"):
+        quick.remove("Red")
+    grey = Image.open(photos.paths[0]).convert("L")
+    assert torch.equal(quick.embed(np.array(grey)).features, quick.embed(grey).features)
+
+
 def test_every_form_of_image_gets_the_same_answer(model, photos):
     assert model.predict(photos.root).tolist() == photos.names
     assert model.score(photos.root) == 1

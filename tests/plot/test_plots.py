@@ -255,3 +255,7 @@ def test_a_few_shot_classifiers_examples_are_its_neighbours():
     model = FewShotClassifier(None).fit([[9, 0], [9, 1], [0, 9], [1, 9]], labels)
     ax = plot_neighbors(model.explain([[8, 2]]), np.zeros((4, 2, 2)), labels, count=3)
     assert texts(ax.texts) == ["a\nrow 1", "a\nrow 0", "b\nrow 3"]
+    with pytest.raises(ValueError, match="not in the model's order"):
+        plot_neighbors(model.explain([[8, 2]]), np.zeros((4, 2, 2)), labels[::-1])
+    with pytest.raises(ValueError, match="must be a list"):
+        plot_neighbors(model.explain([[8, 2]]), "four", labels)
