@@ -39,7 +39,7 @@ class Scorer:
 
     It is pickled without the model, which each process loads from `path` at its first call. The
     result has the frame's index, and the same types whatever the rows, so that the parts of a table
-    fit together. An empty sentence gets null answers.
+    fit together. An empty sentence is novel and not accepted, and its other answers are null.
 
     Args:
         path: A saved classifier of tables or sentences, where every process can read it. A process
@@ -49,8 +49,8 @@ class Scorer:
             `p_top_1`, `top_2` and so on.
         lists: Give `set` as an Arrow list of labels, as in the command's Parquet, and not as text.
             pandas reads back such a column that it wrote only with `dtype_backend="pyarrow"`.
-        text: The column of sentences. By default the one that `belieftorch fit` read, or else the
-            only one that is not kept.
+        text: The column of sentences. By default the one that the command read, or the frame's
+            only one. If the model knows no name, it is the only one that is not kept.
         coverage: As for the classifier's `assess`.
         false_rate: As for `assess`.
         per_class: As for `assess`.
@@ -139,8 +139,7 @@ class Scorer:
             frame = self._answers(model, inputs)
         if rows is not None and len(rows) < len(kept):
             frame = frame.set_axis(rows).reindex(range(len(kept)))
-            if "accepted" in frame:
-                frame["accepted"] = frame["accepted"].fillna(False)
+            frame = frame.fillna({"novel": True, "accepted": False})
         # SQL engines tell no names apart by case.
         taken = set(map(str.casefold, frame.columns))
         if clashes := [name for name in map(str, kept.columns) if name.casefold() in taken]:
@@ -166,11 +165,13 @@ class Scorer:
         return frame if states_rates(model) else frame.drop(columns=["set", "novel"])
 
     def _text_column(self, frame: pd.DataFrame, metadata: dict[str, Any]) -> Any:
-        schema = metadata.get(RECIPE_KEY, {}).get("schema")
-        wanted = [self.text] if self.text else schema["attributes"] if schema else []
+        recipe = metadata.get(RECIPE_KEY, {})
+        schema, listed = recipe.get("schema"), recipe.get("listing", [])[:1]
+        known = schema["attributes"] if schema and schema["named"] else listed
+        wanted = [self.text] if self.text else known
         if found := match_names(wanted, [*map(str, frame.columns)]):
             return frame.columns[found[wanted[0]]]
-        others = [name for name in frame.columns if name not in self.keep]
+        others = [name for name in frame.columns if known or name not in self.keep]
         if self.text or len(others) != 1:
             names = quote_some([*map(str, frame.columns)])
             raise ValueError(f"Name the column of sentences with text=, as one of {names}.")

@@ -125,8 +125,11 @@ def test_sentences_get_the_commands_answers(tmp_path, monkeypatch):
         found, blank = scorer(new), scorer(new[:1])
     assert found["prediction"].fillna("").tolist() == ["", "card", "", "rate"]
     assert found["accepted"].tolist()[::2] == [False, False]
+    assert found["novel"].tolist()[::2] == [True, True]
     pd.testing.assert_frame_equal(blank, found[:1])
     written = pd.read_parquet("scored", dtype_backend="pyarrow").astype(found.dtypes)
     pd.testing.assert_frame_equal(written, found, atol=1e-5)
     with pytest.raises(ValueError, match="text="):
         scorer(new.rename(columns={"asked": "body"}))
+    with pytest.raises(ValueError, match="text="):
+        scorer(new[["id"]].assign(status="lost"))

@@ -20,9 +20,12 @@ def run(args: Namespace) -> None:
     if args.data is None and not (args.classes or args.unlabelled):
         raise ValueError("give DATA, --classes or --unlabelled.")
     with edited(args, args.include_examples) as model:
-        known, before, more = set(model.classes), model.examples().labels, hints(args, model)
+        known, before = set(model.classes), model.examples().labels
         args.groups = args.data and groups_column(args, model)
         new = args.data and read_examples(args, model)
+        if new and new.names and new.schema and new.schema.named:
+            model.recipe.learn_names(new.schema.attributes[0], new.schema.target)
+        more = hints(args, model)
         with working("Fitting", quiet=args.quiet):
             if new:
                 _add(args, model, new, more)
@@ -34,6 +37,8 @@ def run(args: Namespace) -> None:
         report += f" Relabelled {count(relabelled, 'example')}."
     if added := [str(label) for label in model.classes if label not in known]:
         report += f" New classes: {quote_some(added, 5)}."
+    if bare := sorted(map(str, set(model.classes) - set(after.tolist()))):
+        report += f" No example yet of {quote_some(bare, 5)}."
     if not args.quiet:
         say(report)
 

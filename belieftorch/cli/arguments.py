@@ -55,7 +55,8 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"belieftorch {__version__}")
     # The commands share their code, which may read an option that only some of them have.
-    parser.set_defaults(data=None, output=None, backbone=None, label=None, ignore=[])
+    unset = "data", "output", "backbone", "label", "classes", "member"
+    parser.set_defaults(**dict.fromkeys(unset), ignore=[])
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _SUMMARIES.items():
         description = f"{summary[0].upper()}{summary[1:]}."
@@ -95,6 +96,8 @@ def _add_options(parser: ArgumentParser, command: str) -> None:
         }.get(command, "a CSV file (default: standard output)")
         required = command in ("fit", "export")
         add("-o", "--output", metavar="OUT", type=_path, required=required, help=meaning)
+    if command in ("predict", "suggest"):
+        add("--keep", metavar="COLUMNS", action="append", default=[], help="copy these to OUT")
     _add_own_options(parser, command)
     add("--device", default="auto", help="cpu, cuda, cuda:N or mps (default: a GPU if present)")
     add("--compile", action="store_true", help="use torch.compile, which pays only on large data")
@@ -107,7 +110,6 @@ def _add_own_options(parser: ArgumentParser, command: str) -> None:
     if command == "fit":
         add("--include-weights", action="store_true", help="store the backbone, for use offline")
     elif command == "predict":
-        add("--keep", metavar="COLUMNS", action="append", default=[], help="copy these to OUT")
         add("--top", metavar="N", type=_whole(1), help="give only the N likeliest classes")
         group = parser.add_argument_group("a folder of tables", "These need the extra `cluster`.")
         add = group.add_mutually_exclusive_group().add_argument
@@ -220,7 +222,7 @@ def _add_reading(parser: ArgumentParser) -> None:
         help="auto runs the backbone in bfloat16 where that is native (default: auto, or as saved)",
     )
     add("--pattern", metavar="GLOB", help="which images of a folder, as in '*.jpg'")
-    add("--text", metavar="COLUMN", help="the sentences (default: the column with the most words)")
+    add("--text", metavar="COLUMN", help="the sentences (default: as in training, or the wordiest)")
     add("--images", metavar="COLUMN", help="the images' paths, from the table's folder")
 
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from belieftorch.cli.later import groups_column, read_groups
 from belieftorch.cli.model import Model
-from belieftorch.cli.queries import read_queries
+from belieftorch.cli.queries import each_file, read_queries
 from belieftorch.cli.terminal import say, say_json, tabulate, working
 from belieftorch.decision import Drift
 
@@ -18,12 +20,14 @@ _MOST_SHOWN = 20
 
 def run(args: Namespace) -> int:
     model = Model.load(args.model, args.device)
-    args.groups = groups_column(args, model)
-    options = {"false_rate": args.false_rate, "groups": read_groups(args, model)}
+    files = each_file(args, model)
+    column = groups_column(files[0], model)
+    groups: Any = [read_groups(one, model, column) for one in files]
+    options = {"false_rate": args.false_rate, "groups": np.concatenate(groups) if column else None}
     with working("Reading", unit="rows", quiet=args.quiet) as bar:
 
         def chunks() -> Iterator[Any]:
-            for chunk in read_queries(args, model):
+            for chunk in (chunk for one in files for chunk in read_queries(one, model)):
                 if chunk.readable:
                     yield model.inputs(chunk.features)
                 bar.update(chunk.size)

@@ -15,7 +15,9 @@ from belieftorch.cli.answers import answers
 from belieftorch.cli.cluster import on_workers
 from belieftorch.cli.parquet import schema_of
 from belieftorch.cli.parts import Parts
+from belieftorch.cli.queries import for_member
 from belieftorch.cli.terminal import describe, inform, note, working
+from belieftorch.io.tables.file import NO_ROWS
 from belieftorch.io.tables.records import count, quote_some
 from belieftorch.runtime.notices import warn, withheld
 
@@ -69,8 +71,12 @@ def predict_folder(args: Namespace, scorer: Scorer, tables: list[str]) -> Counte
 
 def _parts(args: Namespace, scorer: Scorer, tables: list[str]) -> Parts:
     output = args.output or Path("-")
-    if output == Path("-") or output.is_file() or output.suffix.lower() == ".csv":
-        raise ValueError(f"{args.data} is a folder of tables, so give -o a folder for the answers.")
+    is_file = output.is_file() or output.suffix.lower() in (".csv", ".parquet")
+    if output == Path("-") or (is_file and not output.is_dir()):
+        raise ValueError(
+            f"{args.data} is a folder of tables, so give -o a folder, such as scored/. It gets a "
+            "Parquet file for each table."
+        )
     inputs, folder = args.data.resolve(), output.resolve()
     if folder.is_relative_to(inputs) or inputs.is_relative_to(folder):
         raise ValueError(f"{output} and {args.data} overlap. Give -o a folder outside the data.")
@@ -84,16 +90,11 @@ def _parts(args: Namespace, scorer: Scorer, tables: list[str]) -> Parts:
     return parts
 
 
-def _about(args: Namespace, parts: Parts, name: str) -> Namespace:
-    """The options for one of the tables."""
-    return Namespace(**vars(args) | {"data": parts.inputs / name, "output": None, "quiet": True})
-
-
 def _first_schema(args: Namespace, scorer: Scorer, parts: Parts, tables: list[str]) -> Any:
     """The columns of every part: those of the first table that shows all of their types."""
     schema, errors = None, []
     for name in tables:
-        frames = answers(_about(args, parts, name), scorer, Counter(), size=100)
+        frames = answers(for_member(args, parts.inputs, name), scorer, Counter(), size=100)
         try:
             with withheld():
                 schema = schema_of(next(frames))
@@ -112,14 +113,15 @@ def _score(
     """Write one part. A fault of the table is returned, and one of the model ends the job."""
     scorer, outcome = scorer.on(device), _Outcome()
     scorer.loaded()
-    frames = answers(_about(args, parts, name), scorer, outcome.counts, outcome.notes.append)
+    one = for_member(args, parts.inputs, name)
+    frames = answers(one, scorer, outcome.counts, outcome.notes.append)
     try:
         with withheld() as held, runtime.compiled(args.compile):
             parts.write(name, frames, schema)
     except (ValueError, OSError, MemoryError) as error:
         message = describe(error).removeprefix(f"{parts.inputs / name}: ")
         # Spark and Dask leave tables without rows, which are no fault.
-        outcome.error = None if message == "there are no rows of data." else message
+        outcome.error = None if message == NO_ROWS else message
     outcome.warnings = list(dict.fromkeys(map(str, held)))
     return outcome
 

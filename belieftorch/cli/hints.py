@@ -3,10 +3,12 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from belieftorch.batch import as_embedded
 from belieftorch.cli.files import check_not_read, kind_of
 from belieftorch.cli.model import Model
-from belieftorch.cli.queries import kind_of_queries, read_all
+from belieftorch.cli.queries import each_file, kind_of_queries, read_all
 from belieftorch.io.features import read_vectors
 
 
@@ -18,14 +20,13 @@ def hints(args: Namespace, model: Model) -> dict[str, Any]:
         raise ValueError(
             "--classes and --unlabelled are for sentences, or photos or features with --model best."
         )
-    classes = _described(args.classes) if args.classes else None
-    return {"classes": classes, "unlabelled": args.unlabelled and _pool(args, model)}
+    return {"classes": declared(args) or None, "unlabelled": args.unlabelled and _pool(args, model)}
 
 
-def _described(given: list[str]) -> dict[str, str | None]:
-    """Each option is ``a,b,c``, or ``name=description``."""
+def declared(args: Namespace) -> dict[str, str | None]:
+    """The descriptions of ``--classes``. Each option is ``a,b,c``, or ``name=description``."""
     found: dict[str, str | None] = {}
-    for text in given:
+    for text in args.classes or ():
         name, described, description = map(str.strip, text.partition("="))
         names = [part.strip() for part in name.split(",")]
         if not all(names) or (described and (len(names) > 1 or not description)):
@@ -44,6 +45,7 @@ def _pool(args: Namespace, model: Model) -> Any:
         return as_embedded(read_vectors(own.data))
     if not (model.estimator.takes_text or model.estimator.backbones_):
         raise ValueError(f"the model takes features, so {own.data} must be a feature file too.")
-    if kind_of_queries(own, model) == "table":
+    files = each_file(own, model)
+    if kind_of_queries(files[0], model) == "table":
         raise ValueError(f"no column of {own.data} names image files.")
-    return as_embedded(read_all(own, model).features)
+    return as_embedded(np.concatenate([read_all(one, model).features for one in files]))

@@ -11,15 +11,17 @@ import numpy as np
 
 from belieftorch.cli.data import dialect_of, read_labelled
 from belieftorch.cli.files import kind_of
+from belieftorch.cli.hints import declared
 from belieftorch.cli.model import Labelled, Model
 from belieftorch.cli.queries import kind_of_queries, read_all
 from belieftorch.cli.terminal import inform
 from belieftorch.estimators.rows import group_codes
+from belieftorch.io.tables.cells import is_number, likeness
 from belieftorch.io.tables.file import RowBlock, TableFile
 from belieftorch.io.tables.formats import open_table
 from belieftorch.io.tables.header import TableHints
 from belieftorch.io.tables.records import quote, quote_some
-from belieftorch.io.tables.schema import find_column, match_names
+from belieftorch.io.tables.schema import find_column, match_names, name_key
 from belieftorch.io.tables.table import group_names, labelled_rows
 
 
@@ -31,6 +33,8 @@ def read_examples(args: Namespace, model: Model) -> Labelled:
     else:
         new = _table(args, model) if kind == "table" else read_labelled(args, model, kind)
     if isinstance(model.classes[0], str):
+        if args.label is None:
+            _refuse_misspelt(args, model, sorted(set(map(str, new.labels))))
         return replace(new, labels=new.labels.astype(str).astype(object))
     known, texts = {str(one): one for one in model.classes}, [*map(str, new.labels.tolist())]
     try:
@@ -42,6 +46,22 @@ def read_examples(args: Namespace, model: Model) -> Labelled:
         ) from None
 
 
+def _refuse_misspelt(args: Namespace, model: Model, labels: list[str]) -> None:
+    """Refuse a new label that looks like another. It is not corrected: ``A-`` need not be ``A``."""
+
+    def key(label: str) -> str | float:
+        return likeness(label) if is_number(label) else name_key(label)
+
+    known = dict.fromkeys([*map(str, model.classes), *declared(args)])
+    spellings = {key(label): label for label in known}
+    for label in labels:
+        if label not in known and (other := spellings.setdefault(key(label), label)) != label:
+            raise ValueError(
+                f"{args.data}: the label {quote(label)} looks like {quote(other)}. Spell them "
+                "alike. If it is another class, first add that with --classes or --label."
+            )
+
+
 def groups_column(args: Namespace, model: Model) -> str | None:
     """``--groups``, or else the column that the model was fitted with, if DATA has it too."""
     column = model.recipe.groups
@@ -51,12 +71,12 @@ def groups_column(args: Namespace, model: Model) -> str | None:
         return column if match_names([column], file.names) else None
 
 
-def read_groups(args: Namespace, model: Model) -> np.ndarray | None:
-    """A number for each row's group under ``--groups``, from a pass of its own over DATA."""
-    if args.groups is None:
+def read_groups(args: Namespace, model: Model, column: str | None) -> np.ndarray | None:
+    """A number for each row's group in that column, from a pass of its own over DATA."""
+    if column is None:
         return None
-    with _opened(args, model, args.groups) as file:
-        names: Any = (group_names(file, block, args.groups) for block in file.blocks())
+    with _opened(args, model, column) as file:
+        names: Any = (group_names(file, block, column) for block in file.blocks())
         return np.concatenate([group_codes(part, len(part)) for part in names])
 
 
@@ -93,7 +113,7 @@ def _table(args: Namespace, model: Model) -> Labelled:
 
 
 def _all_of_one_class(args: Namespace, model: Model) -> Labelled:
-    found, groups = read_all(args, model), read_groups(args, model)
+    found, groups = read_all(args, model), read_groups(args, model, args.groups)
     if groups is not None and len(groups) != found.size:
         raise ValueError(f"{args.data}: with --label, each row needs a group and an example.")
     folder = f"{args.data.resolve().name}/" * args.data.is_dir()

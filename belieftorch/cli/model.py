@@ -28,7 +28,8 @@ class Recipe:
         backbone: What turned images into features.
         origins: The row number or file of each training sample, unless they are 1, 2, 3...
         calibrate: Whether a temperature is fitted. None if the file does not say.
-        listing: The columns of paths and of labels, if a table listed the images.
+        listing: The columns of inputs and of labels, if a table listed the images, or if the first
+            table of sentences to name them was not the training table.
         pinned: That backbone's weight hash and settings, unless the estimator holds them itself.
             It is empty for a model of a feature file.
         precision: What that backbone runs in, unless ``--precision`` says otherwise.
@@ -52,6 +53,11 @@ class Recipe:
         """What the table called its columns of inputs, and last that of labels."""
         schema = self.schema
         return [*schema.attributes, schema.target] if schema and schema.named else self.listing
+
+    def learn_names(self, inputs: str, labels: str = "label") -> None:
+        """Hold later tables to these columns, unless some are known already."""
+        if not self.names:
+            self.listing = [inputs, labels]
 
 
 @dataclass(frozen=True)

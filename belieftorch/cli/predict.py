@@ -14,11 +14,9 @@ from belieftorch.cli.files import check_not_read
 from belieftorch.cli.folder import predict_folder
 from belieftorch.cli.model import Model
 from belieftorch.cli.parquet import write_parquet
-from belieftorch.cli.parts import data_files
-from belieftorch.cli.queries import reads_images
+from belieftorch.cli.queries import tables_of
 from belieftorch.cli.spreadsheet import csv_output, write_csv
 from belieftorch.cli.terminal import inform, working
-from belieftorch.io.images import is_image
 from belieftorch.io.tables.records import count
 from belieftorch.runtime.notices import warn
 from belieftorch.runtime.optional import require
@@ -35,7 +33,7 @@ def run(args: Namespace) -> None:
     # The GPUs are the workers'. This process only looks at the model.
     here = scorer.on("cpu") if args.workers or args.cluster else scorer
     model = Model.of(args.model, *here.loaded())
-    if tables := _tables(args, model):
+    if tables := tables_of(args, model):
         here.lists = True
         counts = predict_folder(args, here, tables)
     else:
@@ -55,15 +53,6 @@ def _rates(args: Namespace, counts: Counter[str]) -> str:
     if args.max_error:
         text += f" Accepted at --max-error {args.max_error:g}: {counts['accepted']:,}."
     return f"{text} {RATES_HOLD}"
-
-
-def _tables(args: Namespace, model: Model) -> list[str]:
-    """The files of DATA, if it is a folder of tables."""
-    if not args.data.is_dir() or reads_images(args, model):
-        return []
-    if not (files := data_files(args.data)):
-        raise ValueError(f"there are no files in {args.data}.")
-    return [name for name in files if not is_image(Path(name))]
 
 
 def _predict_file(args: Namespace, scorer: Scorer, model: Model) -> Counter[str]:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from belieftorch.cli.data import check_complete, dialect_of
 from belieftorch.cli.embedding import embed
 from belieftorch.cli.files import Kind, kind_of
 from belieftorch.cli.model import Model
+from belieftorch.cli.parts import data_files
 from belieftorch.cli.terminal import inform
 from belieftorch.io.features import read_vectors
-from belieftorch.io.images import find_examples, find_images
+from belieftorch.io.images import find_examples, find_images, is_image
 from belieftorch.io.tables import read_chunks
-from belieftorch.io.tables.file import Blocks, TableFile
+from belieftorch.io.tables.file import NO_ROWS, Blocks, TableFile
 from belieftorch.io.tables.records import count
 from belieftorch.io.tables.texts import read_inputs
 from belieftorch.runtime.chunks import spans
@@ -64,13 +66,45 @@ def kind_of_queries(args: Namespace, model: Model) -> Kind:
     takes_text = model.is_few_shot and model.estimator.takes_text
     if kind == "images" and (takes_text or model.recipe.schema):
         takes = "reads text" if takes_text else "is for tables"
-        raise ValueError(f"{args.data} is a folder or an image, but the model {takes}.")
+        raise ValueError(
+            f"{args.data} is a folder or an image, but the model {takes}. Give it a table."
+        )
     if not takes_text and (args.text or (args.backbone and kind == "table")):
         raise ValueError(
             "--text and --backbone do not apply: the model was not fitted on sentences. Leave "
             "them out."
         )
     return "text" if takes_text and kind == "table" else kind
+
+
+def tables_of(args: Namespace, model: Model) -> list[str]:
+    """The files of DATA, if it is a folder of tables."""
+    if not args.data.is_dir() or reads_images(args, model):
+        return []
+    if not (files := data_files(args.data)):
+        raise ValueError(f"there are no files in {args.data}.")
+    return [name for name in files if not is_image(Path(name))]
+
+
+def for_member(args: Namespace, folder: Path, name: str) -> Namespace:
+    """The options for one table of a folder, which has its name as ``member``."""
+    own = {"data": folder / name, "member": name, "output": None, "quiet": True}
+    return Namespace(**vars(args) | own)
+
+
+def each_file(args: Namespace, model: Model) -> list[Namespace]:
+    """The options for each table that has rows, if DATA is a folder of them, and else its own."""
+    found, tables = [], tables_of(args, model)
+    for one in (for_member(args, args.data, name) for name in tables):
+        try:
+            next(_blocks(one, model, kind_of_queries(one, model), TableFile.blocks, lambda _: None))
+            found.append(one)
+        except ValueError as error:
+            if not str(error).endswith(NO_ROWS):
+                raise
+    if tables and not found:
+        raise ValueError(f"{args.data}: {NO_ROWS}")
+    return found or [args]
 
 
 def read_queries(
@@ -142,6 +176,10 @@ def _blocks(
     elif kind in ("text", "images"):
         known, images = next(iter(model.recipe.names), None), kind == "images"
         column = args.images if images else args.text
+        if not images:
+            # No one sees what is guessed for each of many files, so they need a usual name.
+            known = known or ("text" if args.member else None)
+            hooks["on_name"] = model.recipe.learn_names
         yield from read_inputs(args.data, known, text=column, images=images, **hooks)
     elif kind == "table":
         # The command gives each source as a list of names, and a Python program may not.

@@ -58,6 +58,48 @@ def test_sentences_from_names_to_a_graph(cli):
     assert "is an input" in cli("export", "m", "-o", "m").error
 
 
+def test_a_folder_of_tickets(cli):
+    pytest.importorskip("transformers")
+    inbox = pd.DataFrame({"id": ["01", "02", "03"], "body": ["my  card", "rate today", "lost pin"]})
+    Path("days").mkdir()
+    for name, rows in ("a", inbox[:1]), ("b", inbox[:0]), ("c", inbox[1:]):
+        rows.to_csv(f"days/{name}.csv", index=False)
+    names = "--classes", "my_card,rate,pin", "--backbone", write_text_model("bert")
+    assert "--text" in cli("fit", *names, "--unlabelled", "days", "-o", "m").error
+    cli("fit", *names, "--unlabelled", "days", "--text", "body", "-o", "m")
+    assert "elsewhere" in cli("suggest", "m", "days", "-o", "days/next.csv").error
+    cli("suggest", "m", "days", "--keep", "id", "-o", "next.csv")
+    table = pd.read_csv("next.csv", dtype=str).sort_values("id", ignore_index=True)
+    assert [*table] == ["table", "row", "id", "body", "label"]
+    assert (table.table + table.row).tolist() == ["a.csv1", "c.csv1", "c.csv2"]
+    assert table[["id", "body"]].equals(inbox)
+
+    assert "Fill in the labels" in cli("add", "m", "next.csv").error
+    table.assign(label=["My card", "rate", None]).to_csv("next.csv", index=False)
+    assert "'My card' looks like 'my_card'" in cli("add", "m", "next.csv").error
+    table.assign(label=["my_card", "rate", None]).to_csv("next.csv", index=False)
+    assert "No example yet of 'pin'." in cli("add", "m", "next.csv").out
+    words = ["my", "card", "is", "lost", "what", "the", "rate", "of", "today", "pin"]
+    why = belieftorch.load("m").explain([f"{a} {b}" for a in words for b in words])
+    assert why.sources[2] == "class names"
+    assert (why.evidence[:, 2].argmax(-1) != why.prediction).any()
+    assert not why.disagrees[:, 2:].any()
+
+    inbox[["id"]].assign(status="what is the rate").to_csv("days/d.csv", index=False)
+    assert "no column 'body'" in cli("predict", "m", "days/d.csv").error
+    assert "a folder" in cli("predict", "m", "days", "-o", "all.parquet").error
+
+
+def test_drift_takes_a_folder_as_one_batch(cli, tickets):
+    tickets.assign(site=np.arange(150) % 50).to_csv("all.csv", index=False)
+    Path("sites").mkdir()
+    for name, rows in pd.read_csv("all.csv").groupby("species"):
+        rows.to_csv(f"sites/{name}.csv", index=False)
+    found = [cli("drift", "m", data, "--groups", "site").out for data in ("sites", "all.csv")]
+    assert found[0] == found[1]
+    assert "150 rows" in found[0]
+
+
 @pytest.mark.parametrize("kind", ["few-shot", "neighbours"])
 def test_thresholds_from_held_out_rows_are_not_replaced_in_silence(cli, kind):
     y = np.arange(60) % 2

@@ -132,7 +132,7 @@ def test_photos_with_kept_columns(cli):
     found = parquet.read_table("out.parquet").to_pydict()
     assert list(found)[:3] == ["file", "id", "prediction"]
     assert (found["id"], found["prediction"]) == (["01", "02", "03"], [None, "b", "r"])
-    assert [found[name][0] for name in ("p_b", "set", "novel")] == [None] * 3
+    assert [found[name][0] for name in ("p_b", "set", "novel")] == [None, None, True]
     assert "is not one" in cli("predict", "m", ".", "--keep", "id").error
 
 

@@ -14,6 +14,7 @@ from belieftorch.io.tables.records import check_shape, quote
 from belieftorch.io.tables.schema import unique_names
 
 _BLOCK_CELLS = 2**17
+NO_ROWS = "there are no rows of data."
 
 Record = tuple[int, list[Any]]
 """The line on which a row starts, and its cells: text, or in a sheet also floats."""
@@ -91,7 +92,7 @@ class TableFile:
             rows = np.arange(done + 1, (done := done + length) + 1)
             yield RowBlock(rows, np.array(lines) if lines and self.unit else rows, columns)
         if not done:
-            raise ValueError("there are no rows of data.")
+            raise ValueError(NO_ROWS)
 
     def whole(self) -> RowBlock:
         """All the rows as one block, without the spare columns that are empty throughout."""

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from belieftorch.io.tables.cells import as_text, is_number, trim
-from belieftorch.io.tables.file import Part, Record, TableFile
+from belieftorch.io.tables.file import NO_ROWS, Part, Record, TableFile
 from belieftorch.io.tables.header import TableHints, find_start, has_row_names
 from belieftorch.io.tables.orange import with_orange_header
 from belieftorch.io.tables.records import Dialect, check_shape, count, quote
@@ -57,7 +57,7 @@ def lay_out(
             body = [row[1:] for row in body]
             rows = ((line, cells[1:] or cells) for line, cells in rows)
     if not body or not (header or any(map(any, body))):
-        raise ValueError("there are no rows of data." if header else "the file is empty.")
+        raise ValueError(NO_ROWS if header else "the file is empty.")
 
     names = list(map(trim, header)) or [""] * max(multimode(map(len, body)))
     width = used = len(names)

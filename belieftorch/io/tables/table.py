@@ -176,7 +176,8 @@ def labelled_rows(
         )
     if not keep.any():
         raise ValueError(
-            f"the target {quote(name)} is empty. Name the labels' column with --target."
+            f"the target {quote(name)} is empty. Fill in the labels, or name their column with "
+            "--target."
         )
     if not keep.all():
         marks = sorted(set(map(as_text, cells[~keep].tolist())) - {""})
@@ -229,7 +230,7 @@ def _one_spelling(values: np.ndarray, name: str, notify: Callable[[str], None]) 
     }
     alike = defaultdict(list)
     for text in spellings.values():
-        alike[likeness(text)].append(text)
+        alike[likeness(text.replace("_", " "))].append(text)
     if group := next((texts for texts in alike.values() if len(texts) > 1), None):
         notify(f"In {quote(name)}, {quote_some(group)} look alike but count as different.")
     return np.fromiter(map(chosen.get, values), object, len(values))

@@ -57,7 +57,8 @@ def read_texts(
         target: The column of labels. By default the last of the other columns.
         ignore: Columns to pass over when either is inferred.
         groups: As for `read_table`.
-        earlier: The names of the two columns in an earlier table, which count here too.
+        earlier: The names of the two columns in an earlier table, which count here too. A table
+            that lacks the first must leave no doubt about which column takes its place.
         images: Read the paths of images instead, by default from the only column that has any.
         dialect: Overrides what is inferred about the file.
         notify: Called with a sentence for each thing that was inferred or left out.
@@ -75,7 +76,10 @@ def read_texts(
         target = file.target if target is None else target
         taken = {*find_columns(ignore, names), *([find_column(target, names)] if target else [])}
         free = [column for column in range(len(names)) if column not in taken]
-        column = find_column(text, names) if text else _inferred(block, names, free, images, notify)
+        known = earlier[0] if earlier else None
+        column = find_column(text, names) if text else None
+        if column is None:
+            column = _inferred(file, block, free, images, known, notify)
         rest = [c for c in free if c != column and c not in file.unused]
         others = [find_column(target, names)] if target else rest
         if not others or others[-1] == column:
@@ -108,12 +112,14 @@ def read_inputs(
     dialect: Dialect,
     notify: Callable[[str], None],
     blocks: Blocks = TableFile.blocks,
+    on_name: Callable[[str], object] = str,
 ) -> Iterator[list[str]]:
     """Every sentence or path of a file in order, empty ones included, a chunk at a time.
 
     The file is a table, or has one of them a line. ``known`` is what their column was called in
     training, and the other arguments are those of `read_texts` and `read_chunks`. With ``images``,
-    a table that lists none gives no chunk.
+    a table that lists none gives no chunk. ``on_name`` is called with the column's name, if a
+    header tells it from others.
     """
     wanted = [text] if text else [*filter(None, [known]), *_USUAL_NAMES * (not images)]
     with open_table(path, dialect, _hints(wanted, images, lines=not images), notify) as file:
@@ -126,7 +132,9 @@ def read_inputs(
                 free = list(range(len(names) - file.spare))
                 if images and not _with_images(block, free):
                     return
-                column = _inferred(block, names, free, images, notify)
+                column = _inferred(file, block, free, images, known, notify)
+            if file.named and len(names) > 1:
+                on_name(names[column])
             yield [as_text(cell) for cell in block.columns[column]]
 
 
@@ -135,10 +143,22 @@ def _hints(names: list[str], images: bool, *, lines: bool = False) -> TableHints
 
 
 def _inferred(
-    block: RowBlock, names: list[str], free: list[int], images: bool, notify: Callable[[str], None]
+    file: TableFile,
+    block: RowBlock,
+    free: list[int],
+    images: bool,
+    known: str | None,
+    notify: Callable[[str], None],
 ) -> int:
-    """The column of inputs among the ``free`` ones."""
+    """The column of inputs among the ``free`` ones, in a table that lacks the ``known`` one."""
+    names = file.names
     column = (_listing if images else _wordiest)(block, names, free)
+    is_plain = images or len(free) == 1 or name_key(names[column]) in _USUAL_NAMES
+    if known and file.named and not is_plain:
+        raise ValueError(
+            f"there is no column {quote(known)}, but {quote_some(names)}. Rename the one with the "
+            "sentences, or give it to --text."
+        )
     title = "Images" if images else "Text"
     notify(f"{title}: {quote(names[column])} (see --{title.lower()}).")
     return column

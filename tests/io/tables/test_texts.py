@@ -39,6 +39,16 @@ def test_the_sentences_and_labels_are_found(tmp_path, columns, options):
     assert sentences(path) == SENTENCES
 
 
+def test_no_other_column_stands_in_for_the_known_one(tmp_path):
+    FRAME.rename(columns={"asked": "status"}).to_csv(path := tmp_path / "t.csv", index=False)
+    with pytest.raises(ValueError, match=r"no column 'asked'.*--text"):
+        sentences(path)
+    options = {"text": None, "target": None, "ignore": (), "dialect": Dialect(), "notify": id}
+    with pytest.raises(ValueError, match="no column 'asked'"):
+        read_texts(path, earlier=["asked", "intent"], **options)
+    assert sentences(path, "status") == SENTENCES
+
+
 @pytest.mark.parametrize(
     ("name", "content", "expected"),
     [
