@@ -58,6 +58,8 @@ def upgrade_tuned_fusion(state: State, prefix: str) -> None:
     """`TunedFusion`, which had one vector of weights, and stored only the views in use."""
     prefix += "sources."
     if prefix + "components" not in state:
+        for key in [key for key in state if key.startswith(prefix) and key.endswith("partitions")]:
+            state.setdefault(key.removesuffix("partitions") + "row_weights", torch.empty(0))
         return
     old = _taken(state, prefix)
     counts, width = old["counts"].long(), len(old["components"])
