@@ -3,7 +3,8 @@
 Run as `python -m benchmarks.accuracy.calibration FOLDER`. Each CSV file has its labels in the last
 column, and is split into three stratified folds. The peers have their default settings and one
 thread. CatBoost takes the categories as they are, and the forest takes them one-hot. CatBoost needs
-minutes for a table of many categories and classes, which `--skip` can leave out.
+minutes for a table of many categories and classes, which `--skip` can leave out. `catboost-one-hot`
+is far quicker there.
 """
 
 import argparse
@@ -31,12 +32,13 @@ from benchmarks.accuracy.tables import encoded
 class CatBoost:
     """CatBoost for a data frame, whose columns of text are its categorical features."""
 
+    def __init__(self, **options: Any) -> None:
+        self.options = {"thread_count": 1, "verbose": False, "allow_writing_files": False} | options
+
     def fit(self, X: pd.DataFrame, y: np.ndarray) -> Self:
         catboost = require("catboost", extra="peers", purpose="This benchmark")
         self.text = list(X.select_dtypes(exclude="number"))
-        self.model = catboost.CatBoostClassifier(
-            cat_features=self.text, thread_count=1, verbose=False, allow_writing_files=False
-        )
+        self.model = catboost.CatBoostClassifier(cat_features=self.text, **self.options)
         self.classes_ = self.model.fit(self._filled(X), y).classes_
         return self
 
@@ -54,6 +56,7 @@ MODELS: dict[str, Callable[[], Any]] = {
     "tuned": lambda: AttributeFusionClassifier(tune=True),
     "forest": lambda: encoded(RandomForestClassifier(random_state=0), fill=False),
     "catboost": CatBoost,
+    "catboost-one-hot": lambda: CatBoost(one_hot_max_size=255),
 }
 SURE, WRONG = "99% sure", "wrong when 99% sure"
 _DECIMALS = {"log-loss": 3, WRONG: 2, "size at 90%": 2, "fit, s": 2}
