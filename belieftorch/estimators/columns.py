@@ -165,7 +165,10 @@ class Columns:
     def no_such(self, chosen: Any, reader: str) -> ValueError:
         """The error for a choice of columns that the table does not have."""
         hint = f"such as {self.names[0]!r}" if self.names else "and no column names"
-        return ValueError(f"{reader} {chosen!r}, but X has {self.width} feature(s), {hint}.")
+        return ValueError(
+            f"{reader} {chosen!r}, but X has {self.width} feature(s), {hint}. List the columns by "
+            "their whole names or their positions."
+        )
 
     def _position(self, column: Any, reader: str) -> int:
         if isinstance(column, str):

@@ -150,7 +150,7 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
     def conformalize(
         self, X: Any, y: Any = None, *, cv: int | None = None, groups: Any = None
     ) -> Self:
-        """Record the scores behind `predict_set` and `is_novel`.
+        """Record the scores behind the sets, novelty and error rates, and the baseline of `drift`.
 
         The arguments are those of `calibrate`. Without `cv` the rates are guaranteed for
         rows drawn as these were; with it they are approximate, and no row is set aside.
@@ -257,6 +257,8 @@ class Shell(ClassifierMixin, BaseEstimator, ABC):
             chunked: `X` is an iterable of parts of one batch, which need not fit in memory
                 together, such as `pandas.read_csv(path, chunksize=10_000)`.
         """
+        if isinstance(X, pd.io.parsers.TextFileReader) and not chunked:
+            raise ValueError("X is a reader of chunks, so pass chunked=True.")
         decider, names = self._decider(), getattr(self, "feature_names_in_", None)
         codes = None if groups is None else group_codes(groups, len(groups))
 

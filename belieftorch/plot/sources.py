@@ -68,6 +68,6 @@ def plot_sources(
     canvas.label_rows(ax, [literal(report.sources[i]) for i in shown])
     canvas.legend(ax, bars, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
     ax.set(xlim=(0, 1), xlabel="share of the source's mass")
-    some = f" ({len(shown)} of {count} sources)" * (len(shown) < count)
+    some = f" (hidden: {count - len(shown)} that support it most)" * (len(shown) < count)
     ax.set_title(f"Predicted: {name}{some}", pad=22)
     return ax

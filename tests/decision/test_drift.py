@@ -1,5 +1,7 @@
 """Whether a batch differs from the training data."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +71,8 @@ def test_chunks_and_a_saved_model_give_the_same_report(model, tmp_path):
     bt.save(model, tmp_path / "m")
     assert model.drift(batch).sources == ["c", "b"]
     assert bt.load(tmp_path / "m").drift(np.split(batch, 30), chunked=True) == model.drift(batch)
+    with pytest.raises(ValueError, match="chunked=True"):
+        model.drift(pd.read_csv(io.StringIO("a\n1"), chunksize=1))
 
 
 def test_the_weights_say_what_the_training_data_is():

@@ -247,7 +247,9 @@ def test_sources_are_drawn_with_their_reliabilities_and_conflicts():
     notes = texts(ax.texts)
     assert ["conflicts with" in note for note in notes] == [False, False, True, False]
     assert notes[3] == "says nothing"
-    assert texts(plot_sources(report, max_sources=2).get_yticklabels()) == ["plain", "last"]
+    some = plot_sources(report, max_sources=2)
+    assert texts(some.get_yticklabels()) == ["plain", "last"]
+    assert "hidden: 2" in some.get_title()
 
 
 def test_a_few_shot_classifiers_examples_are_its_neighbours():
