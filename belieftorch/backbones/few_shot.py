@@ -135,13 +135,14 @@ class FewShotClassifier(Shell):
     ) -> Self:
         """Learn the classes, and calibrate by cross-validation on these same examples.
 
-        It has 10 folds, or 4 above 2,000 examples. Under 15 examples, no temperature is fitted.
+        It has 10 folds, or 4 above 2,000 examples. If fewer than 15 can be held out, they can
+        only raise the temperature from a prior, which for the default head suits typical tasks.
 
         Args:
             X: The inputs, or a folder with one folder of images for each class.
             y: A label of any type for each input, or one name for all of them.
             classes: Names of classes, or a dict from labels to descriptions. These need no example,
-                but without any the probabilities are not calibrated, and no rate can be stated.
+                but without any the temperature is a prior one, and no rate can be stated.
             unlabelled: More inputs, of these classes or of none. They improve the model, and are
                 never scored. Of over 8,192, a random sample is used.
             groups: Such as each photo's patient or each sentence's author. The inputs of a group
@@ -537,15 +538,15 @@ class FewShotClassifier(Shell):
         if switch("use_names", self.use_names):
             names = names.covering(examples.classes.tolist(), embedder)
             source = names.source(embedder, examples.counts)
-        head = heads.unfitted(self.head, self._adapted, embedder, examples)
-        head = heads.guided(head, source, pool, embedder.takes_images, len(examples.codes) > 0)
-        device = self._device()
-        decider = heads.fitted_decider(head.to(device), examples.support().to(device), earlier)
+        head, prior = heads.unfitted(self.head, self._adapted, embedder, examples)
+        rows, device = examples.support(), self._device()
+        head = heads.guided(head, prior, source, pool, embedder.takes_images, rows)
+        decider = heads.fitted_decider(head.to(device), rows.to(device), earlier)
         if alone := examples.classes[heads.cannot_hold_out(decider.head, examples.counts)].tolist():
             warn(
                 f"There is only one example of {_some(alone)}. Calibration needs one to leave out, "
-                "so the probabilities are less reliable, the sets larger, and novel inputs are "
-                "flagged less often. Add a second example."
+                "so nothing shows whether such a class is unusually hard, the sets are larger, and "
+                "novel inputs are flagged less often. Add a second example."
             )
         return self._keep(examples, names, decider if anew else decider.in_place_of(self.decider_))
 

@@ -1,6 +1,7 @@
 """The head of a few-shot classifier: which one, its adaptation, and what guides it."""
 
 import copy
+import math
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -24,8 +25,12 @@ from belieftorch.sources.names import Names
 from belieftorch.sources.soft_means import soft_mean_cosines
 from belieftorch.support import Support
 
-# A temperature fitted on fewer examples is noise, and gives worse probabilities than none.
+# A temperature fitted on fewer examples is noise, so they can only raise the prior one.
 _FEWEST_TO_CALIBRATE = 15
+# The default head's evidence grows with the log of its n rows, and faster than its accuracy, so its
+# prior temperature is 1 + 0.4 log n. Smoothing by unlabelled rows makes a head surer still. All
+# three numbers are at or a little above those of least log-loss on validation data.
+_PRIOR_SLOPE, _SMOOTHED_FACTOR, _NAMES_TEMPERATURE = 0.4, 1.5, 1.4
 # What a held-out row is worth while it also stands for classes that have no example.
 _STAND_IN_WEIGHT = 0.5
 _CENTRES = 4096
@@ -37,35 +42,52 @@ _SEPARATION_POWER, _LEAST_WEIGHT = 3, 1e-3
 
 def unfitted(
     given: Any, adapted: list[Head[Any]] | None, embedder: Embedder, examples: ExampleSet
-) -> Head[Any]:
-    """A new head for the joined features: one for each backbone, fused if there are several."""
+) -> tuple[Head[Any], float]:
+    """A new head for the joined features, and the factor for its temperature before calibration.
+
+    There is one head for each backbone, and several are fused. They see the same input, so m of
+    them count as √m independent sources.
+    """
     if given is not None and not isinstance(given, Source):
         raise TypeError(f"head must be a head such as BEKNN(), or None, not {given!r}.")
     each = copy.deepcopy(adapted) or [
         _default() if given is None else as_head(copy.deepcopy(given))
         for _ in range(max(1, len(embedder.widths)))
     ]
+    rows = int(examples.counts.clamp_min(1).sum())
+    prior = 1 + _PRIOR_SLOPE * math.log(rows) if given is None and not adapted else 1.0
     if len(each) == 1:
-        return each[0]
+        return each[0], prior
     names = [without_folders(backbone.name) for backbone in embedder.backbones]
     if len(set(names)) < len(names):
         names = [f"{name} {number}" for number, name in enumerate(names, 1)]
     edges = pairwise(accumulate(embedder.widths, initial=0))
     columns = {name: slice(*span) for name, span in zip(names, edges, strict=True)}
-    for head, weight in zip(each, _weights(examples.support(), embedder.widths), strict=True):
+    weights = _weights(examples.support(), embedder.widths)
+    for head, weight in zip(each, weights, strict=True):
         head.temperature /= weight
-    return Fusion(dict(zip(names, each, strict=True)), columns=columns, reliability=1)
+    fused = Fusion(dict(zip(names, each, strict=True)), columns=columns, reliability=1)
+    return fused, prior * math.sqrt(sum(weights))
 
 
 def guided(
-    head: Head[Any], names: Names | None, pool: Tensor | None, apart: bool, has_examples: bool
+    head: Head[Any],
+    prior: float,
+    names: Names | None,
+    pool: Tensor | None,
+    apart: bool,
+    rows: Support,
 ) -> Head[Any]:
-    """The head with the names of its classes and with unlabelled rows, if there are any."""
-    if pool is None and names is not None and not has_examples:
-        return names_alone(names)
-    if pool is None and names is None:
-        return head
-    return Guided(head, names=names, apart=apart, unlabelled=pool)
+    """The head with any names of its classes and unlabelled rows, at its prior temperature."""
+    if pool is None and names is not None and not any(rows.sizes):
+        head, prior = names_alone(names), _NAMES_TEMPERATURE
+    elif pool is not None or names is not None:
+        head = Guided(head, names=names, apart=apart, unlabelled=pool)
+        prior *= 1 if pool is None else _SMOOTHED_FACTOR
+        if apart and names and _trusted(names, rows).any():
+            prior *= APART_WEIGHT  # The names then keep their own scale.
+    head.temperature *= prior
+    return head
 
 
 def fitted_decider(head: Head[Any], rows: Support, earlier: Decider | None) -> Decider:
@@ -73,14 +95,13 @@ def fitted_decider(head: Head[Any], rows: Support, earlier: Decider | None) -> D
     if not any(rows.sizes):
         return Decider(head.fit(rows) if isinstance(head, Guided) else head)
     rows = _with_whole_classes_held_out(rows) if 0 in rows.sizes else rows
-    fewest = _FEWEST_TO_CALIBRATE
-    if isinstance(head, Guided) and head.names is not None:
-        if len(rows.labels) >= fewest:
-            fewest = 0  # Beside its name, even the only example of a class can be held out.
-        elif head.apart and copy.deepcopy(head.names).fit(rows.features, rows.labels).trusted.any():
-            head.temperature = APART_WEIGHT  # The names then keep their own scale.
     if 0 in rows.sizes and sum(size > 0 for size in rows.sizes) == 1:
         return Decider(head.fit(rows))  # The examples of one class say nothing about the others.
+    fewest: int | None = _FEWEST_TO_CALIBRATE
+    if isinstance(head, Guided) and head.names is not None:
+        # A fold without a class's only example goes by its name, even one that the head rejects.
+        misjudged = (rows.counts == 1) & ~_trusted(head.names, rows)
+        fewest = None if 2 * misjudged.sum() > len(rows.labels) else fewest
     decider = Decider(head).fit_calibrated(rows, fewest=fewest, earlier=earlier)
     if 0 in rows.sizes and (earlier is None or decider.record is not earlier.record):
         record = decider.record
@@ -95,6 +116,10 @@ def cannot_hold_out(head: Head[Any], counts: Tensor) -> np.ndarray:
     if isinstance(head, Guided) and head.names is not None and counts.sum() >= _FEWEST_TO_CALIBRATE:
         alone &= ~head.names.trusted.cpu()
     return alone.numpy()
+
+
+def _trusted(names: Names, rows: Support) -> Tensor:
+    return copy.deepcopy(names).fit(rows.features, rows.labels).trusted
 
 
 def _with_whole_classes_held_out(rows: Support) -> Support:

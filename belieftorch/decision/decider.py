@@ -30,6 +30,7 @@ from belieftorch.runtime.state import one_of, switch
 from belieftorch.runtime.streaming import constant, moved
 from belieftorch.selection import reliability as trust
 from belieftorch.selection.folds import folds_for
+from belieftorch.selection.temperature import raised_temperature
 from belieftorch.sources import Source
 from belieftorch.sources.possibility import log_scores
 from belieftorch.support import Support, as_support
@@ -146,8 +147,8 @@ class Decider(MeasuredHead):
 
         Args:
             support: `(N, D)`, with `labels` and `groups` as for `fit`.
-            fewest: Keep the head's temperature with fewer samples than this, not counting those
-                that are alone in their class. None always keeps it.
+            fewest: Fewer samples than this can only raise the head's temperature. Those whose class
+                is lost when they are held out do not count. None always keeps the temperature.
             earlier: A decider that was fitted in this way on fewer of the same samples. If they
                 have grown by at most 5% since its cross-validation, and the classes are the same,
                 its calibration and its record are taken over.
@@ -162,8 +163,8 @@ class Decider(MeasuredHead):
             self._keep(earlier.record, earlier._cross_validated)
         elif (known := scorable(rows)) is not None:
             cv, found = folds_for(known), None
-            if fewest is not None and sum(size for size in known.sizes if size > 1) >= fewest:
-                found = self._calibrate(known, cv, novelty=True)
+            if fewest is not None:
+                found = self._calibrate(known, cv, novelty=True, fewest=fewest)
             self._keep(record_of(self.head, self._logs, known, cv, found), len(rows.labels))
         return self
 
@@ -560,7 +561,9 @@ class Decider(MeasuredHead):
         given = self._as_support(features, labels, None, groups)
         return checked_rows(self.head, given, self._summarised(), cv)
 
-    def _calibrate(self, rows: Support, cv: int | None, *, novelty: bool) -> HeldOut:
+    def _calibrate(
+        self, rows: Support, cv: int | None, *, novelty: bool, fewest: int = 0
+    ) -> HeldOut:
         """Calibrate. The answers that this came from are returned at the new temperature."""
         self._drop_outdated()
         before = self.head.log_temperature.clone()
@@ -576,9 +579,13 @@ class Decider(MeasuredHead):
         # The rows say nothing of the share of a class that is known by its name alone.
         has_prior |= getattr(self.head, "has_class_without_examples", False)
         truth = found.rows.labels, found.weights(log_scores(mass))
-        fitted = fit_calibration(mass, *truth, most, has_prior=has_prior)
-        self.head.temperature, self.class_offsets = fitted.temperature, fitted.class_offsets
-        self.ignorance = fitted.ignorance if is_auto else self.ignorance
+        if fewest and (usable := _is_possible(mass, truth[0])).sum() < fewest:
+            few = truth[0].where(usable, -1), truth[1]
+            self.head.temperature = raised_temperature(mass, *few, self.head.temperature)
+        else:
+            fitted = fit_calibration(mass, *truth, most, has_prior=has_prior)
+            self.head.temperature, self.class_offsets = fitted.temperature, fitted.class_offsets
+            self.ignorance = fitted.ignorance if is_auto else self.ignorance
         self.record, self._cross_validated = self._without_sets(), 0
         return found._replace(evidence=self.head.tempered(mass))
 
@@ -588,3 +595,8 @@ class Decider(MeasuredHead):
         if changed or not count < len(rows.labels) <= (1 + _TOLERATED_GROWTH) * count:
             return False
         return self.head.evidence(rows.features[:1]).num_classes == rows.num_classes
+
+
+def _is_possible(mass: Mass, labels: Tensor) -> Tensor:
+    """`(n,)`: whether each row's evidence leaves its class possible."""
+    return log_scores(mass).gather(1, labels[:, None])[:, 0].isfinite()

@@ -17,6 +17,7 @@ from belieftorch.runtime.streaming import constant
 _TOLERANCE = 1e-3
 _MOST_CELLS = 2**21
 _FEWEST_SAMPLES = 512
+_PRIOR_SPREAD, _RISES = 0.35, [step / 10 for step in range(21)]
 _PIGNISTIC = methodcaller("log_pignistic")
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # As in the usual log-loss, a probability under float64's epsilon counts as that epsilon. Otherwise
@@ -51,6 +52,25 @@ def fit_temperature(mass: Mass, labels: Tensor, weights: Tensor | None = None) -
         14.4
     """
     return float(search_temperature(*bounded_sample(mass, labels, weights)).temperature)
+
+
+def raised_temperature(mass: Mass, labels: Tensor, weights: Tensor | None, prior: float) -> float:
+    """The most probable temperature T of at least `prior`, from samples too few to fit one.
+
+    It minimises their summed log-loss plus `log(T / prior)² / (2 · 0.35²)`. So errors make the head
+    less sure, and a few lucky answers do not make it surer. The arguments are those of
+    `fit_temperature`.
+    """
+    if not (labels >= 0).any():
+        return prior
+    mass, labels, weights = bounded_sample(mass, labels, weights)
+
+    def loss(rise: float) -> Tensor:
+        tempered = mass.temper(math.exp(-rise) / prior, approximate=True, validate_args=False)
+        own = tempered.log_pignistic().gather(1, labels[:, None])[:, 0].clamp_min(_LOG_FLOOR)
+        return (rise / _PRIOR_SPREAD) ** 2 / 2 - (own if weights is None else own * weights).sum()
+
+    return prior * math.exp(_RISES[int(torch.stack([*map(loss, _RISES)]).argmin())])
 
 
 def bounded_sample(

@@ -9,6 +9,7 @@ Nothing is chosen on the data that is scored here.
 
 import argparse
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
@@ -81,6 +82,18 @@ def compare(model: FewShotClassifier, train: Any, test: Any) -> dict[str, float]
     return {name: 100 * value for name, value in figures.items()}
 
 
+def sureness(model: FewShotClassifier, train: Any, test: Any) -> dict[str, float]:
+    """One fit's accuracy and mean confidence in percent, and its log-loss."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is only one example")
+        found = model.fit(*train).predict_proba(test[0])
+    return {
+        "accuracy": 100 * (model.classes_[found.argmax(1)] == test[1]).mean(),
+        "confidence": 100 * found.max(1).mean(),
+        "log-loss": -np.log(found[test[1][:, None] == model.classes_]).mean(),
+    }
+
+
 def outsiders(model: FewShotClassifier, train: Data, test: Data, seed: int) -> dict[str, float]:
     """The percent flagged of known and of unknown classes, with a quarter of the classes unseen."""
     classes = np.random.default_rng(seed).permutation(np.unique(train.labels))
@@ -115,7 +128,11 @@ def photos(root: Path, names: Sequence[str], draws: int, cache: Path | None) -> 
         def trial(seed: int) -> dict[str, float]:
             return compare(model, data.rows(data.draw(seed)), data.rows(~data.draw(seed)))
 
+        def single(seed: int) -> dict[str, float]:
+            return sureness(model, data.rows(data.draw(seed, 1)), data.rows(~data.draw(seed, 1)))
+
         report(f"{title}, {SHOT} photos a class", draws, trial)
+        report(f"{title}, one photo a class", draws, single)
 
     for name, crop in product(names, (False, True)):
         title = f"tiles, {name}, {'centre crop' if crop else 'whole photo'}"
@@ -143,6 +160,8 @@ def sentences(root: Path, name: str, draws: int, cache: Path | None) -> None:
     title = f"{name}, {SHOT} sentences a class"
     report(title, draws, lambda seed: compare(model, train.rows(train.draw(seed)), test.all))
     report(f"{title}, a quarter held out", draws, lambda seed: outsiders(model, train, test, seed))
+    title = f"{name}, one sentence a class"
+    report(title, draws, lambda seed: sureness(model, train.rows(train.draw(seed, 1)), test.all))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

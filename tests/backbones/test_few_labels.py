@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from sklearn.datasets import load_digits
+from sklearn.metrics import log_loss
 from torch.nn.functional import normalize
 
 import belieftorch
@@ -114,7 +116,7 @@ def test_names_that_cannot_stand_for_a_class_are_refused(bert):
     assert isinstance(model.set_params(use_names=False).fit(SENTENCES, INTENTS).head_, Prototype)
 
 
-def test_names_for_photos_get_the_model_s_own_probabilities(tmp_path):
+def test_names_for_photos_get_the_model_s_own_probabilities_tempered(tmp_path):
     import transformers as hf
 
     folder, names = write_two_towers(tmp_path / "siglip"), ["blue", "green", "red"]
@@ -128,7 +130,8 @@ def test_names_for_photos_get_the_model_s_own_probabilities(tmp_path):
     pixels = torch.stack([backbone.preprocess(photo) for photo in photos])
     logits = backbone.model(input_ids=tokens.input_ids, pixel_values=pixels).logits_per_image
     found = model.predict_mass(photos).log_contour()
-    torch.testing.assert_close(found.softmax(1), logits.detach().softmax(1), atol=1e-4, rtol=0)
+    expected = (logits.detach() / 1.4).softmax(1)
+    torch.testing.assert_close(found.softmax(1), expected, atol=1e-4, rtol=0)
     belieftorch.save(model.add(photos[:2], names[:2], unlabelled=photos), tmp_path / "m")
     loaded = belieftorch.load(tmp_path / "m")
     assert (loaded.predict_proba(photos) == model.predict_proba(photos)).all()
@@ -191,6 +194,34 @@ def test_a_trusted_name_makes_up_for_a_second_example():
     for names, alone in (CENTRES, False), (CENTRES.roll(1, 0), True):
         head = fitted_decider(Guided(Prototype(), names=Names(names)), rows, None).head
         assert cannot_hold_out(head, rows.counts).tolist() == [alone] * 24
+
+
+def test_the_prior_temperature_improves_the_probabilities_from_one_example_a_class():
+    features, labels = load_digits(return_X_y=True)
+    rows = [np.flatnonzero(labels == digit)[20] for digit in range(10)]
+    model = FewShotClassifier(None).fit(features[rows], labels[rows])
+    tempered, model.head_.temperature = model.predict_proba(features), 1
+    bare = model.predict_proba(features)
+    assert (tempered.argmax(1) == bare.argmax(1)).all()
+    assert log_loss(labels, tempered) < 0.9 * log_loss(labels, bare)
+
+
+def test_rows_whose_class_is_lost_in_their_fold_leave_the_prior_temperature():
+    features, labels = draw(1, 16, noise=0.1)
+    unnamed = Guided(Prototype(), names=Names(CENTRES[:16].roll(1, 0))), features, labels, None
+    grouped = Prototype(), *draw(4, 4), torch.arange(16) % 4
+    for head, features, labels, groups in unnamed, grouped:
+        head.temperature = 2.5
+        decider = fitted_decider(head, as_support(features, labels, None, groups=groups), None)
+        assert decider.head.temperature == pytest.approx(2.5)
+
+
+def test_a_few_held_out_errors_raise_the_temperature_and_successes_do_not_lower_it():
+    def temperature(noise):
+        return FewShotClassifier(None).fit(*draw(3, 2, noise=noise)).head_.temperature
+
+    assert temperature(0.01) == pytest.approx(1 + 0.4 * np.log(6))
+    assert temperature(100) > temperature(0.01) * 1.1
 
 
 def test_a_blank_label_is_no_class():

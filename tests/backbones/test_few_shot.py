@@ -293,7 +293,7 @@ def test_a_weak_backbone_does_not_drag_a_strong_one_down():
     backbones = [Backbone(torch.nn.Identity(), torch.as_tensor, name) for name in "ab"]
     features, embedder = torch.cat(views, 1), SimpleNamespace(widths=[32, 32], backbones=backbones)
     examples = ExampleSet.of(features[:50], labels[:50].numpy(), [None] * 50, None)
-    both = few_shot_heads.unfitted(None, None, embedder, examples).fit(examples.support())
+    both = few_shot_heads.unfitted(None, None, embedder, examples)[0].fit(examples.support())
 
     def accuracy(head, queries):
         return (head.predict(queries[50:]) == labels[50:]).float().mean()

@@ -226,9 +226,9 @@ def test_one_cross_validation_gives_what_two_would(head):
 
 
 @pytest.mark.parametrize("fewest", [20, None])
-def test_too_few_rows_get_thresholds_and_no_temperature(fewest):
+def test_too_few_rows_get_thresholds_and_no_lower_temperature(fewest):
     features, labels = draw(20)
     labels[-1] = 3
-    decider = Decider(BEKNN()).fit_calibrated(features, labels, fewest=fewest)
-    assert decider.head.temperature == 1
+    decider = Decider(BEKNN(temperature=100)).fit_calibrated(features, labels, fewest=fewest)
+    assert decider.head.temperature == pytest.approx(100)
     assert decider.predict_set(features).shape == (20, 4)

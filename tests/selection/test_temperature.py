@@ -7,7 +7,7 @@ from torch.nn.functional import cross_entropy, nll_loss
 from torch.testing import assert_close
 
 from belieftorch.mass import ProductMass
-from belieftorch.selection.temperature import search_temperature
+from belieftorch.selection.temperature import raised_temperature, search_temperature
 
 LOGS = torch.randn(200, 4, generator=torch.Generator().manual_seed(0)) * 2
 LABELS = torch.multinomial(LOGS.softmax(1), 1, generator=torch.Generator().manual_seed(1))[:, 0]
@@ -43,3 +43,14 @@ def test_a_gpu_is_never_waited_for(gpu):
     assert max(counts.float64.values(), default=0) < 100
     expected = search_temperature(ProductMass(SCORES), LABELS).temperature
     assert_close(found.temperature.cpu().double(), expected, rtol=3e-3, atol=0)
+
+
+def test_a_raised_temperature_is_the_mode_of_its_posterior():
+    # Of two classes, the one with possibility p has the pignistic probability p / 2.
+    mass = ProductMass(torch.tensor([0.0, -12.0]).expand(7, 2))
+    labels, rises = torch.tensor([0, 0, 0, 0, 1, 1, -1]), torch.linspace(0, 2, 2001)
+    second = (-12 / (1.5 * rises.exp())).exp() / 2
+    posterior = 4 * (1 - second).log() + 2 * second.log() - rises**2 / (2 * 0.35**2)
+    expected = 1.5 * float(rises[posterior.argmax()].exp())
+    assert raised_temperature(mass, labels, None, 1.5) == pytest.approx(expected, rel=0.06)
+    assert raised_temperature(mass, labels * 0, None, 1.5) == 1.5
