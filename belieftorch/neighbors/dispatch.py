@@ -1,13 +1,14 @@
 """The one place that chooses between PyTorch and a Triton kernel, for every search.
 
-``BELIEFTORCH_KERNELS`` is ``torch``, ``triton`` or, by default, ``auto``. Under ``auto`` the first
-large piece of work of each shape on a CUDA device is a trial, and the kernel gets that shape only
-if it agreed with PyTorch and was faster.
+``BELIEFTORCH_KERNELS`` is ``torch``, ``triton`` or, by default, ``auto``. Under ``auto``, a shape
+of work that keeps a CUDA device busy gets a trial, and the kernel takes over that shape only if it
+agreed with PyTorch and was faster.
 """
 
 import math
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from importlib import import_module
@@ -23,11 +24,16 @@ from belieftorch.runtime.state import one_of
 from belieftorch.runtime.tracing import is_constant, is_tracing
 
 _KERNELS = "belieftorch.neighbors.kernels"
-# With fewer distances than this, a kernel could never win back the seconds that building it takes.
+# A search of fewer distances than this takes no longer than its launches.
 _FEWEST_PAIRS = 2**20
+# Building a kernel takes about a second. An H100 needs a quarter of that for this many distances
+# in 512 dimensions, so a job that ends sooner could not win the time back.
+_PAIRS_BEFORE_TRIAL = 2**32
 
 Search = Callable[..., Sequence[Tensor]]
 
+# For each shape of work, the distances that it has asked for so far.
+_pairs: Counter[Hashable] = Counter()
 # For each shape of work that had its trial, whether the kernel won.
 _verdicts: dict[Hashable, bool] = {}
 # What went wrong, once a kernel has failed. No kernel runs under `auto` after that.
@@ -87,9 +93,10 @@ def search(
     layout = [(t.device, t.shape[-1], t.data_ptr() % 16) for t in values]
     options = [option for option in rest if isinstance(option, int)]
     key = (kernel, points.norms is None, *layout, *options, *[(n - 1).bit_length() for n in sizes])
-    if key not in _verdicts:
+    _pairs[key] += math.prod(sizes)
+    if key not in _verdicts and _pairs[key] >= _PAIRS_BEFORE_TRIAL:
         _verdicts[key] = _wins_trial(by_kernel, by_torch, points)
-    return (_verdicts[key] and by_kernel()) or by_torch()
+    return (_verdicts.get(key) and by_kernel()) or by_torch()
 
 
 def _wins_trial(by_kernel: Search, by_torch: Search, points: Points) -> bool:

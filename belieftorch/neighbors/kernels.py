@@ -19,7 +19,8 @@ from belieftorch.support import common_batch
 
 INTERPRETED = triton.knobs.runtime.interpret
 
-_DEPTH = tl.constexpr(16)
+# The tiles, warps and stages were chosen by timing on an H100.
+_DEPTH = tl.constexpr(32)
 _CAP = tl.constexpr(largest_square(torch.empty(0, dtype=torch.float32)))
 _INF = tl.constexpr(math.inf)
 _SHORTEST_LANE = 32
@@ -47,9 +48,9 @@ def in_classes(classes: Points, queries: Points, k: int, tile: int, cancelled: f
     each = max(1, min(tile // (k * count * c), n // _SHORTEST_LANE))
     rows = pad(rows, (0, -n % each), value=-1).view(c * each, -1).T.contiguous()
     least, lanes = queries.values.new_empty(c, each * k, count), 32 if k <= 4 else 16
-    programs = triton.cdiv(c * each, lanes) * triton.cdiv(count, 128)
+    programs = triton.cdiv(c * each, lanes) * triton.cdiv(count, _TILE)
     arguments = (rows, least, *rows.shape, count, cancelled)
-    _launch(_scan_lanes, programs, classes, queries, *arguments, k, lanes, 128)
+    _launch(_scan_lanes, programs, classes, queries, *arguments, k, lanes, _TILE, warps=4)
     return [least if each == 1 else smallest(least, k)]
 
 
@@ -72,11 +73,11 @@ def in_episodes(
     rank, kept = overall if parts == groups == 1 else 0, min(k, height)
     shapes = (classes, shot * keeps_table), (classes, parts * kept), (min(rank, 1),)
     table, least, cuts = (queries.values.new_empty(*shape, columns) for shape in shapes)
-    programs = episodes * groups * parts * triton.cdiv(asked.shape[1], _TILE)
+    programs = episodes * groups * parts * triton.cdiv(asked.shape[1], 2 * _TILE)
     tensors = (rows.int().contiguous(), asked.int().contiguous(), table, least, cuts)
     numbers = (classes, shot, asked.shape[1], columns, kept, int(keeps_table), rank, cancelled)
-    tile = (_TILE // height, height, _TILE)
-    _launch(_scan_episodes, programs, pool, queries, *tensors, *numbers, *tile)
+    tile = (_TILE // height, height, 2 * _TILE)
+    _launch(_scan_episodes, programs, pool, queries, *tensors, *numbers, *tile, warps=8)
     if overall and not rank:
         cuts = smallest(table.flatten(0, 1), overall)[-1:]
     return table, smallest(least, k) if k and parts > 1 else least, cuts
@@ -88,10 +89,10 @@ def _numbered(points: Points) -> Tensor:
     return numbers if points.penalty is None else numbers.where(points.penalty[..., 0] == 0, -1)
 
 
-def _launch(kernel: Any, programs: int, a: Points, b: Points, *rest: Any) -> None:
+def _launch(kernel: Any, programs: int, a: Points, b: Points, *rest: Any, warps: int) -> None:
     tensors = [None if tensor is None else tensor.contiguous() for tensor in (*a[:2], *b[:2])]
     with torch.cuda.device_of(a.values):
-        kernel[(programs,)](*tensors, a.values.shape[-1], *rest, num_warps=8, num_stages=2)
+        kernel[(programs,)](*tensors, a.values.shape[-1], *rest, num_warps=warps, num_stages=3)
 
 
 @triton.jit

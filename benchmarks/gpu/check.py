@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 
 import belieftorch
 from belieftorch.io.atomic import atomic_path
+from belieftorch.neighbors import dispatch
 from belieftorch.runtime import compiled, resolve_device
 from benchmarks.gpu import kernels, scenarios, timings
 from benchmarks.speed import report
@@ -135,7 +137,10 @@ def _on_kernels(name: str, device: torch.device) -> list[str]:
 def _trial(device: torch.device) -> list[str]:
     """Work that is large enough for each kernel to get its trial, which warns if it fails."""
     rows = torch.randn(200, 100, 64).to(device)
-    with warnings.catch_warnings(record=True, action="always") as notices:
+    with (
+        mock.patch.object(dispatch, "_PAIRS_BEFORE_TRIAL", 0),
+        warnings.catch_warnings(record=True, action="always") as notices,
+    ):
         belieftorch.BEKNN().fit(rows)(rows[:4].flatten(0, 1))
         belieftorch.BEKNN().fit(rows.view(100, 5, 40, 64))(rows[:100])
     return [str(notice.message) for notice in notices or ()]

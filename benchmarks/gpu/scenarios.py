@@ -55,6 +55,7 @@ def _digits() -> tuple[Tensor, Tensor]:
 
 
 def _with_offsets(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Three far clusters. A support needs k rows in each, or rounding would pick the neighbours."""
     return torch.cat([x, 30000.0 * (torch.arange(len(x)) % 3)[:, None]], 1), y
 
 
@@ -117,8 +118,9 @@ def heads(kind: str, device: torch.device) -> Answers:
 
 def episodes(device: torch.device) -> Answers:
     """Every head on a batch of supports, without storing them."""
-    x = awkward("large offsets").support.to(device)
-    support, query = x[:90].view(3, 5, 6, -1), x[90:].view(3, 20, -1)
+    data = awkward("large offsets")
+    support, query = data.support.to(device).view(3, 5, 10, -1), data.query.view(3, 30, -1)
+    query = query.to(device)
     return {name: make()(query, support=support).exp() for name, make in HEADS.items()}
 
 
@@ -187,7 +189,7 @@ def evaluation(device: torch.device) -> Answers:
     answers = {}
     for size, pool in pools.items():
         made = {name: make() for name, make in HEADS.items()}
-        results = evaluate(made, *pool, way=3, unknown=1, episodes=20, device=device)
+        results = evaluate(made, *pool, way=3, shot=15, unknown=1, episodes=20, device=device)
         for name, result in results.items():
             answers[f"{name}, {size} pool"] = np.array([result.accuracy, result.auroc]) / 100
     return answers
@@ -210,7 +212,7 @@ def commands(device: torch.device) -> Answers:
         found = pd.read_csv("out.csv")
         x, y = _with_offsets(*_digits())
         np.savez("pool.npz", features=x.numpy(), labels=y.numpy())
-        keys = ["features=pool.npz", "episodes=20", f"device={device}", "output=out.json"]
+        keys = f"features=pool.npz shot=20 episodes=20 device={device} output=out.json".split()
         with mock.patch.object(sys, "argv", ["eval", *keys]):
             eval_command.main()
         results = json.loads(Path("out.json").read_text("utf-8"))["results"]

@@ -1,6 +1,7 @@
 """The choice between PyTorch and a kernel, on a simulated card with stand-ins for the kernels."""
 
 import warnings
+from collections import Counter
 
 import pytest
 import torch
@@ -46,6 +47,8 @@ def card(cuda, kernels, monkeypatch):
     monkeypatch.setattr(kernels, "in_classes", card.in_classes)
     monkeypatch.setattr(dispatch, "timeit", card.timeit)
     monkeypatch.setattr(dispatch, "_FEWEST_PAIRS", 100)
+    monkeypatch.setattr(dispatch, "_PAIRS_BEFORE_TRIAL", 100)
+    monkeypatch.setattr(dispatch, "_pairs", Counter())
     monkeypatch.setattr(dispatch, "_verdicts", {})
     monkeypatch.setattr(dispatch, "_failures", [])
     with warnings.catch_warnings(action="error"):
@@ -63,6 +66,11 @@ def test_work_of_another_size_gets_its_own_trial(card):
     card.seconds = 3
     assert not card.uses_kernel(5)
     assert card.uses_kernel(19)
+
+
+def test_the_trial_waits_until_there_was_enough_work_to_repay_it(card, monkeypatch):
+    monkeypatch.setattr(dispatch, "_PAIRS_BEFORE_TRIAL", 3 * len(SUPPORT) * len(QUERY))
+    assert [card.uses_kernel(), card.uses_kernel()] == [False, True]
 
 
 FAULTS = {

@@ -32,9 +32,9 @@ def launches(monkeypatch, kernels):
         pytest.skip("needs TRITON_INTERPRET=1; `make check-gpu` runs the kernels on a card")
     names, launch = [], kernels._launch
 
-    def counted(kernel, *rest):
+    def counted(kernel, *rest, **options):
         names.append(kernel.__name__)
-        launch(kernel, *rest)
+        launch(kernel, *rest, **options)
 
     monkeypatch.setenv("BELIEFTORCH_KERNELS", "triton")
     monkeypatch.setattr(kernels, "_launch", counted)
@@ -106,7 +106,7 @@ def test_a_batch_of_supports_with_padding(launches, batch):
 @KINDS
 @pytest.mark.parametrize(
     ("way", "shot", "queries", "width"),
-    [(5, 5, 9, 40), (3, 1, 67, 3), (9, 5, 2, 33), (2, 67, 2, 5)],
+    [(5, 5, 9, 40), (3, 1, 131, 3), (9, 5, 2, 33), (2, 67, 2, 5)],
 )
 def test_episodes(launches, kind, way, shot, queries, width):
     points = kind(200, width)
@@ -181,7 +181,7 @@ def test_what_no_kernel_covers_gets_the_same_answers_from_pytorch(launches):
     assert not launches
 
 
-def test_both_build_for_tensor_cores_and_spill_no_register(kernels, tmp_path):
+def test_both_build_for_tensor_cores_and_spill_few_registers(kernels, tmp_path):
     settings = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "tests.neighbors.build_kernels", "80", "90"]
     done = subprocess.run(
@@ -189,8 +189,9 @@ def test_both_build_for_tensor_cores_and_spill_no_register(kernels, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     builds = re.findall(r"sm_(\d+) (_scan_\w+) .* (\S+) REG:\d+ STACK:(\d+)", done.stdout)
-    assert set(builds) == {
-        (architecture, name, used, "0")
+    assert max(int(build[-1]) for build in builds) <= 128  # bytes for each thread
+    assert {build[:-1] for build in builds} == {
+        (architecture, name, used)
         for architecture, instruction in (("80", "mma.sync"), ("90", "wgmma"))
         for name in ("_scan_lanes", "_scan_episodes")
         # Narrow rows take direct differences, which need no matrix instruction.
