@@ -52,6 +52,12 @@ class Points(NamedTuple):
         """Apply the same selection or reshaping to each tensor."""
         return Points(*[None if part is None else function(part) for part in self])  # type: ignore[arg-type]
 
+    def double(self) -> "Points":
+        """In float64. Lengths that were rounded to float32 would spoil close pairs' distances."""
+        wide = self.map(Tensor.double)
+        fresh = self.norms is not None and self.values.dtype != torch.float64
+        return wide._replace(norms=squared_length(wide.values)) if fresh else wide
+
 
 class Space(NamedTuple):
     """How the distances to one set of points are measured.
@@ -100,7 +106,7 @@ class Space(NamedTuple):
             part: The pairs' `less_products`, if they are at hand. They are overwritten.
         """
         if a.values.dtype != b.values.dtype:
-            a, b = a.map(Tensor.double), b.map(Tensor.double)
+            a, b = a.double(), b.double()
         budget, own = budget or chunk_bytes(a.values.device), a.penalty
         if a.norms is None or b.norms is None:
             found = _direct(a.values, b.values, budget)

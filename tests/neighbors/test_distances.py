@@ -4,6 +4,7 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from belieftorch.neighbors import Pool, pairwise_distances
+from belieftorch.neighbors.distances import STANDARD
 
 
 @pytest.mark.parametrize("width", [1, 32, 33, 700])
@@ -73,3 +74,9 @@ def test_functionalize_gives_the_eager_distances():
     points = torch.randn(9, 40) + 1000 * (torch.arange(9) % 2)[:, None]
     found = torch.func.functionalize(pairwise_distances)(points, points)
     assert_close(found, pairwise_distances(points, points))
+
+
+def test_float64_queries_of_float32_points_keep_float64_s_accuracy():
+    points = torch.randn(20, 100) / 10
+    found = STANDARD.squared(STANDARD.place(points), STANDARD.place(points.double()))
+    assert_close(found, torch.tensor(cdist(points, points)).square(), atol=1e-12, rtol=0)
