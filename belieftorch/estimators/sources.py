@@ -47,8 +47,8 @@ class FusionClassifier(EvidentialClassifier):
         >>> X, y = load_iris(return_X_y=True)
         >>> model = FusionClassifier({"sepal": [0, 1], "petal": [2, 3]}).fit(X, y)
         >>> broken = [[50.0, 50.0, 1.4, 0.2]]
-        >>> model.predict(broken), model.report(broken).reliability[0, :2].round()
-        (array([0]), tensor([0., 1.], dtype=torch.float64))
+        >>> model.predict(broken), model.report(broken).reliability[0, :2].round().tolist()
+        (array([0]), [0.0, 1.0])
     """
 
     _mixed = True
@@ -79,7 +79,10 @@ class FusionClassifier(EvidentialClassifier):
         self.device = device
 
     def report(self, X: Any) -> SourceReport:
-        """What each source said about each row, how far it was trusted, and which conflict."""
+        """What each source said about each row, how far it was trusted, and which conflict.
+
+        The report's tensors are on the model's device.
+        """
         rows, fusion = self.encode(X), self.head_
         assert isinstance(fusion, Fusion)
         found = fusion.report(rows, classes=self.classes_.tolist())

@@ -1,5 +1,7 @@
 """Weights, groups, further rows and changed parameters, by scikit-learn's conventions."""
 
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +98,9 @@ def test_partial_fit_gives_the_fit_on_all_the_rows(model):
     with pytest.raises(ValueError, match="classes must be passed"):
         model.partial_fit(X, y)
     model.partial_fit(X[:50], y[:50], classes=[2, 0, 1]).is_novel(X)
-    model.conformalize(X[50:59], y[50:59]).partial_fit(X[50:], y[50:])
+    with pytest.raises(ValueError, match="need conformalize"):
+        deepcopy(model).conformalize(X[50:59], y[50:59]).partial_fit(X[50:], y[50:]).predict_set(X)
+    model.partial_fit(X[50:], y[50:])
     whole, query = clone(model).fit(X, y), X * 1.1
     np.testing.assert_allclose(model.predict_proba(query), whole.predict_proba(query), atol=1e-9)
     np.testing.assert_array_equal(model.is_novel(query), whole.is_novel(query))
