@@ -137,7 +137,7 @@ class EpisodeSampler:
         """`(E, way * query)`: the class, in `0..way-1`, of each of `query[:, :way].flatten(1)`."""
         keys, known = self._keys(start, stop), self.way * self.query
         if self.imbalance is None:
-            return (torch.arange(known) // self.query).expand(len(keys), known)
+            return (torch.arange(known, device="cpu") // self.query).expand(len(keys), known)
         counts = self._uneven_counts(keys, self._classes(keys))
         repeated = np.tile(np.arange(self.way), len(keys)).repeat(counts.ravel())
         return torch.from_numpy(repeated).view(len(keys), known)

@@ -50,12 +50,12 @@ class Tally:
 
     def __init__(self, episodes: int, way: int, *, unknown: bool) -> None:
         self.way = way
-        self.accuracy = torch.zeros(episodes, dtype=torch.float64)
-        self.areas = torch.zeros(episodes if unknown else 0, dtype=torch.float64)
+        self.accuracy = torch.zeros(episodes, dtype=torch.float64, device="cpu")
+        self.areas = torch.zeros(episodes if unknown else 0, dtype=torch.float64, device="cpu")
         self.bins = reliability_bins(self.accuracy[:0], self.accuracy[:0])
         # Batches with a NaN, and with a label that is no class. They are reported at the end,
         # when every process knows of them.
-        self.faults = torch.zeros(2, dtype=torch.int64)
+        self.faults = torch.zeros(2, dtype=torch.int64, device="cpu")
 
     def add(self, start: int, answers: Answers, truth: Tensor) -> None:
         """Count the episodes from number `start` on, whose queries have the classes `truth`."""

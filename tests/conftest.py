@@ -24,6 +24,10 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 os.environ["MPLBACKEND"] = "Agg"
 # Triton reads this on import. With a card it would also stop torch.compile, so there it stays off.
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
+if torch.cuda.is_available():
+    # PyTorch keeps its first count after starting CUDA, which must not come from a test without it.
+    torch.cuda.init()
+    torch.cuda.device_count()
 torch.set_num_threads(1)
 # With the libraries' millions of objects loaded, frequent collections take much of the time.
 gc.set_threshold(100_000)

@@ -74,6 +74,18 @@ def test_launches_and_waits_do_not_grow_with_episodes(cuda, rows):
     assert job(5) == job(200)
 
 
+def test_evaluation_is_the_same_when_cuda_is_the_default_device(cuda):
+    features, labels = torch.randn(80, 40), torch.arange(80) % 4
+
+    def job():
+        return evaluate(bt.BEKNN(), features, labels, way=3, unknown=1, episodes=3).best
+
+    expected = job()
+    with torch.device("cuda"):
+        found = job()
+    assert (found.accuracy, found.auroc) == (expected.accuracy, expected.auroc)
+
+
 def test_the_check_writes_its_report(cuda, tmp_path, monkeypatch):
     monkeypatch.setattr(scenarios, "HEADS", {"BEKNN": bt.BEKNN})
     assert check.main(["quick=true", f"output={tmp_path / 'gpu.md'}"]) == 0

@@ -34,5 +34,5 @@ def first_largest(values: Tensor) -> Tensor:
         return values.argmax(-1)
     values, size = values.detach(), values.shape[-1]
     beaten = torch.lt(values, values.amax(-1, keepdim=True), out=torch.empty_like(values))
-    index = torch.arange(size, dtype=values.dtype)
+    index = torch.arange(size, dtype=values.dtype, device="cpu")
     return torch.add(index, beaten, alpha=size, out=beaten).amin(-1).long()

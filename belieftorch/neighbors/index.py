@@ -183,7 +183,10 @@ class Index:
 
     def _in_class_order(self, blocks: Iterator[Tensor], k: int, fill: float) -> Tensor:
         """``(..., C·k, q)`` from each block's ``(..., c, ≤ k, q)``."""
-        full = (pad(b, (0, 0, 0, n), value=fill) if (n := k - b.shape[-2]) else b for b in blocks)
+        full = (
+            b if b.shape[-2] == k else pad(b, (0, 0, 0, k - b.shape[-2]), value=fill)
+            for b in blocks
+        )
         joined = concatenate(full, -3, sum(classes for classes, _ in self.shapes))
         ordered = joined if self.order is None else joined.index_select(-3, self.order)
         return ordered.flatten(-3, -2)
