@@ -110,3 +110,8 @@ def test_notebooks_run(path, new_user, capsys):
                 plt.figure(number).draw_without_rendering()
             plt.close("all")
     assert capsys.readouterr().out
+
+
+def test_the_manual_can_be_read_in_an_evening():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 28_000

@@ -12,8 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 MODULES = [
     module
-    for page in sorted((ROOT / "docs/api").glob("*.md"))
-    for module in re.findall(r"^::: (\S+)", page.read_text("utf-8"), re.MULTILINE)
+    for cell in re.findall(r"^\| (`.*`) \| ", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    for module in re.findall(r"`([\w.]+)`", cell)
 ]
 HEAVY = {"sklearn", "scipy", "pandas", "matplotlib", "timm", "torchvision", "sympy", "requests"}
 

@@ -152,21 +152,27 @@ class EvidentialClassifier(Shell):
         self,
         decider: Decider,
         classes: np.ndarray,
-        *,
+        width: int,
+        names: tuple[str, ...] | None,
+        categories: dict[int, list[Any]],
         rows: Tensor | None = None,
+        missing: tuple[str, ...] = (),
+        *,
         weight_unit: float = 1.0,
         **columns: Any,
     ) -> Self:
         """Take on a `fitted_state`. The argument names are part of the saved format."""
         self.decider_ = decider
         self.classes_ = classes
-        self._columns = Columns(type(self).__name__, mixed=self._mixed, **columns)
+        self._columns = Columns(
+            type(self).__name__, width, names, categories, self._mixed, missing, **columns
+        )
         # The user's row behind each row of the head's support, unless they are the same.
         self._rows, self._weight_unit = rows, weight_unit
         self._remember_parameters()
-        self.n_features_in_ = self._columns.width
+        self.n_features_in_ = width
         self.left_out_ = dict(self._columns.left_out)
-        if (names := self._columns.names) is None:
+        if names is None:
             self.__dict__.pop("feature_names_in_", None)
         else:
             self.feature_names_in_ = np.array(names, object)
