@@ -49,7 +49,7 @@ def _lower_fence(sample: np.ndarray) -> np.ndarray:
     ranges = np.where(upper > starts, upper, top) - starts
     is_fine = ((np.diff(ordered, axis=0) > 0).sum(0) >= _FEW_VALUES - 1) & (upper > middle)
     # A backbone's feature that is seldom active is judged by the ranges of the others as well.
-    usual = np.nanmedian(np.append(top - starts[-1], 0))
+    usual = np.nanmedian(np.concatenate([top - starts[-1], [0]]))
     margins = np.where(is_fine, _FAR * ranges, np.maximum(_FAR_IF_COARSE * ranges, _FAR * usual))
     fences = np.where((ranges > 0) & (last + 1 >= _FEWEST_ROWS), starts - margins, -np.inf)
     # A fence counts if it starts from the least value, or if the next lower value is beyond it.

@@ -30,10 +30,11 @@ def sentences(path, text=None):
 
 @pytest.mark.parametrize("columns", [["id", "intent", "asked"], ["asked", "intent"]])
 @pytest.mark.parametrize(
-    "options", [{}, {"sep": "\t"}, {"sep": ";"}, {"header": False}, {"lineterminator": ",\n"}]
+    "options", [{}, {"sep": "\t"}, {"sep": ";"}, {"header": False}, {"lineterminator": "¶\n"}]
 )
 def test_the_sentences_and_labels_are_found(tmp_path, columns, options):
     FRAME[columns].to_csv(path := tmp_path / "t.csv", index=False, **options)
+    path.write_bytes(path.read_bytes().replace("¶".encode(), b","))  # a comma ends each row
     found = texts(path)
     assert (found.sentences, found.labels.tolist()) == (SENTENCES, LABELS)
     assert sentences(path) == SENTENCES
