@@ -46,7 +46,7 @@ def test_the_wheel_runs_the_evaluation_from_another_folder_without_heavy_imports
 def test_the_library_does_not_grow_unnoticed():
     sources = (ROOT / "belieftorch").rglob("*.py*")
     lines = sum(len(p.read_bytes().splitlines()) for p in sources if p.suffix in (".py", ".pyi"))
-    assert lines <= 37_600, "Delete what the change replaces, or raise this limit on purpose."
+    assert lines <= 37_530, "Delete what the change replaces, or raise this limit on purpose."
 
 
 def test_importing_allocates_nothing_large_and_work_on_a_cpu_imports_no_triton():
