@@ -18,11 +18,14 @@ PACKAGES = re.compile(r"(?<=^\| )`[^|]*`(?= \|)", re.MULTILINE)
 PACKAGE = re.compile(r"`([\w.]+)`")
 
 
+def packages() -> list[str]:
+    """The packages in the table of api.md."""
+    return PACKAGE.findall("".join(PACKAGES.findall((ROOT / "docs/api.md").read_text("utf-8"))))
+
+
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the changelog and each package to the site as pages, and the other files as downloads."""
-    for package in PACKAGE.findall(
-        "".join(PACKAGES.findall((ROOT / "docs/api.md").read_text("utf-8")))
-    ):
+    for package in packages():
         content, unlisted = f"::: {package}", InclusionLevel.NOT_IN_NAV
         files.append(
             File.generated(config, f"api/{package}.md", content=content, inclusion=unlisted)

@@ -1,6 +1,5 @@
 import json
 import os
-import re
 import subprocess
 import sys
 import zipfile
@@ -9,12 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from docs.hooks import packages
+
 ROOT = Path(__file__).parents[1]
-MODULES = [
-    module
-    for cell in re.findall(r"^\| (`.*`) \| ", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    for module in re.findall(r"`([\w.]+)`", cell)
-]
+MODULES = packages()
 HEAVY = {"sklearn", "scipy", "pandas", "matplotlib", "timm", "torchvision", "sympy", "requests"}
 
 

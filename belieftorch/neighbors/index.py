@@ -183,6 +183,7 @@ class Index:
 
     def _in_class_order(self, blocks: Iterator[Tensor], k: int, fill: float) -> Tensor:
         """``(..., C·k, q)`` from each block's ``(..., c, ≤ k, q)``."""
+        # On Python 3.12, torch.compile cannot trace a `:=` inside this generator.
         full = (
             b if b.shape[-2] == k else pad(b, (0, 0, 0, k - b.shape[-2]), value=fill)
             for b in blocks

@@ -73,10 +73,10 @@ def in_episodes(
     rank, kept = overall if parts == groups == 1 else 0, min(k, height)
     shapes = (classes, shot * keeps_table), (classes, parts * kept), (min(rank, 1),)
     table, least, cuts = (queries.values.new_empty(*shape, columns) for shape in shapes)
-    programs = episodes * groups * parts * triton.cdiv(asked.shape[1], 2 * _TILE)
+    tile = (_TILE // height, height, 2 * _TILE)
+    programs = episodes * groups * parts * triton.cdiv(asked.shape[1], tile[-1])
     tensors = (rows.int().contiguous(), asked.int().contiguous(), table, least, cuts)
     numbers = (classes, shot, asked.shape[1], columns, kept, int(keeps_table), rank, cancelled)
-    tile = (_TILE // height, height, 2 * _TILE)
     _launch(_scan_episodes, programs, pool, queries, *tensors, *numbers, *tile, warps=8)
     if overall and not rank:
         cuts = smallest(table.flatten(0, 1), overall)[-1:]

@@ -119,8 +119,8 @@ def heads(kind: str, device: torch.device) -> Answers:
 def episodes(device: torch.device) -> Answers:
     """Every head on a batch of supports, without storing them."""
     data = awkward("large offsets")
-    support, query = data.support.to(device).view(3, 5, 10, -1), data.query.view(3, 30, -1)
-    query = query.to(device)
+    support = data.support.to(device).view(3, 5, 10, -1)
+    query = data.query.to(device).view(3, 30, -1)
     return {name: make()(query, support=support).exp() for name, make in HEADS.items()}
 
 
